@@ -1,0 +1,66 @@
+"""Where tensors live, and how many threads work on them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+from koetc_learn.errors import ArgumentError
+
+CPU = torch.device("cpu")
+Device = str | torch.device
+
+
+def resolve(device: Device) -> torch.device:
+    """Turn "cpu", "gpu", "cuda:1" and the like into a device that exists."""
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    if device == "gpu":
+        device = accelerator or "cuda"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ArgumentError(f"Unknown device {device!r}. Use 'cpu', 'gpu', 'cuda:0' or 'mps'.") from None
+    present = accelerator is not None and accelerator.type == chosen.type
+    if chosen.type != "cpu" and not (present and (chosen.index or 0) < torch.accelerator.device_count()):
+        raise ArgumentError(
+            f"No GPU '{chosen}' is available to torch {torch.__version__}. Use device='cpu' (trainer=cpu on "
+            "the command line), or install a build of torch for your GPU."
+        )
+    return chosen
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def to_float64(tensor: Tensor) -> Tensor:
+    """Cast for the synthesis, moving to the CPU only when the device has no float64."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def holds(condition: Tensor) -> bool:
+    """Read a condition on the host. Tensors that carry no values (meta, fake) pass."""
+    return condition.is_meta or isinstance(condition, FakeTensor) or bool(condition.all())
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limit torch's threads: on tiny matrices they only wait for each other, and for other processes."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,1 @@
+"""The Hydra entry points behind the `koetc` command."""

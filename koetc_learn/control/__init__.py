@@ -1,0 +1,1 @@
+"""The controller: design, trigger and hold, runtime, storage and export."""

@@ -1,0 +1,151 @@
+"""The result of `design` and `train`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn._support.files import PathLike
+from koetc_learn.control.policy import Policy
+from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
+from koetc_learn.data.frame import Frame
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.errors import ArgumentError, SolverError
+from koetc_learn.synthesis.certificate import Certificate
+from koetc_learn.synthesis.surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """The law `u = gain @ lift(x_held)` about the operating point, with its trigger and certificate.
+
+    Get one from `design`, `train` or `load`; the constructor is not public. The certificate is about the
+    lifted model `z+ = A z + B u`, without input limits or lost messages. It proves nothing about the plant.
+    """
+
+    frame: Frame
+    lift_module: Lift
+    certificate: Certificate
+    hold: str
+    trigger: str
+    deadband: float
+    heartbeat: int | None
+    input_limits: Array | None  # the rows (low, high), in the user's units
+    Q: Array
+    R: Array
+    state_range: Array  # the rows (low, high) between which most logged states lie
+    noise: Array
+    surrogate: Surrogate | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.certificate.margin > 0:
+            raise SolverError("The Lyapunov inequality fails its eigenvalue check, so there is no controller.")
+        self.lift_module.requires_grad_(False).eval()
+
+    @property
+    def A(self) -> Array:
+        return self.certificate.A.copy()
+
+    @property
+    def B(self) -> Array:
+        return self.certificate.B.copy()
+
+    @property
+    def gain(self) -> Array:
+        """K (m, p), with the sign `u = K z`."""
+        return self.certificate.K.copy()
+
+    @property
+    def lyapunov(self) -> Array:
+        """S (p, p), for which `V = z' S z` obeys `V(z+) - alpha V(z) <= |e|^2 - gamma^2 |z|^2`."""
+        return self.certificate.S.copy()
+
+    @property
+    def alpha(self) -> float:
+        return self.certificate.alpha
+
+    @property
+    def gamma_star(self) -> float:
+        """The supremum of the thresholds that can be certified."""
+        return self.certificate.gamma_star
+
+    @property
+    def gamma(self) -> float:
+        """The threshold that runs."""
+        return self.certificate.gamma
+
+    @property
+    def operating_point(self) -> tuple[Array, Array]:
+        return self.frame.state.copy(), self.frame.input.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons for doubt that were raised when the controller was made."""
+        return list(self.info.get("warnings", []))
+
+    @cached_property
+    def policy(self) -> Policy:
+        limits = None if self.input_limits is None else self.input_limits - self.frame.input
+        return Policy(
+            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
+            limits, self.hold, self.trigger, self.heartbeat,
+        )  # fmt: skip
+
+    def applied(self, u: Array) -> Array:
+        """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
+        u = u + self.frame.input
+        return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
+
+    def lift(self, x: Any) -> Array:
+        """States (..., n) in the user's units -> observables (..., p).
+
+        With delays, this takes the plant to have rested at x. To give its past, pass the whole window
+        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x.
+        """
+        frame, x = self.frame, checks.array("x", x)
+        if x.shape[-1:] not in ((frame.n,), (frame.size,)):
+            raise ArgumentError(f"x must have shape (..., {frame.n}), got {x.shape}.")
+        if x.shape[-1] == frame.n:
+            return self.lift_windows(frame.at_rest(x - frame.state))
+        return self.lift_windows(x - frame.spread(frame.state, frame.input))
+
+    def lift_windows(self, windows: Array) -> Array:
+        return self.lift_module(torch.from_numpy(windows)).numpy()
+
+    def runtime(self) -> Runtime:
+        """A fresh loop: `u, sent = loop.step(x)`."""
+        return Runtime(self)
+
+    def sensor_side(self) -> SensorSide:
+        return SensorSide(self)
+
+    def controller_side(self) -> ControllerSide:
+        return ControllerSide(self)
+
+    def state_space(self) -> Any:
+        """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
+        control = checks.optional_module("control", "control")
+        return control.ss(self.A, self.B, np.eye(len(self.A)), 0 * self.B, self.frame.sample_time or True)
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file, atomically."""
+        from koetc_learn.control.storage import save
+
+        save(self, path)
+
+    def export_onnx(self, path: PathLike) -> None:
+        """Write one step of the loop as `(x, memory) -> (u, sent, next_memory)`. Needs the `onnx` extra."""
+        from koetc_learn.control.export import export_onnx
+
+        export_onnx(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Controller({type(self.lift_module.dictionary).__name__}, p={len(self.A)}, alpha={self.alpha:g}, "
+            f"gamma={self.gamma:.4g}, hold={self.hold!r}, trigger={self.trigger!r}, deadband={self.deadband:.3g})"
+        )

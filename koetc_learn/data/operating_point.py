@@ -1,0 +1,93 @@
+"""Reading the user's operating point, and estimating the input that holds it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn.data.frame import Frame
+from koetc_learn.data.pairs import Pairs, Samples
+from koetc_learn.data.statistics import SAMPLE_LIMIT, polynomial_terms, regress, rms
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.errors import ArgumentError
+
+
+def make_frame(data: Trajectories, operating_point: Any, delays: int) -> tuple[Frame, bool]:
+    """Return the frame, and whether its input was estimated.
+
+    `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
+    """
+    if not isinstance(data, Trajectories):
+        raise ArgumentError(
+            f"data must be Trajectories, got {type(data).__name__}. Use Trajectories(states, inputs) or read_log."
+        )
+    state, held_by = _parts(operating_point, data.n)
+    if np.size(state) != data.n and np.any(checks.array("operating_point", state)):
+        raise ArgumentError(f"The state of operating_point must have {data.n} values, got {state!r}.")
+    frame = Frame(
+        checks.vector("The state of operating_point", state, data.n),
+        checks.vector("The input of operating_point", 0 if held_by is None else held_by, data.m),
+        checks.whole("delays", delays),
+        data.state_names,
+        data.input_names,
+        data.sample_time,
+    )
+    if held_by is None:
+        frame = replace(frame, input=_holding_input(data, frame))
+    return frame, held_by is None
+
+
+def drift(samples: Samples, frame: Frame) -> tuple[Array, Array, Array]:
+    """Fit a model about the operating point and evaluate it there.
+
+    Returns the step (n,) that the state would take, its standard error (n,), and the step's change
+    per unit of constant input (m, n).
+    """
+    regressors = np.hstack([samples.now, samples.input])
+    scale = np.maximum(rms(regressors), 1e-300)
+    regressors = regressors / scale
+    radius = np.linalg.norm(regressors, axis=1, keepdims=True)
+    weight = 1 / (radius + np.median(radius) + 1e-300) ** 2
+    terms = polynomial_terms(regressors, min(len(radius) // 20, 60))
+    terms = np.hstack([terms, np.ones_like(radius)]) * weight
+    coefficients, residuals = regress(terms, samples.next[:, : frame.n] * weight)
+    influence = np.linalg.pinv(terms, rcond=1e-10)[-1]
+    error = np.sqrt(np.square(influence) @ np.square(residuals))
+    linear = coefficients[: len(scale)] / scale[:, None]
+    sensitivity = linear[frame.n * (frame.delays + 1) :].reshape(-1, frame.m, frame.n).sum(0)
+    return coefficients[-1], error, sensitivity
+
+
+def _holding_input(data: Trajectories, frame: Frame) -> Array:
+    """Newton's method on the drift, from the inputs logged near the operating state."""
+    samples = Pairs(data, frame).sample(SAMPLE_LIMIT)
+    states = samples.now[:, : frame.n]
+    state_scale = np.maximum(rms(states), 1e-300)
+    near = np.argsort(np.linalg.norm(states / state_scale, axis=1))[: len(states) // 10 + 1]
+    held_by, spread = samples.input[near].mean(0), samples.input.std(0)
+    for _ in range(3):
+        shifted = replace(frame, input=held_by)
+        step, error, sensitivity = drift(Pairs(data, shifted).sample(SAMPLE_LIMIT), shifted)
+        # The prior keeps the estimate near the logged inputs when their effect is lost in the noise.
+        trust = 1 / (error + 1e-12 * state_scale)
+        matrix = np.vstack([(sensitivity * spread[:, None] * trust).T, np.eye(frame.m)])
+        change = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(frame.m)])[0]
+        held_by = held_by + spread * change
+    return held_by
+
+
+def _parts(operating_point: Any, n: int) -> tuple[Any, Any]:
+    if operating_point is None:
+        return 0, 0
+    if isinstance(operating_point, Mapping):
+        if "state" not in operating_point or not set(operating_point) <= {"state", "input"}:
+            raise ArgumentError(f"operating_point takes the keys state and input, got {list(operating_point)}.")
+        return operating_point["state"], operating_point.get("input")
+    if isinstance(operating_point, (list, tuple)) and len(operating_point) == 2:
+        state, held_by = operating_point
+        if n == 1 or np.ndim(state) > 0:
+            return state, held_by
+    return operating_point, None

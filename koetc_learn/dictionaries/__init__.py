@@ -1,0 +1,1 @@
+"""Dictionaries of observables, and the lift that wraps one."""

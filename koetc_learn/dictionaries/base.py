@@ -1,0 +1,93 @@
+"""The base class of every dictionary."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from koetc_learn._support import checks
+from koetc_learn.errors import ArgumentError
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Dictionary(nn.Module):
+    """Observables `z = [x; features(x) - features(0)]` of a state with `n` columns.
+
+    A subclass implements `features`; the other methods are optional. Its parameters are learned by
+    `train` and left alone by `design`. Both work on a copy.
+
+    >>> class Sine(Dictionary):
+    ...     def features(self, x):
+    ...         return torch.sin(x) - x
+    >>> Sine(2)(torch.zeros(5, 2)).shape
+    torch.Size([5, 4])
+    """
+
+    # A saved file names a class in this table. It can never cause an import.
+    known: ClassVar[dict[str, type["Dictionary"]]] = {}
+    origin: Tensor
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        Dictionary.known[cls.kind()] = cls
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        dictionary = super().__new__(cls)
+        dictionary.__dict__["_arguments"] = (args, kwargs)
+        return dictionary
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.n = checks.whole("n, the number of states,", n, 1)
+        self.register_buffer("origin", torch.zeros(1, self.n, dtype=torch.float64), persistent=False)
+
+    def features(self, x: Tensor) -> Tensor:
+        """The observables beyond the state itself: (..., n) -> (..., q). Best of second order at x = 0."""
+        raise ArgumentError(f"{type(self).__name__} must implement features(x); see docs/extending.md.")
+
+    def adapt(self, states: Tensor) -> None:
+        """Set centres or scales from a sample (N, n) of the states that `features` will see."""
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """A loss of the dictionary's own on states (N, n), weighted by `Objective.reconstruction`."""
+        return x.new_zeros(())
+
+    def widened(self, size: int) -> "Dictionary":
+        """The dictionary for a window of `size` delayed values. By default it sees the newest state only."""
+        return self
+
+    def config(self) -> dict[str, Any]:
+        """The constructor's arguments as JSON values; `load` rebuilds the dictionary from them."""
+        args, kwargs = self._arguments
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        return dict(zip(names, args, strict=False)) | kwargs
+
+    def evaluator(self) -> Map:
+        """`features(x) - features(0)`, with what does not depend on x computed once."""
+        offset = self.features(self._like(self.origin))[0]
+        return lambda x: self.features(x) - offset
+
+    def order(self) -> list[int] | None:
+        """Indices into `[x; features(x)]` that give the observables, when they are not simply all."""
+        return None
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(..., n) -> (..., p)."""
+        if x.ndim == 0 or x.shape[-1] != self.n:
+            raise ArgumentError(f"Expected states of shape (..., {self.n}), got {tuple(x.shape)}.")
+        flat = self._like(x).reshape(-1, self.n)
+        z, order = torch.cat([flat, self.evaluator()(flat)], -1), self.order()
+        z = z if order is None else z[:, order]
+        return z.reshape(*x.shape[:-1], z.shape[-1])
+
+    @classmethod
+    def kind(cls) -> str:
+        """The name under which files store this class."""
+        return cls.__name__ if cls.__module__.startswith("koetc_learn.") else f"custom:{cls.__name__}"
+
+    def _like(self, x: Tensor) -> Tensor:
+        return x.to(next(self.parameters(), self.origin).dtype)

@@ -1,0 +1,75 @@
+"""A dictionary together with the scaling before it and the mixing after it."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+
+from koetc_learn._support.checks import Array
+from koetc_learn._support.devices import CPU
+from koetc_learn.data.frame import Frame
+from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn.errors import ArgumentError
+
+
+class Lift(nn.Module):
+    """`z = [s, features(s)] @ mixing` with `s = window @ scaling`."""
+
+    scaling: Tensor
+    mixing: Tensor
+
+    def __init__(self, dictionary: Dictionary, scaling: Tensor, mixing: Tensor) -> None:
+        super().__init__()
+        self.dictionary = dictionary
+        self.register_buffer("scaling", scaling)
+        self.register_buffer("mixing", mixing)
+
+    @classmethod
+    def as_given(cls, dictionary: Dictionary, frame: Frame, windows: Array, scaling: Array | None) -> "Lift":
+        """A private copy of the dictionary, adapted to `windows`, with its observables unmixed."""
+        if not isinstance(dictionary, Dictionary):
+            raise ArgumentError(
+                f"dictionary must be an instance of Dictionary, such as Polynomial({frame.n}); got {dictionary!r}."
+            )
+        if dictionary.n != frame.n:
+            raise ArgumentError(
+                f"The dictionary is for n={dictionary.n} states, and the data have {frame.n}. Give the number "
+                "of logged state columns; delays are added for you."
+            )
+        with CPU, torch.no_grad():
+            dictionary = copy.deepcopy(dictionary).widened(frame.size).to(CPU, torch.float64).eval()
+            matrix = torch.eye(frame.size, dtype=torch.float64) if scaling is None else torch.tensor(scaling)
+            states = (torch.tensor(windows) @ matrix)[:, : dictionary.n]
+            dictionary.adapt(states)
+            features = dictionary.evaluator()(states[:3])
+            if features.shape[:-1] != states[:3].shape[:-1]:
+                raise ArgumentError(
+                    f"{type(dictionary).__name__}.features must map (N, n) to (N, q); it mapped "
+                    f"{tuple(states[:3].shape)} to {tuple(features.shape)}."
+                )
+            mixing = torch.eye(frame.size + features.shape[1], dtype=torch.float64)
+        if (order := dictionary.order()) is not None:
+            delayed = frame.size - dictionary.n
+            columns = [index if index < dictionary.n else index + delayed for index in order]
+            mixing = mixing[:, columns + list(range(dictionary.n, frame.size))]
+        return cls(dictionary, matrix, mixing)
+
+    @property
+    def nonlinear(self) -> Tensor:
+        """Which of the p observables contain a feature."""
+        return (self.mixing[len(self.scaling) :] != 0).any(0)
+
+    def evaluator(self, mixing: Tensor | None = None) -> Map:
+        """The lift of windows (N, d) as a plain function, for loops that call it many times."""
+        mixing = self.mixing if mixing is None else mixing
+        size = len(self.scaling)
+        direct, through_features = self.scaling @ mixing[:size], mixing[size:]
+        if not len(through_features):
+            return lambda window: window @ direct
+        features, seen = self.dictionary.evaluator(), self.scaling[:, : self.dictionary.n]
+        return lambda window: torch.addmm(window @ direct, features(window @ seen), through_features)
+
+    def forward(self, window: Tensor) -> Tensor:
+        """(..., d) -> (..., p)."""
+        z = self.evaluator()(window.reshape(-1, window.shape[-1]))
+        return z.reshape(*window.shape[:-1], z.shape[-1])

@@ -1,0 +1,1 @@
+"""Simulator, metrics, baselines, plots and the report."""

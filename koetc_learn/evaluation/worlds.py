@@ -1,0 +1,82 @@
+"""What the simulator closes the loop around: a function, the surrogate, or an environment."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn.control.controller import Controller
+from koetc_learn.errors import ArgumentError
+from koetc_learn.plants.batching import Batched
+from koetc_learn.plants.gym import GymPlant
+
+
+class World(Protocol):
+    """Holds a batch of plants. States are NaN for those that have failed."""
+
+    size: int  # of the state that a disturbance acts on
+    start: Array  # the measured states (N, n) at step 0
+
+    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array: ...
+
+
+class FunctionWorld:
+    def __init__(self, step: Callable[..., Any], x0: Array, measure: Callable[..., Any] | None) -> None:
+        self._step, self._x, self.size = Batched(step, "The plant"), x0, x0.shape[1]
+        self._measure = np.asarray if measure is None else Batched(measure, "measure")
+        self.start = self._measure(x0)
+
+    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
+        # The user's function never sees the overflowed state of a failed run.
+        rows = slice(None) if alive.all() else alive
+        moved = self._step(self._x[rows], u[rows])
+        if moved.shape[1] != self.size:
+            raise ArgumentError(f"The plant returned {moved.shape[1]} states for a state of {self.size}.")
+        self._x = np.full_like(self._x, np.nan)
+        self._x[rows] = moved
+        self._x += disturbance
+        return self._measure(self._x)
+
+
+class SurrogateWorld:
+    def __init__(self, controller: Controller, x0: Array) -> None:
+        if controller.surrogate is None:
+            raise ArgumentError("This controller carries no surrogate. Pass a plant.")
+        self._model, self._frame = controller.surrogate, controller.frame
+        self.size, self.start = x0.shape[1], x0
+        self._window: Array | None = None
+
+    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
+        frame, u = self._frame, u - self._frame.input
+        window = frame.at_rest(self.start - frame.state) if self._window is None else self._window
+        x = self._model(torch.from_numpy(window), torch.from_numpy(u)).numpy() + disturbance
+        self._window = frame.shift(window, u, x)
+        return x + frame.state
+
+
+class GymWorld:
+    """One episode. Termination counts as failure; the time limit must not cut the run short."""
+
+    def __init__(self, plant: GymPlant, seed: int, steps: int) -> None:
+        self._plant, self._left = plant, steps
+        self.start = plant.reset(seed)[None]
+        self.size = self.start.shape[1]
+
+    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
+        if np.any(disturbance):
+            raise ArgumentError("A GymPlant takes no disturbance here. Add it with a Gymnasium wrapper.")
+        state, terminated, truncated = self._plant.advance(u[0])
+        self._left -= 1
+        if truncated and self._left:
+            raise ArgumentError(f"The environment's time limit ended the episode {self._left} steps early. Use fewer steps.")
+        return np.full_like(self.start, np.nan) if terminated else state[None]
+
+
+def starts(x0: Any) -> Array:
+    values = np.atleast_1d(checks.array("x0", x0))
+    if values.ndim > 2 or not values.size or not np.isfinite(values).all():
+        raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}.")
+    return np.atleast_2d(values).copy()

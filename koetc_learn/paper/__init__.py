@@ -1,0 +1,1 @@
+"""The reproduction of "Koopman-Based Event-Triggered Control from Data"."""

@@ -1,0 +1,1 @@
+"""Benchmark plants, adapters for other libraries, and data collection."""

@@ -1,0 +1,98 @@
+"""Logging episodes from a simulated plant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.errors import ArgumentError, DataError
+from koetc_learn.plants.batching import Batched
+from koetc_learn.plants.benchmarks import make_plant
+from koetc_learn.plants.gym import GymPlant
+from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.python_control import from_control, is_control_system
+from koetc_learn.synthesis.layers import GainLayer
+
+ESCAPE = 20  # an episode is cut where it leaves this multiple of the start box
+
+
+def as_plant(plant: Any, sample_time: float | None = None) -> Any:
+    """Resolve names and python-control systems. Anything else is returned as it is."""
+    if isinstance(plant, str):
+        return make_plant(plant)
+    return from_control(plant, sample_time=sample_time) if is_control_system(plant) else plant
+
+
+def collect(
+    plant: Any,
+    episodes: int = 100,
+    steps: int | None = None,
+    *,
+    policy: Callable[[Array], Any] | None = None,
+    dither: Any = None,
+    noise: Any = 0.0,
+    disturbance: Any = 0.0,
+    seed: int = 0,
+) -> Trajectories:
+    """Log episodes from random starts, under feedback plus a Gaussian dither that fades near the origin.
+
+    Args:
+        plant: a built-in name, a `Plant`, a discrete python-control system or a `GymPlant`.
+        steps: per episode. The default is a quarter of the plant's `steps`, or 50 for a `GymPlant`.
+        policy: `u = policy(x)`. The default is the discounted LQR of the linearisation; for a `GymPlant`, zero.
+        noise, disturbance: standard deviations, in the states' units, of what is added to each
+            measurement and to each step of the state.
+
+    >>> collect("polynomial", episodes=3)
+    Trajectories(3 episodes, 30 samples, states=['x1', 'x2'], inputs=['u1'])
+    """
+    plant, episodes, seed = as_plant(plant), checks.whole("episodes", episodes, 1), checks.whole("seed", seed)
+    steps = None if steps is None else checks.whole("steps", steps, 1)
+    if isinstance(plant, GymPlant):
+        if np.any(noise) or np.any(disturbance):
+            raise ArgumentError("A GymPlant takes no noise or disturbance here. Add them with a Gymnasium wrapper.")
+        return plant.collect(episodes, steps or 50, policy, dither, seed)
+    if not isinstance(plant, Plant):
+        raise ArgumentError(f"collect needs a built-in name or a Plant, got {plant!r}. Use Plant(step, box).")
+    dither = plant.dither if dither is None else checks.vector("dither", dither, plant.m)
+    noise, disturbance = checks.vector("noise", noise, plant.n), checks.vector("disturbance", disturbance, plant.n)
+    step, rng = Batched(plant.step, "The plant"), np.random.default_rng([seed, 0])
+    feedback = _linearised_lqr(plant, step) if policy is None else Batched(policy, "The policy")
+
+    x = rng.uniform(-plant.box, plant.box, (episodes, plant.n))
+    states, inputs = [x + noise * rng.normal(size=x.shape)], []
+    alive, lengths = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=int)
+    for _ in range(steps or max(plant.steps // 4, 1)):
+        fade = np.clip(np.sqrt(((x @ plant.Q) * x).sum(1, keepdims=True)), 0.05, 1)
+        inputs.append(feedback(states[-1]) + dither * fade * rng.normal(size=(episodes, plant.m)))
+        x = step(x, inputs[-1]) + disturbance * rng.normal(size=x.shape)
+        alive &= (np.abs(x) <= ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max())).all(1)
+        lengths += alive
+        x = np.where(alive[:, None], x, 0)
+        states.append(x + noise * rng.normal(size=x.shape))
+    if not lengths.any():
+        raise DataError("Every episode escaped at its first step. Use a smaller box or dither, or pass a policy.")
+    logs = list(zip(np.stack(states, 1), np.stack(inputs, 1), lengths, strict=True))
+    return Trajectories(
+        [xs[: length + 1] for xs, _, length in logs if length],
+        [us[:length] for _, us, length in logs if length],
+        state_names=plant.state_names,
+        input_names=plant.input_names,
+        sample_time=plant.sample_time,
+    )
+
+
+def _linearised_lqr(plant: Plant, step: Batched) -> Callable[[Array], Array]:
+    sizes = np.r_[plant.box, plant.dither]
+    sizes = 1e-5 * np.where(sizes > 0, sizes, 1)
+    probes = np.vstack([np.diag(sizes), -np.diag(sizes)])
+    moved = step(probes[:, : plant.n], probes[:, plant.n :])
+    if moved.shape[1] != plant.n:
+        raise ArgumentError(f"The plant returned {moved.shape[1]} states, and its box has {plant.n}.")
+    jacobian = torch.from_numpy((moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes))
+    K = GainLayer(plant.alpha, "torch", Q=plant.Q, R=plant.R)(jacobian[:, : plant.n], jacobian[:, plant.n :]).numpy()
+    return lambda x: x @ K.T

@@ -1,0 +1,1 @@
+"""Identification, the gain and threshold layers, and the certificate."""

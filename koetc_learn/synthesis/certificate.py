@@ -1,0 +1,82 @@
+"""The Lyapunov certificate of a lifted model, checked by eigenvalues."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.linalg import solve_discrete_are
+
+from koetc_learn._support.checks import Array
+from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.synthesis.layers import ThresholdLayer
+
+# At γ* itself the inequality is singular. The first of these relative margins that passes is used.
+MARGINS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """States that `V(z+) - alpha V(z) <= |e|^2 - gamma^2 |z|^2` for `z+ = A z + B K (z + e)`, `V = z' S z`.
+
+    It is a statement about the lifted model (A, B), and no proof about the plant behind the data.
+    """
+
+    A: Array
+    B: Array
+    K: Array
+    S: Array
+    alpha: float
+    gamma: float
+    gamma_star: float
+
+    @property
+    def margin(self) -> float:
+        """The least eigenvalue of S and of the inequality, scaled to a unit diagonal. Positive means valid."""
+        p = len(self.A)
+        coupling = self.B @ self.K
+        step = np.hstack([self.A + coupling, coupling])
+        supply = np.eye(2 * p)
+        supply[:p, :p] = self.alpha * self.S - self.gamma**2 * np.eye(p)
+        diagonal = np.r_[np.diag(self.S), np.ones(p)]
+        if not (np.isfinite(step).all() and np.isfinite(supply).all() and (diagonal > 0).all()):
+            return -math.inf
+        unit = np.outer(diagonal**-0.5, diagonal**-0.5)
+        slack = (supply - step.T @ self.S @ step) * unit
+        return float(min(np.linalg.eigvalsh(slack)[0], np.linalg.eigvalsh(self.S * unit[:p, :p])[0]))
+
+
+def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.inf) -> Certificate:
+    """Find γ* by the global level-set search, then an S for a γ just below it, and check the pair."""
+    gamma_star = float(ThresholdLayer(alpha, "torch")(*map(torch.from_numpy, (A, B, K))))
+    if math.isinf(gamma_star):
+        raise InfeasibleError(
+            f"The gain is zero and the model already decays at alpha={alpha:g} without control, so gamma* is "
+            "infinite and nothing ever needs to be sent. Lower alpha to ask for a faster loop."
+        )
+    for margin in MARGINS:
+        gamma = min(gamma_star * (1 - margin), at_most)
+        S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, 1.1))
+        certificate = Certificate(A, B, K, S, alpha, gamma, gamma_star)
+        if certificate.margin > 0:
+            return certificate
+    raise SolverError(
+        f"No Lyapunov matrix passed the eigenvalue check (gamma* would be {gamma_star:.3g}), so there is no "
+        "certificate. The lifted model is badly conditioned: try scale=True, a smaller dictionary or a larger alpha."
+    )
+
+
+def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, room: float) -> Array:
+    """Solve the bounded real Riccati equation, spending `room = γ* / γ` on strictness in both z and e."""
+    values, vectors = np.linalg.eigh(K @ K.T)
+    H = B @ (vectors * np.sqrt(np.maximum(values, 0)))
+    t = gamma**2 * room
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            # Solved for S / t, which stays of moderate size when γ is tiny.
+            F, eye = (A + B @ K) / math.sqrt(alpha), np.eye(len(A))
+            S = t * solve_discrete_are(F, H * math.sqrt(t), eye / alpha, -np.eye(len(K)))
+    except (np.linalg.LinAlgError, ValueError):
+        return np.full_like(A, np.nan)
+    return (S + S.T) / (2 * math.sqrt(room))
