@@ -1,7 +1,7 @@
 """Where tensors live, and how many threads work on them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
 import torch
@@ -53,6 +53,14 @@ def to_float64(tensor: Tensor) -> Tensor:
 def holds(condition: Tensor) -> bool:
     """Read a condition on the host. Tensors that carry no values (meta, fake) pass."""
     return condition.is_meta or isinstance(condition, FakeTensor) or bool(condition.all())
+
+
+def cpu_default() -> AbstractContextManager[object]:
+    """Create tensors on the CPU even if the user has changed torch's default device.
+
+    The context slows every torch call, so it is entered only when needed.
+    """
+    return nullcontext() if torch.get_default_device() == CPU else CPU
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import CPU, Device, has_float64, threads
+from koetc_learn._support.devices import CPU, Device, cpu_default, has_float64, threads
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.evidence import check_held_out, with_evidence
 from koetc_learn.control.problem import Problem
@@ -23,7 +23,7 @@ from koetc_learn.synthesis import identification, modes
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
-from koetc_learn.synthesis.surrogate import fit_surrogate
+from koetc_learn.synthesis.surrogate import SURROGATE_SAMPLES, fit_surrogate
 
 FEATURE_RIDGE = 0.1
 
@@ -70,7 +70,7 @@ def design(
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
     """
-    with CPU, threads(1):
+    with cpu_default(), threads(1):
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
             trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays,
@@ -79,12 +79,14 @@ def design(
         return solve(problem, dictionary, gain=gain, gamma=gamma, scale=scale)
 
 
-def smallest_alpha(data: Trajectories, dictionary: Dictionary, *, delays: int = 0, operating_point: Any = None) -> float:
+def smallest_alpha(
+    data: Trajectories, dictionary: Dictionary, *, delays: int = 0, operating_point: Any = None
+) -> float:
     """The infimum of the feasible α: the squared modulus of the lifted model's slowest uncontrollable mode.
 
     It is 0 for a controllable model, and 1 or more for one that cannot be stabilised.
     """
-    with CPU, threads(1):
+    with cpu_default(), threads(1):
         problem = Problem.of(data, 1.0, delays=delays, operating_point=operating_point)
         model = FixedModel(problem, dictionary, scale=True)
         return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.fit(model.table)))) ** 2
@@ -106,13 +108,15 @@ def solve(
     modes.check_decay_rate(*model.unit(A, B), problem.alpha)
     certificate = certify(A, B, model.gain(A, B, gain), problem.alpha, at_most)
     if gamma is not None and gamma > certificate.gamma_star:
-        raise InfeasibleError(f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it.")
+        raise InfeasibleError(
+            f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it."
+        )
     controller = problem.controller(model.lift, certificate)
 
     held_out = None
     if identification.has_full_rank(model.training_table, len(A) + problem.frame.m):
         held_out = check_held_out(controller, model.fit(model.training_table), model.held_out)
-    samples = problem.pairs.sample(4000)
+    samples = problem.pairs.sample(SURROGATE_SAMPLES)
     surrogate = fit_surrogate(samples, problem.statistics, steps=surrogate_steps)
     return with_evidence(controller, problem, held_out, surrogate, method="design")
 
@@ -138,11 +142,16 @@ class FixedModel:
         self.table = identification.compress([self.training_table, *rest])
         if len(training) + len(self.held_out) < 0.99 * len(problem.pairs):
             (self.table,) = self._tables([problem.pairs])
-        identification.check_rank(self.table, p, problem.frame.m)
+        identification.check_rank(self.table[:, -2 * p - problem.frame.m :], p, problem.frame.m)
 
     def fit(self, table: Tensor) -> tuple[Array, Array]:
         p = self.z.shape[1]
-        ridge = FEATURE_RIDGE * torch.linalg.vector_norm(table[:, :p], dim=0) * self.lift.nonlinear.to(table.device)
+        table = identification.resolved(table, p, self.problem.frame.m)
+        ridge = (
+            FEATURE_RIDGE
+            * torch.linalg.vector_norm(table[:, :p], dim=0)
+            * self.lift.nonlinear.to(table.device)
+        )
         A, B = identification.fit(table, p, ridge)
         return A.cpu().numpy(), B.cpu().numpy()
 
@@ -156,7 +165,9 @@ class FixedModel:
         if not isinstance(choice, str):
             K = np.atleast_2d(checks.array("gain", choice)).copy()
             if K.shape != B.T.shape:
-                raise ArgumentError(f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}.")
+                raise ArgumentError(
+                    f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}."
+                )
             return K
         checks.choice("gain", choice, ("lqr", "max_gamma"))
         size, input_size = rms(self.z), problem.statistics.input_scale
@@ -170,6 +181,6 @@ class FixedModel:
 
     def _tables(self, parts: list[Pairs]) -> list[Tensor]:
         self.lift.to(self.problem.device if has_float64(self.problem.device) else CPU)
-        tables = [identification.lifted_table(self.lift, part, self.problem.statistics) for part in parts]
+        tables = [identification.lifted_rows(self.lift, part, self.problem.statistics) for part in parts]
         self.lift.to(CPU)
         return tables

@@ -1,6 +1,6 @@
 """How a controller's lifted model fares on data that it was not fitted to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,16 +21,23 @@ _CHECKED_SAMPLES = 4000
 
 
 def with_evidence(
-    controller: Controller, problem: Problem, held_out: dict[str, Any] | None, surrogate: Surrogate, **info: Any
+    controller: Controller,
+    problem: Problem,
+    held_out: dict[str, Any] | None,
+    surrogate: Surrogate,
+    doubts: Sequence[str] = (),
+    **info: Any,
 ) -> Controller:
     """Attach what is known about the controller, and raise its warnings."""
-    doubts = _warnings(controller, problem, held_out)
+    doubts = [*_warnings(controller, problem, held_out), *doubts]
     warn(doubts)
     info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + doubts}
     return replace(controller, surrogate=surrogate, info=plain(info))
 
 
-def check_held_out(controller: Controller, model: tuple[Array, Array], held_out: Pairs) -> dict[str, Any] | None:
+def check_held_out(
+    controller: Controller, model: tuple[Array, Array], held_out: Pairs
+) -> dict[str, Any] | None:
     """Judge `model`, an (A, B) fitted without `held_out`, against what the certificate tolerates."""
     if len(held_out) < 5:
         return None
@@ -41,7 +48,9 @@ def check_held_out(controller: Controller, model: tuple[Array, Array], held_out:
     V, pull = ((z @ S) * z).sum(1), w @ S
     error = np.sqrt(controller.gamma**2 * (z * z).sum(1) + controller.deadband**2)
     # The most that residual w can add to V(z+), over all errors that the trigger lets through.
-    added = ((2 * z @ (controller.A + coupling).T + w) * pull).sum(1) + 2 * error * np.linalg.norm(pull @ coupling, axis=1)
+    added = ((2 * z @ (controller.A + coupling).T + w) * pull).sum(1) + 2 * error * np.linalg.norm(
+        pull @ coupling, axis=1
+    )
     spare = (1 - controller.alpha) * V - controller.deadband**2
     # Inside the deadband's ultimate bound the certificate claims no decay.
     claimed = (spare > 0) | ((controller.alpha == 1) & (V > 0))
@@ -53,7 +62,9 @@ def check_held_out(controller: Controller, model: tuple[Array, Array], held_out:
     }
 
 
-def prediction_fit(lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int) -> float | None:
+def prediction_fit(
+    lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int
+) -> float | None:
     """`1 - rms(error) / std` of the worst state, `steps` steps ahead under the logged inputs."""
     rows = pairs.ahead(steps).rows(_CHECKED_SAMPLES)
     if len(rows) < 5:

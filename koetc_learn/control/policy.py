@@ -47,7 +47,9 @@ class Policy:
 
     def converted(self, convert: Callable[[Any], Any]) -> "Policy":
         """The same policy with its numbers passed through `convert`, to tensors for example."""
-        numbers = {name: getattr(self, name) for name in ("A", "B", "K", "alpha", "gamma", "deadband", "limits")}
+        numbers = {
+            name: getattr(self, name) for name in ("A", "B", "K", "alpha", "gamma", "deadband", "limits")
+        }
         return replace(self, **{name: convert(value) for name, value in numbers.items() if value is not None})
 
     def periodic(self, period: int) -> "Policy":
@@ -60,6 +62,14 @@ class Policy:
         budget = self.gamma**2 * (z * z).sum(-1) + self.deadband**2
         return (e * e).sum(-1), budget + self.alpha * bank if self.trigger == "dynamic" else budget
 
+    def fires(self, error: Any, budget: Any, silence: Any) -> Any:
+        sent = (error > budget) | (silence == 0)
+        return sent if self.heartbeat is None else sent | (silence >= self.heartbeat)
+
+    def count(self, sent: Any, silence: Any) -> Any:
+        """The next step's silence."""
+        return select(sent, 0 * silence, silence) + 1
+
     def settle(self, sent: Any, bank: Any, error: Any, budget: Any) -> Any:
         """The next η. A transmission clears the error, so all of the budget is saved."""
         return select(sent, budget, budget - error) if self.trigger == "dynamic" else bank
@@ -67,19 +77,17 @@ class Policy:
     def act(self, sent: Any, z: Any, held: Any) -> tuple[Any, Any]:
         """The input, and the held state for the next step. Both ends of the link run this."""
         held = select(sent[..., None], z, held)
-        u = held @ self.K.T
+        u = held @ self.K.mT
         if self.limits is not None:
             u = select(u < self.limits[0], self.limits[0], select(u > self.limits[1], self.limits[1], u))
-        return u, held @ self.A.T + u @ self.B.T if self.hold == "predictive" else held
+        return u, held @ self.A.mT + u @ self.B.mT if self.hold == "predictive" else held
 
     def step(self, z: Any, memory: Memory) -> Decision:
         held, bank, silence = memory
         error, budget = self.compare(z, held, bank)
-        sent = (error > budget) | (silence == 0)
-        if self.heartbeat is not None:
-            sent = sent | (silence >= self.heartbeat)
+        sent = self.fires(error, budget, silence)
         u, held = self.act(sent, z, held)
-        memory = Memory(held, self.settle(sent, bank, error, budget), select(sent, 0 * silence, silence) + 1)
+        memory = Memory(held, self.settle(sent, bank, error, budget), self.count(sent, silence))
         return Decision(sent, u, memory, error, budget)
 
 
@@ -89,4 +97,6 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
         return yes if condition else no
     if isinstance(condition, np.ndarray):
         return np.where(condition, yes, no)
-    return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
+    return (
+        torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
+    )

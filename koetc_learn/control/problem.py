@@ -16,6 +16,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import HOLDS, TRIGGERS
 from koetc_learn.data import diagnostics
 from koetc_learn.data.frame import Frame
+from koetc_learn.data.instruments import instrumented
 from koetc_learn.data.operating_point import make_frame
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
@@ -79,10 +80,13 @@ class Problem:
         doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, frame))
         doubts += diagnostics.operating_point_warnings(samples, statistics)
         warn(doubts)
+        pairs = instrumented(pairs, statistics)
 
         notes = []
         if estimated:
-            held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True))
+            held_by = ", ".join(
+                f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True)
+            )
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
             alpha = LinearModel(samples, statistics).natural_alpha()
@@ -93,7 +97,9 @@ class Problem:
             samples,
             statistics,
             alpha,
-            checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False),
+            checks.weight_matrix(
+                "Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False
+            ),
             checks.weight_matrix("R", statistics.input_scale**-2 if R is None else R, frame.m, definite=True),
             checks.choice("hold", hold, HOLDS),
             checks.choice("trigger", trigger, TRIGGERS),
@@ -124,7 +130,9 @@ class Problem:
         """Join a lift on the CPU and its certificate with the user's options."""
         with torch.no_grad():
             deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
-        state_range = np.quantile(self.samples.now[:, : self.frame.n], [0.05, 0.95], axis=0) + self.frame.state
+        state_range = (
+            np.quantile(self.samples.now[:, : self.frame.n], [0.05, 0.95], axis=0) + self.frame.state
+        )
         return Controller(
             self.frame, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
             self.input_limits, self.Q, self.R, state_range, self.statistics.noise,
@@ -160,7 +168,9 @@ def _limits(input_limits: Any, frame: Frame) -> Array | None:
         low, high = input_limits
     except (TypeError, ValueError):
         raise ArgumentError(f"input_limits must be (low, high), got {input_limits!r}.") from None
-    limits = np.array([checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)])
+    limits = np.array(
+        [checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)]
+    )
     if not ((limits[0] <= frame.input) & (frame.input <= limits[1]) & (limits[0] < limits[1])).all():
         raise ArgumentError(
             f"input_limits must be (low, high) around the operating input {frame.input.tolist()}, "

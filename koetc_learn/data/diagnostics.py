@@ -84,7 +84,9 @@ def operating_point_warnings(samples: Samples, statistics: Statistics) -> list[s
     low, high = values.min(0), values.max(0)
     outside = np.maximum(low, -high) > 0.25 * (high - low)
     if outside.any():
-        names = [name for name, out in zip(frame.state_names + frame.input_names, outside, strict=True) if out]
+        names = [
+            name for name, out in zip(frame.state_names + frame.input_names, outside, strict=True) if out
+        ]
         return [
             f"The operating point lies outside the logged range of {', '.join(map(repr, names))}. Give "
             "operating_point, the state to hold, in the log's units; the default is zero."

@@ -20,12 +20,20 @@ class Samples(NamedTuple):
     now: Array
     input: Array
     next: Array
+    # Stand-ins for `now` and `input` that do not share their noise; see instruments.py.
+    instruments: tuple[Array, Array] | None = None
 
 
 class Pairs:
     """The transitions that start in the row ranges `spans`; by default, all of them."""
 
-    def __init__(self, data: Trajectories, frame: Frame, spans: Rows | None = None) -> None:
+    def __init__(
+        self,
+        data: Trajectories,
+        frame: Frame,
+        spans: Rows | None = None,
+        predictor: tuple[Array, Array] | None = None,
+    ) -> None:
         if spans is None:
             spans = np.column_stack([data.bounds[:-1] + frame.delays, data.bounds[1:] - 1])
             if (spans[:, 1] <= spans[:, 0]).all():
@@ -33,7 +41,7 @@ class Pairs:
                     f"Too few samples: delays={frame.delays} needs an episode of at least {frame.delays + 2} "
                     "rows. Log longer episodes or use fewer delays."
                 )
-        self.data, self.frame = data, frame
+        self.data, self.frame, self._predictor = data, frame, predictor
         self.spans = spans[spans[:, 1] > spans[:, 0]]
         self._counts = np.cumsum([0, *(self.spans[:, 1] - self.spans[:, 0])])
 
@@ -56,7 +64,13 @@ class Pairs:
             yield self.at(self._rows(np.arange(start, min(start + size, len(self)))))
 
     def at(self, rows: Rows) -> Samples:
-        return Samples(self.windows(rows), self.inputs(rows), self.windows(rows + 1))
+        samples = Samples(self.windows(rows), self.inputs(rows), self.windows(rows + 1))
+        if self._predictor is None:
+            return samples
+        prediction, feedthrough = self._predictor
+        surprise = samples.now - np.hstack([self.windows(rows - 1), self.inputs(rows - 1)]) @ prediction
+        surprise[self._begins_episode(rows)] = 0
+        return samples._replace(instruments=(samples.now - surprise, samples.input - surprise @ feedthrough))
 
     def windows(self, rows: Rows) -> Array:
         lags = range(self.frame.delays + 1)
@@ -66,11 +80,11 @@ class Pairs:
     def episode_starts(self) -> Array:
         """The first window of every episode that begins in these spans."""
         starts = self.spans[:, 0]
-        return self.windows(starts[np.isin(starts - self.frame.delays, self.data.bounds)])
+        return self.windows(starts[self._begins_episode(starts)])
 
     def ahead(self, steps: int) -> "Pairs":
         """Those pairs from which the log goes on for `steps` steps."""
-        return Pairs(self.data, self.frame, self.spans - np.array([0, steps - 1]))
+        return self._within(self.spans - np.array([0, steps - 1]))
 
     def split(self) -> tuple["Pairs", "Pairs"]:
         """Hold out every fifth episode; a long episode counts as several blocks of time."""
@@ -83,7 +97,13 @@ class Pairs:
             pieces.append(np.column_stack([edges_with_gap, edges[1:]]))
         spans = np.vstack(pieces)
         held = np.arange(len(spans)) % 5 == 4
-        return Pairs(self.data, self.frame, spans[~held]), Pairs(self.data, self.frame, spans[held])
+        return self._within(spans[~held]), self._within(spans[held])
+
+    def _within(self, spans: Rows) -> "Pairs":
+        return Pairs(self.data, self.frame, spans, self._predictor)
+
+    def _begins_episode(self, rows: Rows) -> NDArray[np.bool_]:
+        return np.isin(rows - self.frame.delays, self.data.bounds)
 
     def _rows(self, indices: Rows) -> Rows:
         span = np.searchsorted(self._counts, indices, side="right") - 1

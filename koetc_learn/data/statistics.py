@@ -25,11 +25,11 @@ def regress(regressors: Array, targets: Array) -> tuple[Array, Array]:
     return coefficients, targets - regressors @ coefficients
 
 
-def polynomial_terms(values: Array, most: int) -> Array:
-    """Monomials from degree 1 up to the highest degree, 3 at most, that needs at most `most` columns."""
+def polynomial_terms(values: Array, most: int, highest: int = 3) -> Array:
+    """Monomials from degree 1 up to the largest degree, `highest` at most, that needs at most `most` columns."""
     width = values.shape[1]
     columns = [values]
-    for degree in (2, 3):
+    for degree in range(2, highest + 1):
         if comb(width + degree, degree) - 1 <= most:
             factors = list(combinations_with_replacement(range(width), degree))
             columns.append(values[:, factors].prod(-1))
@@ -50,13 +50,21 @@ class Statistics:
         states = np.vstack([samples.now[:, : frame.n], samples.next[:, : frame.n]])
         for values, names, remedy in (
             (states, frame.state_names, "Leave it out of the states"),
-            (samples.input, frame.input_names, "Without excitation its effect is unknown: log again with dither"),
+            (
+                samples.input,
+                frame.input_names,
+                "Without excitation its effect is unknown: log again with dither",
+            ),
         ):
             for name, spread in zip(names, np.ptp(values, axis=0), strict=True):
                 if spread == 0:
-                    raise DataError(f"Column {name!r} is constant, which breaks the rank condition. {remedy}.")
+                    raise DataError(
+                        f"Column {name!r} is constant, which breaks the rank condition. {remedy}."
+                    )
         state_scale, input_scale = rms(states), rms(samples.input)
-        regressors = np.hstack([samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale])
+        regressors = np.hstack(
+            [samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale]
+        )
         noise = _noise(regressors, samples.next[:, : frame.n] / state_scale, frame.n * (frame.delays + 1))
         return cls(frame, state_scale, input_scale, noise * state_scale)
 
@@ -70,7 +78,8 @@ class Statistics:
 
     def weights(self, samples: Samples) -> Array:
         """`1 / (|[x; u]| + floor)`: exponential decay needs relative accuracy, down to the noise."""
-        squares = np.square(samples.now) @ self.window_scale**-2 + np.square(samples.input) @ self.input_scale**-2
+        now, u = samples.instruments or (samples.now, samples.input)
+        squares = np.square(now) @ self.window_scale**-2 + np.square(u) @ self.input_scale**-2
         floor = 1e-3 + 30 * np.linalg.norm(self.window_noise / self.window_scale)
         return 1 / (np.sqrt(squares) + floor)
 

@@ -89,7 +89,9 @@ def _episodes(name: str, value: Any) -> list[Array]:
         parts = list(whole) if whole.ndim == 3 else [whole]
     if not parts or any(part.ndim not in (1, 2) or part.size == 0 for part in parts):
         shapes = [part.shape for part in parts[:5]]
-        raise DataError(f"{name} must be non-empty episodes of shape (samples, columns), got shapes {shapes}.")
+        raise DataError(
+            f"{name} must be non-empty episodes of shape (samples, columns), got shapes {shapes}."
+        )
     return [part.reshape(len(part), -1) for part in parts]
 
 

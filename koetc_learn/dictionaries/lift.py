@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import CPU
+from koetc_learn._support.devices import CPU, cpu_default
 from koetc_learn.data.frame import Frame
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.errors import ArgumentError
@@ -36,7 +36,7 @@ class Lift(nn.Module):
                 f"The dictionary is for n={dictionary.n} states, and the data have {frame.n}. Give the number "
                 "of logged state columns; delays are added for you."
             )
-        with CPU, torch.no_grad():
+        with cpu_default(), torch.no_grad():
             dictionary = copy.deepcopy(dictionary).widened(frame.size).to(CPU, torch.float64).eval()
             matrix = torch.eye(frame.size, dtype=torch.float64) if scaling is None else torch.tensor(scaling)
             states = (torch.tensor(windows) @ matrix)[:, : dictionary.n]

@@ -10,7 +10,7 @@ import torch
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import CPU, threads
+from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Memory, Policy
 from koetc_learn.errors import ArgumentError, KoetcWarning
@@ -49,8 +49,12 @@ def simulate(
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
-        raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
-    policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
+        raise ArgumentError(
+            f"The order is simulate(plant, controller, x0); got {controller!r} as the controller."
+        )
+    policy = (
+        controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
+    )
     run = run_policy(
         plant, controller, policy, x0, steps,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, measure=measure, seed=seed,
@@ -77,13 +81,18 @@ def run_policy(
     """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate."""
     frame, steps, seed = controller.frame, checks.whole("steps", steps, 1), checks.whole("seed", seed)
     world = _world(as_plant(plant, frame.sample_time), controller, x0, measure, steps, seed)
-    noise, disturbance = checks.vector("noise", noise, frame.n), checks.vector("disturbance", disturbance, world.size)
+    noise, disturbance = (
+        checks.vector("noise", noise, frame.n),
+        checks.vector("disturbance", disturbance, world.size),
+    )
     drop_rate = checks.number("drop_rate", drop_rate, at_most=1)
-    with CPU, threads(1), torch.inference_mode(), np.errstate(all="ignore"):
+    with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
         record = _close_loop(world, controller, policy, steps, noise, disturbance, drop_rate, seed)
         pushed = disturbance if world.size == frame.n else np.full(frame.n, disturbance.max())
         converged, diverged = _outcomes(record["states"], controller, 5 * noise + 10 * pushed)
-    run = Run(**record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None)
+    run = Run(
+        **record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None
+    )
     if np.ndim(x0) == 2:
         return run
     return replace(run, **{name: getattr(run, name)[0] for name in (*record, "converged", "diverged")})
@@ -138,7 +147,9 @@ def _close_loop(
         **{name: np.full((steps, count), np.nan) for name in ("error", "threshold")},
     }
     record["states"][0] = x
-    bound = BLOW_UP * (np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise)
+    bound = BLOW_UP * (
+        np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise
+    )
     memory = Memory(np.zeros((count, len(policy.A))), np.zeros(count), np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     for k in range(steps):
@@ -176,4 +187,6 @@ def _outcomes(states: Array, controller: Controller, floor: Array) -> tuple[Any,
             np.ptp(controller.state_range, axis=0) / 2,
         )
     )
-    return last <= np.maximum(CONVERGED * first, rest), ~(last <= np.maximum(10 * np.maximum(first, rest), usual))
+    return last <= np.maximum(CONVERGED * first, rest), ~(
+        last <= np.maximum(10 * np.maximum(first, rest), usual)
+    )

@@ -71,12 +71,16 @@ class GymWorld:
         state, terminated, truncated = self._plant.advance(u[0])
         self._left -= 1
         if truncated and self._left:
-            raise ArgumentError(f"The environment's time limit ended the episode {self._left} steps early. Use fewer steps.")
+            raise ArgumentError(
+                f"The environment's time limit ended the episode {self._left} steps early. Use fewer steps."
+            )
         return np.full_like(self.start, np.nan) if terminated else state[None]
 
 
 def starts(x0: Any) -> Array:
     values = np.atleast_1d(checks.array("x0", x0))
     if values.ndim > 2 or not values.size or not np.isfinite(values).all():
-        raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}.")
+        raise ArgumentError(
+            f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}."
+        )
     return np.atleast_2d(values).copy()

@@ -1,24 +1,31 @@
 """The lifted model `[A B] = Z1 [Z0; U0]^+`, by weighted least squares."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import holds, to_float64
-from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import Statistics
+from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 
 RANK_TOLERANCE = 1e-10
 
 
-def fit(table: Tensor, p: int, ridge: Tensor, floor: float = 1e-11) -> tuple[Tensor, Tensor]:
+def fit(
+    table: Tensor, p: int, ridge: Tensor, floor: float = 1e-11, prior: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Return A and B from the weighted rows `[z, u, next z]` of `table`. Differentiable.
 
     The coefficients on observable j cost `(ridge[j] * relative residual)^2`, so an exact lift comes out
     exact however large the ridge. `floor` only keeps the factorisation defined on dependent columns.
+    `prior` holds further rows, which count in the fit but not in the residual.
     """
     regressors, targets = table[:, :-p], table[:, -p:]
     width = regressors.shape[1]
@@ -28,8 +35,13 @@ def fit(table: Tensor, p: int, ridge: Tensor, floor: float = 1e-11) -> tuple[Ten
     projected = basis[:-width].T @ targets
     residual = (targets - basis[:-width] @ projected).square().sum(0) / (targets.square().sum(0) + 1e-300)
     penalty = torch.nn.functional.pad(ridge, (0, width - p)) * (residual.mean() + 1e-60).sqrt() / scale
+    if prior is not None:
+        triangle, projected = (
+            torch.cat([prior[:, :-p] / scale, triangle]),
+            torch.cat([prior[:, -p:], projected]),
+        )
     basis, triangle = torch.linalg.qr(torch.cat([triangle, eye * penalty]))
-    solution = torch.linalg.solve_triangular(triangle, basis[:width].T @ projected, upper=True)
+    solution = torch.linalg.solve_triangular(triangle, basis[:-width].T @ projected, upper=True)
     model = solution.T / scale
     return model[:, :p], model[:, p:]
 
@@ -42,21 +54,58 @@ def compress(tables: Iterable[Tensor]) -> Tensor:
     return triangle[0]
 
 
+def project(instruments: Tensor, regressors: Tensor) -> Tensor:
+    """The part of the regressors that the instruments explain: the first stage of two-stage least squares."""
+    unit = instruments / (torch.linalg.vector_norm(instruments, dim=-2, keepdim=True) + 1e-150)
+    gram = unit.mT @ unit + 1e-12 * torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device)
+    return unit @ torch.linalg.solve_ex(gram, unit.mT @ regressors).result
+
+
+class Batch(NamedTuple):
+    """Samples as tensors. The windows are stacked, so that one call lifts them all."""
+
+    windows: Tensor  # (2, N, d): now and next; (3, N, d) with the instruments first
+    inputs: Tensor  # (1, N, m); (2, N, m) with the instruments first
+    weights: Tensor  # (N, 1)
+
+    @classmethod
+    def of(cls, samples: Samples, weights: Array) -> "Batch":
+        windows, inputs = [samples.now, samples.next], [samples.input]
+        if samples.instruments is not None:
+            windows.insert(0, samples.instruments[0])
+            inputs.insert(0, samples.instruments[1])
+        return cls(
+            *(torch.from_numpy(part) for part in (np.stack(windows), np.stack(inputs), weights[:, None]))
+        )
+
+    def to(self, like: Tensor) -> "Batch":
+        return Batch(*(part.to(like.dtype).to(like.device) for part in self))
+
+    def rows(self, lift: Map) -> Tensor:
+        """The weighted rows `[z, u, next z]`, after the instruments' `[z, u]` if there are any."""
+        *lifted, following = lift(self.windows.flatten(0, 1)).chunk(len(self.windows))
+        columns = [part for pair in zip(lifted, self.inputs, strict=True) for part in pair]
+        return to_float64(torch.cat([*columns, following], 1) * self.weights)
+
+
+def resolved(rows: Tensor, p: int, m: int) -> Tensor:
+    """A table `[z, u, next z]` for `fit`, from rows that may begin with instruments."""
+    if rows.shape[1] == 2 * p + m:
+        return rows
+    instruments, regressors, targets = rows.split([p + m, p + m, p], 1)
+    return torch.cat([project(instruments, regressors), targets], 1)
+
+
 @torch.no_grad()
-def lifted_table(lift: Lift, pairs: Pairs, statistics: Statistics) -> Tensor:
-    """The compressed table of all pairs. Memory does not grow with their number."""
+def lifted_rows(lift: Lift, pairs: Pairs, statistics: Statistics) -> Tensor:
+    """The compressed rows of all pairs. Memory does not grow with their number."""
     evaluate = lift.evaluator()
-
-    def tables() -> Iterable[Tensor]:
-        for samples in pairs.chunks():
-            now, u, following, weight = (
-                torch.from_numpy(values).to(lift.mixing) for values in (*samples, statistics.weights(samples))
-            )
-            yield to_float64(torch.cat([evaluate(now), u, evaluate(following)], 1) * weight[:, None])
-
-    table = compress(tables())
+    batches = (Batch.of(samples, statistics.weights(samples)).to(lift.mixing) for samples in pairs.chunks())
+    table = compress(batch.rows(evaluate) for batch in batches)
     if not holds(table.isfinite()):
-        raise DataError("The dictionary gives NaN or infinity on these data. Check its features, or use scale=True.")
+        raise DataError(
+            "The dictionary gives NaN or infinity on these data. Check its features, or use scale=True."
+        )
     return table
 
 
@@ -86,7 +135,9 @@ def check_rank(table: Tensor, p: int, m: int) -> None:
             "so the data have no excitation of their own. Log again with dither added to every input."
         )
     if table[:, first - 1].abs().max() == 0:
-        raise DataError(f"Observable {first} of {p} is constant on these data, so Z0 lacks full rank. Remove it.")
+        raise DataError(
+            f"Observable {first} of {p} is constant on these data, so Z0 lacks full rank. Remove it."
+        )
     raise DataError(
         f"Z0 lacks full rank: on these data observable {first} of {p} is a duplicate or a combination of those "
         "before it. Remove it, use fewer delays, or log episodes from more varied starts."

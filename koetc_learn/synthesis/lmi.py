@@ -12,7 +12,7 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-from koetc_learn._support.devices import CPU
+from koetc_learn._support.devices import CPU, cpu_default
 from koetc_learn.errors import SolverError
 from koetc_learn.synthesis.cone_solver import ConeSolver
 from koetc_learn.synthesis.riccati import cost_to_go, lyapunov_sum, stable_powers
@@ -53,7 +53,7 @@ def _coordinates(weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _solve(layer: CvxpyLayer, *parameters: Tensor) -> list[Tensor]:
-    with CPU:
+    with cpu_default():
         solution = layer(*(parameter.to(CPU) for parameter in parameters))
     return [value.to(parameters[0].device) for value in solution]
 
@@ -69,7 +69,7 @@ def _gain_problem(p: int, m: int) -> CvxpyLayer:
         cp.bmat([[X, effort], [effort.T, P]]) >> 0,
     ]
     problem = cp.Problem(cp.Minimize(cp.trace(Q @ P) + cp.trace(X)), constraints)
-    with CPU:
+    with cpu_default():
         return CvxpyLayer(problem, [A, B, Q, root], [P, Y], solver=ConeSolver(value_only=False))
 
 
@@ -79,6 +79,6 @@ def _threshold_problem(p: int, m: int) -> CvxpyLayer:
     S, t = cp.Variable((p, p), symmetric=True), cp.Variable()
     zero, eye = np.zeros((p, m)), np.eye(m)
     matrix = cp.bmat([[S - t * metric, zero, F.T @ S], [zero.T, eye, H.T @ S], [S @ F, S @ H, S]])
-    with CPU:
+    with cpu_default():
         problem = cp.Problem(cp.Maximize(t), [matrix >> 0])
         return CvxpyLayer(problem, [F, H, metric], [t], solver=ConeSolver(value_only=True))

@@ -29,7 +29,11 @@ def check_decay_rate(A: Array, B: Array, alpha: float) -> None:
         return
     shown = f"{mode.real:.4g}" if abs(mode.imag) < 1e-9 else f"{mode.real:.4g} ± {abs(mode.imag):.4g}j"
     smallest = abs(mode) ** 2
-    remedy = "Raise alpha." if smallest < 1 - 1e-9 else "No alpha in (0, 1] works: change the states or dictionary."
+    remedy = (
+        "Raise alpha."
+        if smallest < 1 - 1e-9
+        else "No alpha in (0, 1] works: change the states or dictionary."
+    )
     raise InfeasibleError(
         f"alpha={alpha:g} is infeasible: the model has an uncontrollable mode at {shown}, so the smallest "
         f"feasible alpha is just above {smallest:.4g}. {remedy}"

@@ -1,0 +1,65 @@
+"""Versioned safetensors files: named tensors and one JSON description. Opening one never runs code."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from koetc_learn._support.files import PathLike, write_bytes
+from koetc_learn.errors import StorageError
+
+
+def write(
+    path: PathLike, kind: str, version: int, description: dict[str, Any], tensors: dict[str, Tensor]
+) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    text = json.dumps(description, allow_nan=False)
+    metadata = {"format": f"koetc_learn.{kind}", "format_version": str(version), "description": text}
+    write_bytes(path, safetensors.torch.save(tensors, metadata | {"sha256": _digest(text, tensors)}))
+
+
+def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if not Path(path).is_file():
+        raise StorageError(f"There is no file {path}. Give the path of a {kind}.safetensors file.")
+    damaged = "It is truncated, damaged or of another kind. Copy it again, or train anew."
+    try:
+        with safetensors.safe_open(Path(path), "pt") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except (safetensors.SafetensorError, OSError, ValueError) as error:
+        raise StorageError(f"Cannot open {path} as a {kind} ({error}). {damaged}") from None
+    if metadata.get("format") != f"koetc_learn.{kind}":
+        raise StorageError(f"{path} is not a koetc_learn {kind}: its format is {metadata.get('format')!r}.")
+    version = metadata.get("format_version", "")
+    if version.isdecimal() and int(version) > newest:
+        raise StorageError(
+            f"{path} has format version {version}, newer than this release reads ({newest}). Upgrade koetc-learn."
+        )
+    if not version.isdecimal() or metadata.get("sha256") != _digest(metadata.get("description", ""), tensors):
+        raise StorageError(f"{path} does not match its checksum. {damaged}")
+    return json.loads(metadata["description"]), tensors
+
+
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
+def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {
+        name[len(prefix) + 1 :]: tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}.")
+    }
+
+
+def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(f"{name}{list(tensors[name].shape)}".encode())
+        digest.update(
+            tensors[name].flatten().view(torch.uint8).numpy().tobytes() if tensors[name].numel() else b""
+        )
+    return digest.hexdigest()

@@ -1,0 +1,106 @@
+"""Controllers on disk. docs/files.md specifies the format, which later releases must keep reading."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from koetc_learn._support import checks, tensor_files
+from koetc_learn._support.devices import cpu_default
+from koetc_learn._support.files import PathLike
+from koetc_learn._support.tensor_files import prefixed, under
+from koetc_learn.control.controller import Controller
+from koetc_learn.control.policy import HOLDS, TRIGGERS
+from koetc_learn.data.frame import Frame
+from koetc_learn.dictionaries import autoencoder, polynomial, rbf  # noqa: F401  (defining them registers them)
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.errors import KoetcError, StorageError
+from koetc_learn.synthesis.certificate import Certificate
+from koetc_learn.synthesis.surrogate import Surrogate
+
+VERSION = 1
+_ARRAYS = ("input_limits", "Q", "R", "state_range", "noise")
+
+
+def save(controller: Controller, path: PathLike) -> None:
+    frame, certificate, dictionary = (
+        controller.frame,
+        controller.certificate,
+        controller.lift_module.dictionary,
+    )
+    try:
+        config = json.loads(
+            json.dumps(dictionary.config(), allow_nan=False, default=lambda value: value.tolist())
+        )
+    except (AttributeError, TypeError, ValueError):
+        raise StorageError(
+            f"The arguments of {type(dictionary).__name__} are not JSON values, so it cannot be saved. Override "
+            "config() to return plain arguments that rebuild it."
+        ) from None
+    description = {
+        "dictionary": {"kind": dictionary.kind(), "config": config},
+        **{name: getattr(frame, name) for name in ("delays", "state_names", "input_names", "sample_time")},
+        **{name: getattr(certificate, name) for name in ("alpha", "gamma", "gamma_star")},
+        **{name: getattr(controller, name) for name in ("hold", "trigger", "deadband", "heartbeat", "info")},
+    }
+    arrays = {
+        "operating_state": frame.state,
+        "operating_input": frame.input,
+        **{name: getattr(certificate, name) for name in "ABKS"},
+        **{name: getattr(controller, name) for name in _ARRAYS},
+    }
+    tensors = {name: torch.from_numpy(values.copy()) for name, values in arrays.items() if values is not None}
+    tensors |= prefixed("lift", controller.lift_module.state_dict())
+    if controller.surrogate is not None:
+        tensors |= prefixed("surrogate", controller.surrogate.state_dict())
+    tensor_files.write(path, "controller", VERSION, description, tensors)
+
+
+def load(path: PathLike) -> Controller:
+    """Open a saved controller on the CPU, and check its certificate again.
+
+    A custom dictionary's class must have been imported by your program: the file cannot import it.
+    """
+    description, tensors = tensor_files.read(path, "controller", VERSION)
+    try:
+        with cpu_default(), torch.random.fork_rng([]):  # a custom dictionary may draw its first weights
+            return _controller(description, tensors)
+    except StorageError:
+        raise
+    except (KoetcError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise StorageError(
+            f"{path} does not describe a valid controller ({error!r}). If its dictionary is your own, check "
+            "that the class has not changed since it was saved."
+        ) from None
+
+
+def _controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> Controller:
+    kind = description["dictionary"]["kind"]
+    if kind not in Dictionary.known:
+        raise StorageError(
+            f"The controller uses the dictionary {kind!r}. Import the module that defines this class before "
+            "loading (on the command line: imports=[your_module])."
+        )
+    dictionary = Dictionary.known[kind](**description["dictionary"]["config"]).double()
+    lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
+    lift.load_state_dict(under("lift", tensors))
+    arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
+    frame = Frame(
+        arrays["operating_state"], arrays["operating_input"], description["delays"],
+        tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
+    )  # fmt: skip
+    certificate = Certificate(
+        **{name: arrays[name] for name in "ABKS"},
+        **{name: description[name] for name in ("alpha", "gamma", "gamma_star")},
+    )
+    surrogate = under("surrogate", tensors)
+    return Controller(
+        frame, lift, certificate,
+        hold=checks.choice("hold", description["hold"], HOLDS),
+        trigger=checks.choice("trigger", description["trigger"], TRIGGERS),
+        deadband=description["deadband"], heartbeat=description["heartbeat"],
+        surrogate=Surrogate(**surrogate) if surrogate else None, info=description["info"],
+        **{name: ({"input_limits": None} | arrays)[name] for name in _ARRAYS},
+    )  # fmt: skip

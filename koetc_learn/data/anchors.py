@@ -1,0 +1,59 @@
+"""The plant's linearisation at the operating point, as extra samples for a fit.
+
+A loop spends most of its steps closer to the operating point than any logged sample. There, the error of
+a global fit is of first order, and under the predictive hold it alone causes most transmissions. Clean
+data give the linearisation to many digits; the anchors pass it on, weighted by its accuracy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data.pairs import Samples
+from koetc_learn.data.statistics import Statistics, polynomial_terms, regress
+
+RADIUS = 1e-9  # of the anchors, relative to the data: features of second order vanish there
+MOST_WEIGHT = 1e5  # in ordinary samples; more would cost the fit its conditioning
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    samples: Samples
+    weight: float
+
+    @classmethod
+    def of(cls, samples: Samples, statistics: Statistics) -> "Anchors | None":
+        """None when the data are noisy, and a global fit is as good as a local one."""
+        if statistics.noise.any():
+            return None
+        frame = statistics.frame
+        scale = np.r_[statistics.window_scale, statistics.input_scale]
+        regressors = np.hstack([samples.now, samples.input]) / scale
+        slope, error = _slope(regressors, samples.next[:, : frame.n] / statistics.state_scale)
+        now, u = np.hsplit(RADIUS * np.diag(scale), [frame.size])
+        following = frame.shift(now, u, RADIUS * slope * statistics.state_scale)
+        # An ordinary sample is off by a percent or so, through what the lift cannot represent.
+        return cls(Samples(now, u, following), min(1e-2 / (error + 1e-300), MOST_WEIGHT) / RADIUS)
+
+    def after(self, samples: Samples, weights: Array) -> tuple[Samples, Array]:
+        """`samples` and `weights` with the anchors appended."""
+        joined = Samples(*(np.vstack([samples[part], self.samples[part]]) for part in range(3)))
+        return joined, np.r_[weights, np.full(len(self.samples.now), self.weight)]
+
+
+def _slope(regressors: Array, targets: Array) -> tuple[Array, float]:
+    """The linear part of a local polynomial fit, and by how much two halves of the data disagree on it."""
+    width, radius = regressors.shape[1], np.linalg.norm(regressors, axis=1)
+    near = np.argsort(radius)[(radius == 0).sum() :][: len(radius) // 2]
+    best = np.zeros((width, targets.shape[1])), np.inf
+    if len(near) < 8 * width:
+        return best
+    weight = 1 / (radius[near, None] + 0.3 * np.median(radius[near])) ** 3
+    for degree in (3, 5, 7):
+        terms = polynomial_terms(regressors[near], min(len(near) // 4, 200), degree) * weight
+        first, second = (
+            regress(terms[half::2], (targets[near] * weight)[half::2])[0][:width] for half in (0, 1)
+        )
+        best = min(best, ((first + second) / 2, float(np.abs(first - second).max())), key=lambda fit: fit[1])
+    return best

@@ -1,0 +1,1 @@
+"""End-to-end learning of the lift and the gain."""

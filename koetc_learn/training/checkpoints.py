@@ -1,0 +1,61 @@
+"""Saving and resuming a training run. docs/files.md specifies the format."""
+
+import hashlib
+from typing import Any
+
+from koetc_learn._support import tensor_files
+from koetc_learn._support.files import PathLike, plain
+from koetc_learn._support.tensor_files import prefixed, under
+from koetc_learn.errors import StorageError
+from koetc_learn.training.module import LiftTraining
+
+VERSION = 1
+
+
+def save_checkpoint(module: LiftTraining, path: PathLike) -> None:
+    tensors = prefixed("module", module.state_dict())
+    for name, parameter in module.named_parameters():
+        tensors |= prefixed(f"adam.{name}", module.adam.state.get(parameter, {}))
+    description = {"identity": _identity(module), "progress": plain(module.progress)}
+    tensor_files.write(path, "checkpoint", VERSION, description, tensors)
+
+
+def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
+    description, tensors = tensor_files.read(path, "checkpoint", VERSION)
+    ours = _identity(module)
+    if different := [name for name, value in description["identity"].items() if value != ours[name]]:
+        raise StorageError(
+            f"{path} belongs to a run with other settings: {', '.join(different)}. Resume with those of that "
+            "run, or start anew in another folder."
+        )
+    try:
+        module.load_state_dict(under("module", tensors))
+    except RuntimeError:
+        raise StorageError(
+            f"{path} belongs to a dictionary of another size. Resume with the same one."
+        ) from None
+    for name, parameter in module.named_parameters():
+        if state := under(f"adam.{name}", tensors):
+            module.adam.state[parameter] = {
+                key: value if key == "step" else value.to(parameter) for key, value in state.items()
+            }
+    module.progress.update(description["progress"])
+
+
+def _identity(module: LiftTraining) -> dict[str, Any]:
+    """What must not change between a run and its continuation."""
+    problem = module.learner.problem
+    data = hashlib.sha256(problem.pairs.data.state_rows)
+    data.update(problem.pairs.data.input_rows)
+    return {
+        "data": data.hexdigest(),
+        "dictionary": module.learner.lift.dictionary.kind(),
+        "alpha": problem.alpha,
+        "delays": problem.frame.delays,
+        "hold": problem.hold,
+        "trigger": problem.trigger,
+        "seed": module.seed,
+        # Rounded, since estimated values differ in their last digits between machines.
+        "operating_point": [f"{value:.4g}" for value in problem.frame.state],
+        "Q and R": [f"{value:.4g}" for weight in (problem.Q, problem.R) for value in weight.flat],
+    }

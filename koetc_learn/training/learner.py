@@ -1,0 +1,200 @@
+"""The differentiable path from the dictionary's weights to a lifted model, a gain and a threshold."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from koetc_learn._support.checks import Array
+from koetc_learn._support.devices import CPU, to_float64
+from koetc_learn.control.controller import Controller
+from koetc_learn.control.policy import Policy
+from koetc_learn.control.problem import Problem
+from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.pairs import Pairs, Samples
+from koetc_learn.data.statistics import rms
+from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.errors import DataError
+from koetc_learn.synthesis import identification
+from koetc_learn.synthesis.certificate import certify
+from koetc_learn.synthesis.identification import Batch
+from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
+
+METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
+DORMANT = 0.02  # the size of the features at the start, relative to the state
+# The predictive hold runs the model, which must be accurate. The zero-order hold only takes its bound
+# from it, and does better when the features are given dynamics late.
+RIDGE = {"zoh": 1.0, "predictive": 0.03}
+RANK_FLOOR = 1e-7
+
+
+@dataclass(frozen=True)
+class Design:
+    """One state of the learner, as tensors that carry gradients."""
+
+    lift: Map
+    policy: Policy
+    gamma_star: Tensor
+    residual: Tensor  # the lifted model's mean squared error, relative to the lifted state
+
+
+class Learner(nn.Module):
+    """Holds `z = [W s; M features(s)]` and the free gain K0, where s is the window at unit size.
+
+    The features start near zero and K0 at the linear design, so the first design is feasible.
+    """
+
+    feature_basis: Tensor
+    input_scale: Tensor
+    noise: Tensor
+    limits: Tensor | None
+
+    def __init__(
+        self,
+        problem: Problem,
+        dictionary: Dictionary,
+        samples: Samples,
+        linear: Controller,
+        anchors: Anchors | None,
+        gamma_cap: float,
+    ) -> None:
+        super().__init__()
+        self.problem, self.gamma_cap = problem, gamma_cap
+        statistics, size = problem.statistics, problem.frame.size
+        scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
+        self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
+        with torch.no_grad():
+            states = torch.from_numpy(samples.now @ scaling)[:, : self.lift.dictionary.n]
+            features = self.lift.dictionary.evaluator()(states).numpy()
+        count = features.shape[1]
+        identification.check_sample_count(len(samples.now), size + count, problem.frame.m)
+        self.batch = Batch.of(samples, statistics.weights(samples))
+        self.anchors = None
+        if anchors is not None and problem.hold == "predictive":
+            self.anchors = Batch.of(anchors.samples, np.full(len(anchors.samples.now), anchors.weight))
+        buffers = {
+            "feature_basis": _decorrelation(features),
+            "input_scale": statistics.input_scale,
+            "noise": statistics.window_noise,
+            "limits": linear.policy.limits,
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, None if values is None else torch.tensor(values), persistent=False)
+
+        gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
+        self.gain_size = float(gain.square().mean().sqrt().clamp_min(0.1))
+        self.metric = nn.Parameter(gain.new_zeros(size, size))
+        self.mixing = nn.Parameter(DORMANT * torch.eye(count, dtype=torch.float64))
+        self.state_gain = nn.Parameter(gain / self.gain_size)
+        self.feature_gain = nn.Parameter(gain.new_zeros(len(gain), count))
+        self.gain_layer = GainLayer(problem.alpha, problem.backend, Q=1e-7)
+        self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
+
+    def forward(self) -> Design:
+        mixing, free_gain = self._matrices()
+        lift, p, problem = self.lift.evaluator(mixing), len(mixing), self.problem
+        self.batch = self.batch.to(mixing)
+        table = self._table(self.batch.rows(lift), p)
+        A, B = self._model(table, lift, mixing, len(table))
+        K = self._gain(A, B, free_gain)
+        gamma_star = self.threshold_layer(A, B, K)
+        error = table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T
+        residual = error.square().sum() / table[:, :p].square().sum()
+
+        A, B, K, gamma_star, residual = (self._here(value) for value in (A, B, K, gamma_star, residual))
+        policy = Policy(
+            A, B / self.input_scale, K * self.input_scale[:, None], problem.alpha,
+            gamma_star.clamp_max(self.gamma_cap), problem.deadband_for(lift, self.noise),
+            self.limits, problem.hold, problem.trigger, problem.heartbeat,
+        )  # fmt: skip
+        return Design(lift, policy, gamma_star, residual)
+
+    def penalty(self) -> Tensor:
+        """The dictionary's own loss, on a few hundred of the training windows."""
+        windows = self.batch.windows[-2]
+        states = windows[:: len(windows) // 256 + 1] @ self.lift.scaling
+        return self.lift.dictionary.penalty(states[:, : self.lift.dictionary.n])
+
+    @torch.no_grad()
+    def frozen_model(self, pairs: Pairs | None) -> tuple[Lift, Tensor, Tensor]:
+        """The lift in float64 on the CPU, with A and B fitted to `pairs`, or else to the training batch."""
+        lift = copy.deepcopy(self.lift).to(CPU).double().eval()
+        lift.mixing = self._matrices()[0].to(CPU).double()
+        if pairs is None:
+            rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
+        else:
+            rows, count = identification.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
+        A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
+        return lift, A, B / torch.from_numpy(self.problem.statistics.input_scale)
+
+    @torch.no_grad()
+    def controller(self, pairs: Pairs | None) -> Controller:
+        """The certified controller of `frozen_model(pairs)`."""
+        lift, A, B = self.frozen_model(pairs)
+        scale = torch.from_numpy(self.problem.statistics.input_scale)
+        K = self._gain(A, B * scale, self._matrices()[1].to(CPU)) * scale[:, None]
+        return self.problem.controller(
+            lift, certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, self.gamma_cap)
+        )
+
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        """The lift's mixing, and K0 on z. K0 is stored on s, so that moving W leaves the control law alone."""
+        symmetric = to_float64(self.metric + self.metric.T)
+        eye = torch.eye(len(symmetric), dtype=symmetric.dtype, device=symmetric.device)
+        symmetric = symmetric - symmetric.diagonal().mean() * eye
+        W = torch.linalg.matrix_exp(symmetric * torch.rsqrt(1 + symmetric.square().sum() / METRIC_BOUND**2))
+        W = W * torch.rsqrt(W.square().sum() / len(W))
+        state_gain = torch.linalg.solve_ex(W, to_float64(self.state_gain).T).result.T
+        free_gain = self.gain_size * torch.cat([state_gain, to_float64(self.feature_gain)], 1)
+        return torch.block_diag(self._here(W), self.feature_basis @ self.mixing), free_gain
+
+    def _table(self, rows: Tensor, p: int) -> Tensor:
+        return self._unit_inputs(identification.resolved(rows, p, self.problem.frame.m), p)
+
+    def _unit_inputs(self, table: Tensor, p: int) -> Tensor:
+        return table / nn.functional.pad(self.input_scale.to(table.device).to(table.dtype), (p, p), value=1.0)
+
+    def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """A, and B for inputs of unit size, from a table that stands for `count` samples."""
+        size, p, prior = self.problem.frame.size, len(mixing), None
+        if self.anchors is not None:
+            prior = (
+                self._unit_inputs(self.anchors.to(mixing).rows(lift), p)
+                * (count / len(self.batch.weights)) ** 0.5
+            )
+        # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
+        is_feature = torch.arange(p, device=table.device) >= size
+        ridge = RIDGE[self.problem.hold] * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
+        A, B = identification.fit(table, p, ridge, RANK_FLOOR, prior)
+        if p > size:
+            # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
+            slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()
+            shrink = (0.97 * self.problem.alpha**0.5 / slowest).clamp_max(1)
+            A = A * torch.where(is_feature & is_feature[:, None], shrink, 1)
+        return A, B
+
+    def _gain(self, A: Tensor, B: Tensor, free_gain: Tensor) -> Tensor:
+        """The gain nearest to K0 that meets the decay rate."""
+        return free_gain + self.gain_layer(A + B @ free_gain, B)
+
+    def _here(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.metric.dtype).to(self.metric.device)
+
+
+def _decorrelation(features: Array) -> Array:
+    """A matrix that gives the features size one and takes out most of what they share."""
+    size = rms(features)
+    if not np.isfinite(size).all():
+        raise DataError(
+            "The dictionary gives NaN or infinity on these data, scaled to size one. Check its features."
+        )
+    if not size.all():
+        raise DataError(
+            f"Feature {np.argmin(size) + 1} of the dictionary is constant on these data. Remove it."
+        )
+    unit = features / size
+    values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
+    return (vectors / np.sqrt(values + 0.1)) @ vectors.T / size[:, None]
