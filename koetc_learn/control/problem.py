@@ -73,7 +73,7 @@ class Problem:
     ) -> "Problem":
         frame, estimated = make_frame(data, operating_point, delays)
         alpha = _given_rate(alpha, time_constant, settling_time, frame.sample_time or 1.0)
-        pairs = Pairs(data, frame)
+        pairs, limits = Pairs(data, frame), _limits(input_limits, frame)
         check_sample_count(len(pairs), frame.size, frame.m)
         samples = pairs.sample(SAMPLE_LIMIT)
         statistics = Statistics.of(samples, frame)
@@ -89,7 +89,7 @@ class Problem:
             )
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
-            alpha = LinearModel(samples, statistics).natural_alpha()
+            alpha = LinearModel(pairs.sample(SAMPLE_LIMIT), statistics).natural_alpha()
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
         return cls(
@@ -100,12 +100,14 @@ class Problem:
             checks.weight_matrix(
                 "Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False
             ),
-            checks.weight_matrix("R", statistics.input_scale**-2 if R is None else R, frame.m, definite=True),
+            checks.weight_matrix(
+                "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, frame.m, definite=True
+            ),
             checks.choice("hold", hold, HOLDS),
             checks.choice("trigger", trigger, TRIGGERS),
             None if deadband is None else checks.number("deadband", deadband),
             None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
-            _limits(input_limits, frame),
+            limits,
             checks.choice("backend", backend, BACKENDS),
             resolve(device),
             notes,
@@ -177,3 +179,9 @@ def _limits(input_limits: Any, frame: Frame) -> Array | None:
             f"got low {limits[0].tolist()} and high {limits[1].tolist()}."
         )
     return limits
+
+
+def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:
+    """Bryson's rule: an input is weighted by the size that may be used, which its limits tell better than a log."""
+    logged = statistics.input_scale
+    return logged if limits is None else np.clip((limits[1] - limits[0]) / 4, logged, 2 * logged)

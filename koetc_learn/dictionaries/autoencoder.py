@@ -24,7 +24,7 @@ class Autoencoder(Dictionary):
 
     scale: Tensor
 
-    def __init__(self, n: int, latent: int = 4, hidden: Sequence[int] = (32,), seed: int = 0) -> None:
+    def __init__(self, n: int, latent: int = 6, hidden: Sequence[int] = (32,), seed: int = 0) -> None:
         super().__init__(n)
         self.latent, self.seed = checks.whole("latent", latent, 1), checks.whole("seed", seed)
         widths = list(hidden) if isinstance(hidden, Sequence) else [hidden]

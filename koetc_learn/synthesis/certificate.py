@@ -1,16 +1,15 @@
 """The Lyapunov certificate of a lifted model, checked by eigenvalues."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import solve_discrete_are
 
 from koetc_learn._support.checks import Array
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.synthesis.layers import ThresholdLayer
+from koetc_learn.synthesis.riccati import cost_to_go
 
 # At γ* itself the inequality is singular. The first of these relative margins that passes is used.
 MARGINS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
@@ -72,11 +71,14 @@ def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, r
     values, vectors = np.linalg.eigh(K @ K.T)
     H = B @ (vectors * np.sqrt(np.maximum(values, 0)))
     t = gamma**2 * room
+    # Solved for S / t, which stays of moderate size when γ is tiny. Doubling needs no balancing, which
+    # entries of 1e-17 in an exact model would lead astray.
+    matrices = ((A + B @ K) / math.sqrt(alpha), H * math.sqrt(t), np.eye(len(A)) / alpha, -np.eye(len(K)))
     try:
-        with warnings.catch_warnings(action="ignore"):
-            # Solved for S / t, which stays of moderate size when γ is tiny.
-            F, eye = (A + B @ K) / math.sqrt(alpha), np.eye(len(A))
-            S = t * solve_discrete_are(F, H * math.sqrt(t), eye / alpha, -np.eye(len(K)))
-    except (np.linalg.LinAlgError, ValueError):
+        return (
+            t
+            / math.sqrt(room)
+            * cost_to_go(*(torch.from_numpy(matrix)[None] for matrix in matrices))[0].numpy()
+        )
+    except InfeasibleError:
         return np.full_like(A, np.nan)
-    return (S + S.T) / (2 * math.sqrt(room))

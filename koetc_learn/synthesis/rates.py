@@ -10,6 +10,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.data.pairs import Samples
 from koetc_learn.data.statistics import Statistics, regress, rms
 from koetc_learn.errors import InfeasibleError
+from koetc_learn.synthesis.identification import Batch, resolved
 from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.modes import check_decay_rate
 
@@ -22,9 +23,11 @@ class LinearModel:
 
     def __init__(self, samples: Samples, statistics: Statistics) -> None:
         self.windows = samples.now / statistics.window_scale
-        weights = statistics.weights(samples)[:, None]
-        regressors = np.hstack([self.windows, samples.input / statistics.input_scale])
-        model = regress(regressors * weights, samples.next / statistics.window_scale * weights)[0].T
+        size, m = statistics.frame.size, statistics.frame.m
+        rows = Batch.of(samples, statistics.weights(samples)).rows(lambda windows: windows)
+        scale = np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
+        table = resolved(rows, size, m).numpy() / scale
+        model = regress(table[:, :-size], table[:, -size:])[0].T
         self.A, self.B = model[:, : len(model)], model[:, len(model) :]
         self.Q = np.where(np.arange(len(model)) < statistics.frame.n, 1.0, 1e-8)
 

@@ -114,11 +114,12 @@ class Course:
             learner, loss, self.validation, schedule.steps, schedule.learning_rate, seed
         )
 
-    def run(self, out: Path | None, resume: bool, progress: bool, tensorboard: bool) -> Controller:
+    def resume(self, out: Path) -> None:
+        load_checkpoint(self.module, out / "checkpoint.safetensors")
+
+    def run(self, out: Path | None = None, progress: bool = True, tensorboard: bool = False) -> Controller:
         module, loggers = self.module, driver.make_loggers(out, tensorboard)
         if out is not None:
-            if resume:
-                load_checkpoint(module, out / "checkpoint.safetensors")
             save_checkpoint(module, out / "checkpoint.safetensors")  # a bad folder should fail now, not later
             module.after_validation.append(lambda: save_checkpoint(module, out / "checkpoint.safetensors"))
         generations = self.schedule.refine if self.objective.safeguards else 0

@@ -51,9 +51,15 @@ class LiftTraining(LightningModule):
             "steps_taken_back": 0, "history": [],
         }  # fmt: skip
         self.after_validation: list[Callable[[], None]] = []
-        own = [learner.metric, learner.state_gain, learner.feature_gain]
-        slow = [learner.mixing, *learner.lift.parameters()]
-        self.adam = torch.optim.Adam([{"params": own}, {"params": slow}], betas=(0.9, 0.99), foreach=True)
+        # Adam moves every entry by the same amount, and so a large matrix by more than a small one.
+        size, count = len(learner.metric), max(len(learner.mixing), 1)
+        groups = [
+            {"params": [learner.metric, learner.state_gain], "pace": min(1, 4 / size)},
+            {"params": [learner.feature_gain], "pace": min(1, 8 / count)},
+            {"params": [learner.mixing], "pace": 0.3 * min(1, 8 / count)},
+            {"params": list(learner.lift.parameters()), "pace": 0.3},
+        ]
+        self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
@@ -94,7 +100,8 @@ class LiftTraining(LightningModule):
         rate = (
             self.learning_rate * min(1, (step + 1) / 10) * (0.03 + 0.97 * min(1, 2 * (1 - step / self.steps)))
         )
-        self.adam.param_groups[0]["lr"], self.adam.param_groups[1]["lr"] = rate, 0.3 * rate
+        for group in self.adam.param_groups:
+            group["lr"] = rate * group["pace"]
         self.optimizers().step()  # type: ignore[union-attr]
         self.progress["step"] = step + 1
         if (step + 1) % VALIDATE_EVERY == 0 or step + 1 == self.steps:
@@ -134,7 +141,10 @@ class LiftTraining(LightningModule):
             self.best = self.position()
             progress.update(best_score=result["score"], best_step=progress["step"], strikes=0)
         else:
-            progress["strikes"] = progress["strikes"] + 1 if result["lost"] else 0
+            too_dear = 1.03 * max(self.loss.objective.cost_ceiling, progress["history"][0]["cost"])
+            progress["strikes"] = (
+                progress["strikes"] + 1 if result["lost"] or result["cost"] > too_dear else 0
+            )
         if progress["strikes"] == 2:
             # The short rollouts do not see what is going wrong: go back, and weigh safety more.
             self.move_to(self.best)

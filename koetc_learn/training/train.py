@@ -77,4 +77,6 @@ def train(
             operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
         )  # fmt: skip
         course = Course(problem, dictionary, objective, schedule, plant)
-        return course.run(None if out is None else Path(out), resume, progress, tensorboard)
+        if resume and out is not None:
+            course.resume(Path(out))
+        return course.run(None if out is None else Path(out), progress, tensorboard)

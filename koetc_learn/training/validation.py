@@ -30,6 +30,7 @@ class Trials(NamedTuple):
     counted: Tensor  # 1 where the run counts towards cost and transmissions
     cost: Tensor
     sent: Tensor
+    distance: Tensor
     allowed_distance: Tensor
     allowed_reach: Tensor
     noise: Tensor | None  # (members, runs, steps + 1, n)
@@ -74,7 +75,7 @@ class Validation:
             torch.maximum(0.1 * arena.distance(start), 1.5 * baseline.distance), rest + 1e-12
         )
         trials = Trials(
-            start, stress, (saved & (stress == 1)).to(start.dtype), baseline.cost, baseline.sent,
+            start, stress, (saved & (stress == 1)).to(start.dtype), baseline.cost, baseline.sent, baseline.distance,
             torch.where(saved, allowed, math.inf),
             torch.where(saved, REACH_MARGIN * baseline.reach.clamp_min(1), math.inf),
             None if noise is None else noise.transpose(0, 1),
@@ -120,5 +121,10 @@ class Validation:
         # Past the ceiling cost is dear, and past the baseline's own cost dearer still.
         price = cost.log() + CEILING_WEIGHT * (torch.relu(cost.log() - self._ceiling))
         price = price + 2 * CEILING_WEIGHT * torch.relu(cost.log() - max(self._ceiling, 0))
+        # Nor may cost be bought with more transmissions than the baseline's.
+        price = price + 2 * CEILING_WEIGHT * torch.relu(sent.log())
         danger = 3 * (lost > 0) + 10 * lost / risk[:, 0].numel() + torch.relu(risk + 0.4).mean((0, 2))
+        if self.arena.noisy:
+            # The deadband follows the metric, and a wider one saves transmissions by resting further away.
+            danger = danger + 2 * torch.relu(ratio(outcome.distance, trials.distance).log())
         return Verdict(sent.log() + price + danger, sent, cost, lost, risk)

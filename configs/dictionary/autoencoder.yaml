@@ -1,0 +1,3 @@
+_target_: koetc_learn.Autoencoder
+latent: 6
+hidden: [32]

@@ -1,0 +1,9 @@
+gamma: 0.3
+cost: 2.0
+transmissions: 2.0
+residual: 0.1
+decay: 0.3
+coverage: 2.0
+reconstruction: 0.01
+cost_ceiling: 0.95
+safeguards: true

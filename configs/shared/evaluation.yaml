@@ -1,0 +1,9 @@
+# @package _global_
+noise: 0.0
+disturbance: 0.0
+evaluation:
+  starts: 200
+  steps: null
+  x0: null
+  drop_rate: 0.0
+  seed: 0

@@ -1,0 +1,4 @@
+# @package _global_
+gain: lqr
+gamma: null
+scale: false

@@ -1,0 +1,17 @@
+# @package _global_
+seed: 0
+collect:
+  episodes: 100
+  steps: null
+alpha: null
+time_constant: null
+settling_time: null
+Q: null
+R: null
+hold: zoh
+trigger: static
+deadband: null
+heartbeat: null
+delays: 0
+input_limits: null
+backend: auto

@@ -1,0 +1,24 @@
+"""`koetc design`."""
+
+from pathlib import Path
+
+from koetc_learn._support.devices import threads
+from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
+from koetc_learn.control.design import solve
+from koetc_learn.studies.judgement import Judgement
+from koetc_learn.synthesis.surrogate import SURROGATE_STEPS
+
+
+def run(settings: Settings, out: Path) -> str:
+    protocol = protocol_of(settings)
+    with threads(1):
+        problem = problem_of(settings, protocol)
+        controller = solve(
+            problem,
+            dictionary_of(settings, problem.frame.n),
+            surrogate_steps=SURROGATE_STEPS if protocol.plant is None else 0,
+            **picked(settings, ("gain", "gamma", "scale")),
+        )
+        write_config(settings, out, problem)
+        controller.save(out / "controller.safetensors")
+        return Judgement(controller, protocol, problem).write(out, "Designed controller")

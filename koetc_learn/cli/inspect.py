@@ -1,0 +1,43 @@
+"""`koetc inspect`."""
+
+import shlex
+from pathlib import Path
+
+from koetc_learn._support.files import write_text
+from koetc_learn.cli.launch import quoted
+from koetc_learn.cli.settings import Settings, log_of, picked
+from koetc_learn.data.logs import FileOptions, open_table, sources
+from koetc_learn.errors import ArgumentError
+from koetc_learn.evaluation import figures
+from koetc_learn.studies.inspection import Inspection, describe_columns
+
+
+def run(settings: Settings, out: Path) -> str:
+    data = settings["data"]
+    if data["path"] is None:
+        raise ArgumentError("Name the log: koetc inspect data.path=log.csv")
+    given = {
+        f"data.{key}": value
+        for key, value in data.items()
+        if value is not None and (key, value) != ("sheet", 0)
+    }
+    if data["states"] is None or data["inputs"] is None:
+        options = FileOptions(**picked(data, ("delimiter", "decimal", "encoding", "sheet")))
+        columns = describe_columns(open_table(sources(data["path"])[0], [], options))
+        return (
+            f"{columns}\n\nChoose the states and inputs, by name or index:\n"
+            f"  {_command('inspect', given)} data.states=[...] data.inputs=[...]"
+        )
+    inspection = Inspection(log_of(settings), settings["operating_point"], settings["delays"])
+    figures.save(inspection.figure(), out / "inspection.png")
+    text = f"{inspection.text()}\n\nFigure: {out / 'inspection.png'}"
+    if inspection.rates is not None:
+        if inspection.point is not None:
+            given["operating_point"] = inspection.point
+        text += f"\nNext:\n  {_command('train', given | {'delays': inspection.delays, 'alpha': inspection.rates[1]})}"
+    write_text(out / "inspection.txt", text + "\n")
+    return text
+
+
+def _command(name: str, overrides: Settings) -> str:
+    return shlex.join(["koetc", name, *(f"{key}={quoted(value)}" for key, value in overrides.items())])

@@ -1,0 +1,138 @@
+"""Handing a command to Hydra, and choosing where its files go."""
+
+import importlib
+import json
+import logging
+import os
+import re
+import sys
+import time
+import uuid
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from koetc_learn.errors import ArgumentError, KoetcError, KoetcWarning
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# Inside the package when installed from a wheel, beside it in a clone.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class _Refusal(BaseException):
+    """Carries our error past Hydra, which would announce an `Exception` in its own words first."""
+
+
+def launch(command: str, arguments: Sequence[str]) -> None:
+    overrides = [argument for argument in arguments if re.match(r"~|[^-].*=", argument)]
+    flags = [argument for argument in arguments if argument not in overrides]
+    try:
+        argv = [f"koetc {command}", *flags, *_housekeeping(command, overrides), *overrides]
+        # Hydra reads sys.argv, and prints its own tracebacks unless asked to raise.
+        with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONFIGS), command, version_base="1.3")(run_job)()
+    except _Refusal as refusal:
+        raise refusal.args[0] from refusal.args[0].__cause__
+    except (HydraException, OmegaConfBaseException) as error:
+        raise ArgumentError(_explained(error, command)) from error
+
+
+def run_job(config: DictConfig) -> None:
+    """One job, in this process or in a launcher's worker."""
+    state = HydraConfig.get()
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    out = Path(str(settings["out"] or state.sweep.dir)).expanduser()
+    if state.mode == RunMode.MULTIRUN:
+        out /= re.sub(r"[^\w=,.+-]+", "_", state.job.override_dirname)[:200]
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # so that _target_ and imports find the user's modules
+    logging.getLogger().setLevel(logging.WARNING)  # Hydra lets every library's chatter through
+    command = importlib.import_module(f"koetc_learn.cli.{state.job.name}")
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_briefly(message: Any, category: type[Warning], *details: Any) -> None:
+            if issubclass(category, KoetcWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show(message, category, *details)
+
+        warnings.showwarning = show_briefly  # type: ignore[assignment]
+        try:
+            print(command.run(settings | {"out": str(out)}, out), flush=True)
+        except (KoetcError, OmegaConfBaseException) as error:
+            if state.mode == RunMode.MULTIRUN:
+                raise  # the sweep goes on, and reports it at the end
+            raise _Refusal(
+                error if isinstance(error, KoetcError) else ArgumentError(_explained(error, state.job.name))
+            ) from None
+
+
+def _housekeeping(command: str, overrides: list[str]) -> list[str]:
+    """Overrides that keep Hydra's own files out of the way, and name a sweep's folders by what varies."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    fixed = [one.key_or_group for one in parsed if not one.is_sweep_override()]
+    given = [one.value() for one in parsed if one.key_or_group == "out" and not one.is_sweep_override()]
+    out = (
+        given[-1]
+        if given and given[-1]
+        else f"outputs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{command}_{uuid.uuid4().hex[:6]}"
+    )
+    return [
+        f"hydra.job.name={command}",
+        "hydra.run.dir=.",
+        "hydra.output_subdir=null",
+        f"hydra.sweep.dir={quoted(os.path.expanduser(str(out)))}",
+        "hydra.sweep.subdir=.",
+        f"hydra.job.config.override_dirname.exclude_keys={json.dumps([*fixed, 'shard'])}",
+        "hydra/job_logging=none",
+    ]
+
+
+def quoted(value: Any) -> str:
+    """A value in the grammar of Hydra's overrides."""
+    if isinstance(value, (list, tuple)):
+        return f"[{','.join(map(quoted, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{quoted(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    if re.fullmatch(r"[A-Za-z_/][\w./-]*", value, re.ASCII) and value.lower() not in (
+        "null",
+        "true",
+        "false",
+        "nan",
+        "inf",
+    ):
+        return value
+    return (
+        '"'
+        + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + (found[2] and '\\"'), value).replace(
+            "${", "\\${"
+        )
+        + '"'
+    )
+
+
+def _explained(error: Exception, command: str) -> str:
+    first = str(error).strip().splitlines()[0]
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read {error.override!r}. Settings look like key=value; quote names that hold spaces, brackets "
+            "or accents, as in 'data.states=[\"Angle (rad)\"]'."
+        )
+    if isinstance(error, MissingConfigException):
+        if launcher := re.search(r"hydra/launcher/(joblib|submitit)", first):
+            return f"This launcher is not installed. In your clone of koetc_learn, run: pip install '.[{launcher[1]}]'"
+        return f"There is no {error.missing_cfg_file!r}. Choose from: {', '.join(error.options or [])}."
+    return f"{first.rstrip('.')}. `koetc {command} --help` lists the settings."

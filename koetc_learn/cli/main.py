@@ -1,0 +1,53 @@
+"""The `koetc` command. Nothing heavy is imported until a command needs it."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from koetc_learn import __version__
+from koetc_learn.errors import KoetcError
+
+COMMANDS = {
+    "inspect": "show what a log can support, and suggest a train command",
+    "train": "learn a lift, a gain and a trigger from a log or a simulated plant",
+    "design": "make a controller with a fixed dictionary",
+    "simulate": "run a saved controller on a plant, or on its surrogate",
+    "export": "write a saved controller as ONNX",
+    "ablate": "compare dictionaries and other settings over seeds",
+    "reproduce": "regenerate the results of the paper",
+}
+_LISTING = "\n".join(f"  {name:10} {text}" for name, text in COMMANDS.items())
+USAGE = f"""usage: koetc COMMAND [key=value ...]
+
+Event-triggered controllers from logged data.
+
+{_LISTING}
+
+Try:  koetc train plant=pendulum out=run
+`koetc COMMAND --help` lists a command's settings."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"koetc {__version__}" if command == "--version" else USAGE)
+        return 0
+    if command not in COMMANDS:
+        print(f"koetc: unknown command {command!r}. Choose from {', '.join(COMMANDS)}.", file=sys.stderr)
+        return 2
+    # The matrices are tiny, and idle BLAS threads spin against the other jobs of a sweep.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        from koetc_learn.cli.launch import launch
+
+        launch(command, rest)
+    except KoetcError as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"koetc {command}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as interrupt:
+        print(f"\nkoetc {command}: interrupted. {interrupt}".rstrip(), file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,122 @@
+"""Turning a resolved configuration into the library's objects."""
+
+import importlib
+import inspect
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
+
+from koetc_learn._support import checks
+from koetc_learn._support.files import write_text
+from koetc_learn.control.controller import Controller
+from koetc_learn.control.problem import Problem
+from koetc_learn.control.storage import load
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.errors import ArgumentError, KoetcError
+from koetc_learn.plants.benchmarks import make_plant
+from koetc_learn.plants.collection import as_plant
+from koetc_learn.plants.plant import Plant
+from koetc_learn.studies.protocol import Protocol
+
+Settings = dict[str, Any]
+_RATES = ("alpha", "time_constant", "settling_time")
+_PROBLEM = (
+    *_RATES,
+    "Q",
+    "R",
+    "hold",
+    "trigger",
+    "deadband",
+    "heartbeat",
+    "delays",
+    "operating_point",
+    "input_limits",
+    "backend",
+)
+
+
+def picked(settings: Settings, keys: Iterable[str]) -> Settings:
+    return {key: settings[key] for key in keys}
+
+
+def protocol_of(settings: Settings) -> Protocol:
+    plant = None
+    if settings["plant"]["_target_"] is not None:
+        plant = as_plant(_built("plant", settings["plant"], {}))
+        if not isinstance(plant, Plant):
+            raise ArgumentError(
+                f"plant._target_ must return a Plant or a discrete python-control system, got {plant!r}."
+            )
+    elif "data" in settings and settings["data"]["path"] is None:
+        plant = make_plant("pendulum")
+    return Protocol(plant, settings["noise"], settings["disturbance"], **settings["evaluation"])
+
+
+def log_of(settings: Settings) -> Trajectories:
+    from koetc_learn.data.logs import read_log  # pandas takes a second to import
+
+    return read_log(**settings["data"])
+
+
+def problem_of(settings: Settings, protocol: Protocol) -> Problem:
+    """A log, or else episodes of the plant, which also supplies the defaults of alpha, Q and R."""
+    data, options, plant = settings.get("data", {}), picked(settings, _PROBLEM), protocol.plant
+    if data.get("path") is None and (data.get("states") or data.get("inputs")):
+        raise ArgumentError("data.states and data.inputs need data.path, the log to read them from.")
+    if plant is not None:
+        options |= {name: getattr(plant, name) for name in "QR" if options[name] is None}
+        if all(options[name] is None for name in _RATES):
+            options["alpha"] = plant.alpha
+    trajectories = (
+        protocol.log(settings["seed"], **settings["collect"])
+        if data.get("path") is None
+        else log_of(settings)
+    )
+    protocol.check(trajectories.n, trajectories.m)
+    return Problem.of(trajectories, device=settings["trainer"]["device"], **options)
+
+
+def dictionary_of(settings: Settings, n: int) -> Dictionary:
+    return _built(
+        "dictionary", settings["dictionary"], {"n": n, "seed": checks.whole("seed", settings["seed"])}
+    )
+
+
+def controller_of(settings: Settings) -> Controller:
+    if settings["controller"] is None:
+        raise ArgumentError("Name the file: controller=run/controller.safetensors")
+    modules = settings["imports"]
+    for module in [modules] if isinstance(modules, str) else modules:
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            raise ArgumentError(
+                f"Cannot import {module!r}: {error}. Run from its folder, or set PYTHONPATH."
+            ) from None
+    path = Path(str(settings["controller"])).expanduser()
+    return load(path / "controller.safetensors" if path.is_dir() else path)
+
+
+def write_config(settings: Settings, out: Path, problem: Problem | None = None) -> None:
+    """With `problem`, the rate that was chosen is written in place of a blank."""
+    if problem is not None and all(settings[name] is None for name in _RATES):
+        settings = settings | {"alpha": problem.alpha}
+    write_text(out / "config.yaml", OmegaConf.to_yaml(settings))
+
+
+def _built(group: str, node: Settings, offered: Settings) -> Any:
+    """Instantiate a `_target_`, adding those of the `offered` arguments that it takes."""
+    try:
+        make = instantiate(node, _partial_=True, _convert_="all")
+        takes = inspect.signature(make.func.__init__ if inspect.isclass(make.func) else make.func).parameters
+        return make(**{name: value for name, value in offered.items() if name in takes and name not in node})
+    except KoetcError:
+        raise
+    except (InstantiationException, TypeError) as error:
+        reason = " ".join(str(error.__cause__ or error).splitlines()[:2])
+        raise ArgumentError(f"Cannot build the {group} {node.get('_target_')!r}: {reason}") from error

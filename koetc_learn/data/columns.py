@@ -1,0 +1,50 @@
+"""Finding the user's columns among those of a file."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from koetc_learn.errors import DataError
+
+Column = str | int
+
+
+def normalised(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Indices by the closest kind of match: exact, then but for case and spaces, then but for a unit in brackets."""
+    key = normalised(wanted)
+    tests = (
+        lambda name: name.strip() == wanted.strip(),
+        lambda name: normalised(name) == key,
+        lambda name: normalised(name).startswith((f"{key} (", f"{key}(", f"{key} [", f"{key}[")),
+    )
+    for test in tests:
+        if found := [index for index, name in enumerate(names) if test(name)]:
+            return found
+    return []
+
+
+def find(wanted: Column, names: Sequence[str], source: str) -> list[int]:
+    """The index of one column, or those of all columns `wanted[0]`, `wanted[1]`, ... of a matrix."""
+    listing = ", ".join(f"{index}: {name!r}" for index, name in enumerate(names[:100]))
+    if isinstance(wanted, (int, np.integer)) and not isinstance(wanted, bool):
+        if not -len(names) <= wanted < len(names):
+            raise DataError(f"{source} has no column {wanted}. Counted from 0, its columns are {listing}.")
+        return [int(wanted) % len(names)]
+    if not isinstance(wanted, str):
+        raise DataError(f"A column is a name or an index, got {wanted!r}.")
+    found = matches(wanted, names)
+    if not found:
+        close = difflib.get_close_matches(wanted, names, 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise DataError(f"{source} has no column {wanted!r}.{hint} Its columns are {listing}.")
+    if len(found) > 1 and not all(names[index].endswith(f"[{k}]") for k, index in enumerate(found)):
+        raise DataError(
+            f"In {source}, {wanted!r} matches the columns {found}. Choose one by its index: {listing}."
+        )
+    return found

@@ -1,0 +1,99 @@
+"""Turning a column's cells into numbers or seconds."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from pandas.tseries.api import guess_datetime_format
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data.table import Table
+from koetc_learn.errors import DataError
+
+
+def numbers(cells: pd.Series, name: str, table: Table) -> Array:
+    """Floats, with NaN for what is missing or not a number."""
+    values = _parsed(cells, name, table)
+    unreadable = cells.notna().to_numpy() & np.isnan(values)
+    if unreadable.sum() > np.isfinite(values).sum():
+        row = int(cells.index[np.argmax(unreadable)])
+        raise DataError(
+            f"In {table.source}, column {name!r} is not numeric: {table.where(row)} holds {cells[row]!r}. Choose "
+            "another column, or pass decimal= or delimiter= if the file was misread."
+        )
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def seconds(cells: pd.Series, name: str, table: Table) -> Array:
+    """Numbers as they are, and time stamps as seconds from the first."""
+    if not (types.is_datetime64_any_dtype(cells) or types.is_timedelta64_dtype(cells)):
+        if (
+            types.is_numeric_dtype(cells)
+            or np.isfinite(_parsed(cells.dropna().head(100), name, table)).mean() > 0.5
+        ):
+            return numbers(cells, name, table)
+        cells = _stamps(cells.astype("string").str.strip().replace("", pd.NA), name, table)
+    return (cells - cells.dropna().iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan)
+
+
+def _parsed(cells: pd.Series, name: str, table: Table) -> Array:
+    if types.is_complex_dtype(cells):
+        raise DataError(
+            f"In {table.source}, column {name!r} is complex. Save its real and imaginary parts apart."
+        )
+    if types.is_numeric_dtype(cells):
+        return cells.to_numpy(float, na_value=np.nan)
+    is_text = cells.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
+    values = pd.to_numeric(cells.astype(object).where(~is_text), errors="coerce").to_numpy(float, copy=True)
+    text = cells[is_text].astype("string").str.strip().str.replace("−", "-")
+    text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
+    text = text.str.replace("(?<=\\d)[' \xa0\u202f](?=\\d{3})", "", regex=True)
+    with_comma = text[text.str.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?")]
+    if table.decimal == "?" and len(with_comma):
+        raise DataError(
+            f"In {table.source}, {table.where(int(with_comma.index[0]))} holds {with_comma.iloc[0]!r}, where the "
+            "comma may mark decimals or thousands. Pass decimal=',' or decimal='.'."
+        )
+    comma = table.decimal == "," or (table.decimal is None and len(with_comma) > 0)
+    group, mark = (".", ",") if comma else (",", ".")
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({re.escape(group)}\d{{3}})+({re.escape(mark)}\d*)?")
+    text = text.where(~grouped, text.str.replace(group, "")).str.replace(mark, ".")
+    readable = pd.to_numeric(text, errors="coerce").notna()
+    # Python's conversion is exact to the last digit, and that of pandas is not.
+    values[is_text] = text.where(readable, "nan").to_numpy(object).astype(float)
+    return values
+
+
+def _stamps(text: pd.Series, name: str, table: Table) -> pd.Series:
+    """Parse with day and month in both orders, and keep the reading in which time runs more evenly."""
+    text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
+    example = next(iter(text.dropna()), "")
+    if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)?", example):
+        clock = pd.to_timedelta(text if example.count(":") == 2 else "0:" + text, errors="coerce")
+        midnights = (clock.ffill().diff() < -pd.Timedelta(hours=12)).cumsum()
+        return clock + pd.to_timedelta(midnights, unit="D")
+    readings = []
+    with warnings.catch_warnings(action="ignore"):
+        for dayfirst in (False, True):
+            pattern = (
+                "ISO8601"
+                if re.match(r"\d{4}-\d\d-\d\d", example)
+                else guess_datetime_format(example, dayfirst)
+            )
+            stamps = pd.to_datetime(
+                text, format=pattern or "mixed", dayfirst=dayfirst, errors="coerce", utc=True
+            )
+            if pattern and (left := stamps.isna() & text.notna()).any():  # whole seconds without ".0", say
+                stamps = stamps.fillna(
+                    pd.to_datetime(text[left], format="mixed", dayfirst=dayfirst, errors="coerce", utc=True)
+                )
+            readings.append(stamps)
+    best = min(readings, key=lambda stamps: (stamps.isna().sum(), stamps.diff().abs().sum()))
+    if 2 * best.notna().sum() <= text.notna().sum():
+        raise DataError(
+            f"In {table.source}, column {name!r} holds neither numbers nor time stamps, but {example!r}. Choose "
+            "another column, or leave out time and give sample_time."
+        )
+    return best

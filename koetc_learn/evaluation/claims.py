@@ -1,0 +1,83 @@
+"""The three claims about a controller, kept apart."""
+
+from typing import NamedTuple
+
+from koetc_learn.control.controller import Controller
+from koetc_learn.control.evidence import POOR_FIT
+from koetc_learn.evaluation.run import Run
+
+CONSISTENT_SHARE = 0.9
+TITLES = {
+    "certified": "Certified on the lifted model",
+    "consistent": "Consistent with held-out data",
+    "observed": "Observed on a plant",
+}
+
+
+class Claim(NamedTuple):
+    """`holds` is None when the claim was not tested."""
+
+    title: str
+    holds: bool | None
+    detail: str
+
+    @property
+    def answer(self) -> str:
+        return {True: "yes", False: "NO", None: "not tested"}[self.holds]
+
+    def __str__(self) -> str:
+        return f"{self.title}: {self.answer}. {self.detail}"
+
+
+class Claims(NamedTuple):
+    certified: Claim
+    consistent: Claim
+    observed: Claim
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self))
+
+
+def claims(controller: Controller, run: Run | None = None) -> Claims:
+    """What is proved of the lifted model, what held-out data say of that model, and what `run` showed."""
+    return Claims(_certified(controller), _consistent(controller), _observed(run))
+
+
+def _certified(controller: Controller) -> Claim:
+    detail = f"V shrinks by α = {controller.alpha:.6g} a step with γ = {controller.gamma:.4g}"
+    if controller.deadband and controller.alpha < 1:
+        detail += f", down to V ≤ {controller.deadband**2 / (1 - controller.alpha):.3g}"
+    elif controller.deadband:
+        detail += f", plus up to {controller.deadband**2:.3g} from the deadband, so that V has no bound"
+    if controller.input_limits is not None:
+        detail += ", while no input saturates"
+    return Claim(
+        TITLES["certified"], controller.certificate.margin > 0, f"{detail}. This is no proof about the plant."
+    )
+
+
+def _consistent(controller: Controller) -> Claim:
+    title, held_out = TITLES["consistent"], controller.info.get("held_out")
+    if held_out is None:
+        return Claim(title, None, "The data are too few to hold any out.")
+    fit = held_out["fit_one_step"]
+    detail = f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
+    detail += f" ({CONSISTENT_SHARE:.0%} needed)" + (
+        "." if fit is None else f"; the one-step fit is {fit:.0%}."
+    )
+    return Claim(
+        title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail
+    )
+
+
+def _observed(run: Run | None) -> Claim:
+    title = TITLES["observed"]
+    if run is None:
+        return Claim(title, None, "No plant was simulated.")
+    metrics = run.metrics()
+    detail = f"{metrics.converged} of {metrics.runs} runs converged"
+    detail += f" and {metrics.diverged} diverged" if metrics.diverged else ""
+    if run.on_surrogate:
+        return Claim(title, None, f"On the surrogate, which is not the plant, {detail}.")
+    detail += f"; with 95% confidence, at least {metrics.converged_at_least:.1%} of such starts do."
+    return Claim(title, metrics.converged == metrics.runs, detail)

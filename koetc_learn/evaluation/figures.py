@@ -1,0 +1,42 @@
+"""What all figures share."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from koetc_learn._support.files import PathLike, atomic
+from koetc_learn.errors import ArgumentError
+
+# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+SURROGATE_NOTE = "Simulated on the surrogate fitted to the data, not on the plant"
+
+
+def new_figure(
+    rows: int, columns: int, size: tuple[float, float], *, pyplot: bool = False, **sharing: Any
+) -> tuple[Figure, Any]:
+    """A figure and its flat array of axes. Only with `pyplot` is any global state touched."""
+    make: Any = Figure
+    if pyplot:
+        from matplotlib.pyplot import figure as make
+    figure = make(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    for one in axes:
+        one.set_prop_cycle(color=COLOURS)
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(alpha=0.2)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """The user's text, safe from being read as mathematics or hidden from a legend."""
+    text = text.replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with atomic(path) as scratch:
+        kind = scratch.suffix[1:].lower() or "png"
+        if kind not in figure.canvas.get_supported_filetypes():
+            raise ArgumentError(f"Cannot save a figure as {scratch.suffix}. Use .png, .pdf or .svg.")
+        figure.savefig(scratch, dpi=110, format=kind)

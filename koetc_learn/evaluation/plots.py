@@ -1,0 +1,141 @@
+"""Figures of a closed-loop run and of training."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from koetc_learn._support.checks import Array
+from koetc_learn._support.files import PathLike
+from koetc_learn.control.controller import Controller
+from koetc_learn.errors import ArgumentError
+from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure, save
+
+if TYPE_CHECKING:
+    from koetc_learn.evaluation.run import Run
+
+MOST_PANELS = 4  # up to this many states each get their own axis, since their units differ
+
+
+def plot_run(run: "Run", path: PathLike | None, index: int | None) -> Figure:
+    frame, pick = run.controller.frame, _chosen(run, index)
+    sent, states, inputs = run.sent[pick], run.states[pick], run.inputs[pick]
+    time = np.arange(len(sent) + 1) * (frame.sample_time or 1)
+    state_panels = frame.n if frame.n <= MOST_PANELS else 1
+    figure, axes = new_figure(
+        state_panels + 3, 1, (8, 1.45 * (state_panels + 3) + 0.8), pyplot=path is None, sharex=True
+    )
+    for column, name in enumerate(frame.state_names):
+        panel = axes[min(column, state_panels - 1)]
+        panel.plot(time, states[:, column], label=literal(name))
+        panel.axhline(frame.state[column], color="grey", linewidth=0.6, linestyle=":")
+    for column, name in enumerate(frame.input_names):
+        axes[-3].stairs(inputs[:, column], time, baseline=None, linewidth=1.5, label=literal(name))
+    for panel in axes[:-2]:
+        labels = panel.get_legend_handles_labels()[1]
+        panel.set_ylabel(
+            textwrap.fill(labels[0], 18) if len(labels) == 1 else "inputs" if panel is axes[-3] else "states"
+        )
+        if len(labels) > 1:
+            panel.legend(fontsize=7, ncols=min(len(labels), 6), loc="upper right")
+
+    draw_trigger(axes[-2], time[:-1], run.error[pick], run.threshold[pick], sent)
+    alive = np.isfinite(inputs).all(1)
+    draw_intervals(axes[-1], time[:-1], sent & alive)
+    axes[-1].set_xlabel("time (s)" if frame.sample_time else "step")
+    outcome = "DIVERGED" if run.diverged[pick] else "converged" if run.converged[pick] else "did NOT converge"
+    title = f"Sent on {(sent & alive).sum()} of {alive.sum()} steps; {outcome}"
+    title += f" (run {pick[0] + 1} of {len(run.sent)})" if pick else ""
+    figure.suptitle(title + (f"\n{SURROGATE_NOTE}" if run.on_surrogate else ""), fontsize=11)
+    figure.align_ylabels()
+    if path is not None:
+        save(figure, path)
+    return figure
+
+
+def draw_trigger(axes: Any, time: Array, error: Array, threshold: Array, sent: Any) -> None:
+    """The error as the trigger saw it. At step 0 nothing is held yet, so there is no error."""
+    error = np.r_[np.nan, error[1:]]
+    axes.plot(time, np.where(np.isfinite(threshold), threshold, np.nan), color=COLOURS[1], label="threshold")
+    axes.plot(time, np.where(error > 0, error, np.nan), color=COLOURS[0], linewidth=1, label="error ‖e‖")
+    axes.plot(time[sent], error[sent], ".", color="black", markersize=4, label="sent")
+    if (error > 0).any():
+        axes.set_yscale("log")
+    axes.set_ylabel("lifted error")
+    axes.legend(fontsize=8, ncols=3, loc="upper right")
+
+
+def draw_intervals(axes: Any, time: Array, sent: Any) -> None:
+    events = np.flatnonzero(sent)
+    gaps = np.diff(events)
+    axes.vlines(time[events[1:]], 0, gaps, color=COLOURS[2], linewidth=1)
+    axes.plot(time[events[1:]], gaps, "o", color=COLOURS[2], markersize=3)
+    axes.set(ylabel="inter-event\ntime (steps)", ylim=(0, 1.15 * gaps.max(initial=1)))
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+
+def plot_phase(run: "Run", count: int = 12) -> Figure:
+    """A batch of runs of a two-state plant, over the level sets of V."""
+    controller, states, sent = run.controller, run.states[:count], run.sent[:count]
+    figure, (axes,) = new_figure(1, 1, (7, 5.5))
+    shown = np.vstack(
+        [
+            states[run.converged[:count]].reshape(-1, 2),
+            states[:, 0],
+            controller.state_range,
+            controller.frame.state,
+        ]
+    )
+    margin = 0.08 * np.ptp(shown, axis=0)
+    low, high = shown.min(0) - margin, shown.max(0) + margin
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 121).T), -1)
+    z = controller.lift(grid)
+    V = ((z @ controller.lyapunov) * z).sum(-1)
+    levels = np.unique(np.quantile(V, [0.01, 0.04, 0.12, 0.25, 0.45, 0.7, 0.9]))
+    axes.contour(grid[..., 0], grid[..., 1], V, levels, colors="#999999", linewidths=0.7)
+    axes.plot([], [], color="#999999", linewidth=0.7, label="level sets of the lifted model's V")
+    axes.plot(states[..., 0].T, states[..., 1].T, color=COLOURS[0], linewidth=1)
+    axes.plot(*states[:, :-1][sent].T, ".", color=COLOURS[1], markersize=5, label="transmission")
+    axes.plot(*states[:, 0].T, "o", color="black", markerfacecolor="none", label="start")
+    names = [literal(name) for name in controller.frame.state_names]
+    axes.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.grid(False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle("Phase portrait" + (f"\n{SURROGATE_NOTE}" if run.on_surrogate else ""), fontsize=11)
+    return figure
+
+
+def plot_training(controller: Controller) -> Figure:
+    """The validation curves, and the delivered controller as a star."""
+    record = controller.info["training"]
+    history, final = record["history"], record["result"] | {"gamma_star": controller.gamma_star}
+    figure, axes = new_figure(1, 3, (10, 3.3))
+    steps, lost = (np.array([entry[name] for entry in history]) for name in ("step", "lost"))
+    titles = {"gamma_star": "γ*", "sent": "transmissions / baseline", "cost": "cost / baseline"}
+    for panel, (name, title) in zip(axes, titles.items(), strict=True):
+        values = np.array([entry[name] for entry in history], dtype=float)
+        panel.plot(steps, values, ".-", label="validation")
+        if lost.any():
+            panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="lost a run")
+        panel.plot(steps[-1], final[name], "*", color=COLOURS[2], markersize=12, label="delivered")
+        panel.set(xlabel="training step", ylabel=title)
+        if name != "gamma_star":
+            panel.axhline(1, color="grey", linewidth=0.6, linestyle=":")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    on_data = controller.info["trained_on"] == "data"
+    figure.suptitle(
+        f"Training. {SURROGATE_NOTE if on_data else 'Simulated on the plant that was passed in'}", fontsize=11
+    )
+    return figure
+
+
+def _chosen(run: "Run", index: int | None) -> tuple[int, ...]:
+    if run.sent.ndim == 1:
+        return ()
+    if index is None:
+        return (int(np.argmax(run.diverged) if run.diverged.any() else np.argmin(run.converged)),)
+    if not -len(run.sent) <= index < len(run.sent):
+        raise ArgumentError(f"index must be below {len(run.sent)}, the number of runs; got {index}.")
+    return (index % len(run.sent),)

@@ -1,0 +1,42 @@
+"""One self-contained HTML page."""
+
+import base64
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+
+from koetc_learn._support.files import write_text
+from koetc_learn.evaluation.claims import Claim
+from koetc_learn.evaluation.tables import Rows
+
+
+class Section(NamedTuple):
+    title: str
+    text: str = ""
+    table: Rows = ()
+    image: Path | None = None  # a PNG file, which is embedded
+
+
+class Verdict(NamedTuple):
+    level: str  # "good", "caution" or "bad"
+    text: str
+
+
+def write_report(
+    path: Path,
+    title: str,
+    verdict: Verdict,
+    claims: Sequence[Claim],
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["base64"] = lambda image: base64.b64encode(image.read_bytes()).decode()
+    template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    write_text(
+        path,
+        template.render(title=title, verdict=verdict, claims=claims, warnings=warnings, sections=sections),
+    )

@@ -1,0 +1,110 @@
+"""Ablations: cells of settings over seeds, each finished cell kept on disk."""
+
+import hashlib
+import json
+import re
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from koetc_learn._support import checks
+from koetc_learn._support.devices import threads
+from koetc_learn._support.files import plain, write_json
+from koetc_learn.control.controller import Controller
+from koetc_learn.control.design import solve
+from koetc_learn.control.problem import Problem
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
+from koetc_learn.evaluation.baselines import linear_baseline
+from koetc_learn.evaluation.claims import claims
+from koetc_learn.studies.protocol import Protocol
+from koetc_learn.training.course import Course, Schedule
+from koetc_learn.training.objective import Objective
+from koetc_learn.training.prediction import train_for_prediction
+
+METHODS = ("fixed", "learned", "prediction")
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One setting with one seed. `settings` is all that defines it, as JSON values."""
+
+    name: str
+    method: str
+    settings: dict[str, Any]
+    protocol: Protocol
+    problem: Callable[[], Problem]
+    dictionary: Dictionary
+    objective: Objective
+    schedule: Schedule
+    design_options: dict[str, Any]
+    through_plant: bool
+
+    def __post_init__(self) -> None:
+        checks.choice(f"The method of cell {self.name!r}", self.method, METHODS)
+
+    @property
+    def folder(self) -> str:
+        """Changed settings give another folder, so that a stale result is never taken for a finished one."""
+        digest = hashlib.sha256(json.dumps([self.name, self.method, self.settings], sort_keys=True).encode())
+        return f"{re.sub(r'[^a-z0-9.]+', '-', self.name.lower()).strip('-.')[:60]}-seed{self.schedule.seed}-{digest.hexdigest()[:8]}"
+
+
+def finished(cells: Sequence[Cell], out: Path) -> list[Record]:
+    paths = (out / "cells" / cell.folder / "result.json" for cell in cells)
+    return [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
+
+
+def run_cell(cell: Cell, out: Path) -> Record:
+    """Run the cell unless it has finished before. An infeasible cell is a result, with its reason."""
+    if done := finished([cell], out):
+        return done[0]
+    folder, started = out / "cells" / cell.folder, time.perf_counter()
+    record: Record = {"cell": cell.name, "method": cell.method, "seed": cell.schedule.seed, "problem": None}
+    with threads(1), warnings.catch_warnings(action="ignore", category=KoetcWarning):
+        try:
+            problem = cell.problem()
+            controller = _controller(cell, problem)
+            controller.save(folder / "controller.safetensors")
+            record |= _judged(controller, cell.protocol, problem) | {
+                "controller": f"cells/{cell.folder}/controller.safetensors"
+            }
+        except (DataError, InfeasibleError, SolverError) as error:
+            record["problem"] = str(error)
+    record["seconds"] = round(time.perf_counter() - started, 1)
+    write_json(folder / "result.json", record)
+    return plain(record)
+
+
+def _controller(cell: Cell, problem: Problem) -> Controller:
+    if cell.method == "learned":
+        plant = cell.protocol.plant if cell.through_plant else None
+        return Course(problem, cell.dictionary, cell.objective, cell.schedule, plant).run(progress=False)
+    if cell.method == "prediction":
+        return solve(
+            problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True}
+        )
+    return solve(problem, cell.dictionary, **cell.design_options)
+
+
+def _judged(controller: Controller, protocol: Protocol, problem: Problem) -> Record:
+    """Each cell meets the baselines on its own data, noise and starts."""
+    run, linear = protocol.run(controller), linear_baseline(problem, scale=False)
+    periodic = protocol.periodic(linear, controller.hold)
+    return {
+        "observables": len(controller.A),
+        "hold": controller.hold,
+        "trigger": controller.trigger,
+        "trained_on": controller.info.get("trained_on", "data"),
+        "noise": protocol.noise,
+        "disturbance": protocol.disturbance,
+        "gamma_star": controller.gamma_star,
+        **asdict(run.metrics()),
+        **{name: claim.holds for name, claim in claims(controller, run)._asdict().items()},
+        "baseline": asdict(protocol.run(linear).metrics()),
+        "periodic": [{"period": period, **asdict(metrics)} for period, metrics in periodic.items()],
+    }

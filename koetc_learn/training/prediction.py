@@ -1,0 +1,35 @@
+"""Training a dictionary for prediction alone: the usual deep Koopman practice, kept for comparison."""
+
+import torch
+
+from koetc_learn.control.problem import Problem
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.errors import ArgumentError
+from koetc_learn.synthesis import identification
+
+
+def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 300) -> Dictionary:
+    """A copy of the dictionary that minimises each observable's relative one-step error, for `scale=True`."""
+    if problem.frame.delays:
+        raise ArgumentError("Training for prediction alone does not take delays.")
+    samples, statistics = problem.pairs.split()[0].sample(2000), problem.statistics
+    lift = Lift.as_given(dictionary, problem.frame, samples.now, statistics.whitening(samples))
+    if not (parameters := list(lift.parameters())):
+        return lift.dictionary
+    batch, (p, m) = (
+        identification.Batch.of(samples, statistics.weights(samples)),
+        (lift.mixing.shape[1], problem.frame.m),
+    )
+    states, optimizer = batch.windows[-2, :256] @ lift.scaling, torch.optim.Adam(parameters)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / steps)
+        table = identification.resolved(batch.rows(lift.evaluator()), p, m)
+        A, B = identification.fit(table, p, table.new_zeros(p), floor=1e-4)
+        error = (table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T).square().sum(0) / table[
+            :, -p:
+        ].square().sum(0)
+        optimizer.zero_grad()
+        ((error + 1e-6).log().mean() + 0.1 * lift.dictionary.penalty(states)).backward()
+        optimizer.step()
+    return lift.dictionary
