@@ -1,13 +1,14 @@
 """`koetc inspect`."""
 
 import shlex
+import warnings
 from pathlib import Path
 
 from koetc_learn._support.files import write_text
 from koetc_learn.cli.launch import quoted
 from koetc_learn.cli.settings import Settings, log_of, picked
 from koetc_learn.data.logs import FileOptions, open_table, sources
-from koetc_learn.errors import ArgumentError
+from koetc_learn.errors import ArgumentError, KoetcWarning
 from koetc_learn.evaluation import figures
 from koetc_learn.studies.inspection import Inspection, describe_columns
 
@@ -28,7 +29,9 @@ def run(settings: Settings, out: Path) -> str:
             f"{columns}\n\nChoose the states and inputs, by name or index:\n"
             f"  {_command('inspect', given)} data.states=[...] data.inputs=[...]"
         )
-    inspection = Inspection(log_of(settings), settings["operating_point"], settings["delays"])
+    with warnings.catch_warnings(action="ignore", category=KoetcWarning):  # they are listed as notes
+        log = log_of(settings)
+    inspection = Inspection(log, settings["operating_point"], settings["delays"])
     figures.save(inspection.figure(), out / "inspection.png")
     text = f"{inspection.text()}\n\nFigure: {out / 'inspection.png'}"
     if inspection.rates is not None:

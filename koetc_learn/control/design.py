@@ -25,7 +25,7 @@ from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
 from koetc_learn.synthesis.surrogate import SURROGATE_SAMPLES, fit_surrogate
 
-FEATURE_RIDGE = 0.1
+FEATURE_RIDGE = 0.3  # with less, high degrees on a short log get slow modes that the plant does not have
 
 
 def design(

@@ -8,7 +8,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.data.frame import Frame
 from koetc_learn.data.operating_point import drift
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import Statistics, polynomial_terms, regress, rms
+from koetc_learn.data.statistics import Statistics, polynomial_terms, regress, rms, rounding_step
 from koetc_learn.errors import DataError
 
 WEAK_EXCITATION = 0.02
@@ -17,17 +17,10 @@ DITHER_REMEDY = "Log again with a random dither added to the input, of about a t
 
 @dataclass(frozen=True)
 class InputReport:
-    """`excitation` is the share of an input's size that the state does not predict. `rounding` is the share
-    that rounding of the log would leave alone. `effect` is the input's largest t-statistic on any state."""
-
     name: str
-    excitation: float
-    rounding: float
-    effect: float
-
-    @property
-    def unexcited(self) -> bool:
-        return self.excitation < min(2 * self.rounding, 0.1) + 1e-7
+    excitation: float  # the share of the input's size that the window does not predict
+    unexcited: bool  # whether rounding alone accounts for that share
+    effect: float  # its largest t-statistic on any state
 
 
 def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
@@ -35,23 +28,31 @@ def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
     if len(samples.now) < 3 * (frame.size + frame.m + 1):
         return []
     regressors = np.hstack([samples.now, samples.input, np.ones((len(samples.now), 1))])
-    steps = np.array([_rounding_step(column) for column in regressors.T])
-    unexplained = regress(regressors, samples.next[:, : frame.n])[1]
+    steps = np.array([rounding_step(column) for column in regressors.T])
+    targets = samples.next[:, : frame.n]
+    squared_errors = np.square(regress(regressors, targets)[1])
+
+    def effect(own: Array) -> float:
+        return float((np.abs(own.T @ targets) / (np.sqrt(np.square(own).T @ squared_errors) + 1e-300)).max())
+
     reports = []
     for index, name in enumerate(frame.input_names):
         column = frame.size + index
-        u, others = regressors[:, column : column + 1], np.delete(regressors, column, 1)
-        law, own = regress(others, u)
+        u = regressors[:, [column]]
+        law, own = regress(np.delete(regressors, column, 1), u)
         # An input that was set to a few levels on purpose is not a rounded one.
         own_step = steps[column] if steps[column] < 0.1 * u.std() else 0.0
         rounding = np.sqrt((np.square(law[:, 0] * np.delete(steps, column)).sum() + own_step**2) / 12)
-        excitation = min(rms(own)[0], _beyond_nonlinear_feedback(samples.now, u))
-        pull = np.abs(own.T @ samples.next[:, : frame.n])
-        effect = (pull / (np.sqrt(np.square(own).T @ np.square(unexplained)) + 1e-300)).max()
-        # A nonlinear law leaves the linear model's B defined, if biased: that is a warning, not a refusal.
-        rounding = rounding if rms(own)[0] < 2 * rounding else 0.0
-        floor = 0.0 if rms(own)[0] < 1e-7 * u.std() else 2e-7
-        reports.append(InputReport(name, max(excitation / u.std(), floor), rounding / u.std(), float(effect)))
+        # Delays explain much of a slow dither too, and amplify rounding, so they need clearer evidence.
+        most = WEAK_EXCITATION if frame.delays else 0.1
+        unexcited = rms(own)[0] < min(2 * rounding, most * u.std()) + 1e-5 * u.std()
+        excitation = min(rms(own)[0], _beyond_nonlinear_feedback(samples.now, u)) / u.std()
+        strongest = effect(own)
+        if frame.delays:  # after a dead time, only the input's past shows an effect
+            lags = np.arange(frame.n * (frame.delays + 1) + index, column + 1, frame.m)
+            held = regressors[:, lags].mean(1, keepdims=True)
+            strongest = max(strongest, effect(regress(np.delete(regressors, lags, 1), held)[1]))
+        reports.append(InputReport(name, excitation, bool(unexcited), strongest))
     return reports
 
 
@@ -108,17 +109,7 @@ def _beyond_nonlinear_feedback(windows: Array, u: Array) -> float:
     free = (u[:, 0] > u.min()) & (u[:, 0] < u.max())
     if free.sum() < 10 * (windows.shape[1] + 1) or len(np.unique(u[free])) < 10:
         return np.inf
-    rows = np.flatnonzero(free)[:: free.sum() // 2000 + 1]
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(free))[:2000]
     windows, u = windows[rows], u[rows]
     terms = polynomial_terms(windows / np.maximum(rms(windows), 1e-300), min(len(u) // 10, 40))
     return float(rms(regress(np.hstack([terms, np.ones_like(u)]), u)[1])[0])
-
-
-def _rounding_step(values: Array) -> float:
-    """The grid on which the values lie, or zero."""
-    gaps = np.diff(np.unique(values))
-    gaps = gaps[gaps > 1e-12 * np.abs(values).max()]
-    if len(gaps) < 5:
-        return 0.0
-    multiples = np.sort(gaps)[:50] / gaps.min()
-    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.05 else 0.0

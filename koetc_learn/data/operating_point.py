@@ -40,18 +40,19 @@ def make_frame(data: Trajectories, operating_point: Any, delays: int) -> tuple[F
     return frame, held_by is None
 
 
-def drift(samples: Samples, frame: Frame) -> tuple[Array, Array, Array]:
+def drift(samples: Samples, frame: Frame, local: bool = False) -> tuple[Array, Array, Array]:
     """Fit a model about the operating point and evaluate it there.
 
     Returns the step (n,) that the state would take, its standard error (n,), and the step's change
-    per unit of constant input (m, n).
+    per unit of constant input (m, n). A `local` fit has less bias, and needs more data close by.
     """
     regressors = np.hstack([samples.now, samples.input])
     scale = np.maximum(rms(regressors), 1e-300)
     regressors = regressors / scale
     radius = np.linalg.norm(regressors, axis=1, keepdims=True)
-    weight = 1 / (radius + np.median(radius) + 1e-300) ** 2
-    terms = polynomial_terms(regressors, min(len(radius) // 20, 60))
+    nearest, power, degree = (0.1, 3, 5) if local else (0.5, 2, 3)
+    weight = 1 / (radius / (np.quantile(radius, nearest) + 1e-12) + 1) ** power
+    terms = polynomial_terms(regressors, min(len(radius) // 20, 60), degree)
     terms = np.hstack([terms, np.ones_like(radius)]) * weight
     coefficients, residuals = regress(terms, samples.next[:, : frame.n] * weight)
     influence = np.linalg.pinv(terms, rcond=1e-10)[-1]
@@ -68,13 +69,15 @@ def _holding_input(data: Trajectories, frame: Frame) -> Array:
     state_scale = np.maximum(rms(states), 1e-300)
     near = np.argsort(np.linalg.norm(states / state_scale, axis=1))[: len(states) // 10 + 1]
     held_by, spread = samples.input[near].mean(0), samples.input.std(0)
-    for _ in range(3):
+    for local in (False, False, False, True, True):
         shifted = replace(frame, input=held_by)
-        step, error, sensitivity = drift(Pairs(data, shifted).sample(SAMPLE_LIMIT), shifted)
+        step, error, sensitivity = drift(Pairs(data, shifted).sample(SAMPLE_LIMIT), shifted, local)
         # The prior keeps the estimate near the logged inputs when their effect is lost in the noise.
         trust = 1 / (error + 1e-12 * state_scale)
         matrix = np.vstack([(sensitivity * spread[:, None] * trust).T, np.eye(frame.m)])
-        change = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(frame.m)])[0]
+        change, _, _, precision = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(frame.m)])
+        if local and (precision[-1] < 50 or np.abs(change).max() > 0.15):
+            break  # the data near the operating point are too thin to improve on the broad fit
         held_by = held_by + spread * change
     return held_by
 

@@ -88,7 +88,8 @@ class Pairs:
 
     def split(self) -> tuple["Pairs", "Pairs"]:
         """Hold out every fifth episode; a long episode counts as several blocks of time."""
-        longest = max(len(self) // 10, 1)
+        # Blocks are short enough for the held-out ones to fall in different phases of an experiment.
+        longest = max(len(self) // 25, min(len(self) // 5, 50), 1)
         pieces = []
         for start, stop in self.spans:
             edges = np.linspace(start, stop, max((stop - start) // longest, 1) + 1).astype(np.int64)

@@ -25,6 +25,18 @@ def regress(regressors: Array, targets: Array) -> tuple[Array, Array]:
     return coefficients, targets - regressors @ coefficients
 
 
+def rounding_step(values: Array) -> float:
+    """The grid on which the values lie, or zero."""
+    gaps = np.diff(np.unique(values))
+    gaps = gaps[gaps > 1e-12 * np.abs(values).max()]
+    if len(gaps) < 5:
+        return 0.0
+    multiples = np.sort(gaps)[:50] / gaps.min()
+    # A signal that decays geometrically has gaps in whole ratios too, but no two alike.
+    on_grid = np.abs(multiples - multiples.round()).max() < 0.05 and multiples[2] < 1.5
+    return float(gaps.min()) if on_grid else 0.0
+
+
 def polynomial_terms(values: Array, most: int, highest: int = 3) -> Array:
     """Monomials from degree 1 up to the largest degree, `highest` at most, that needs at most `most` columns."""
     width = values.shape[1]
@@ -66,7 +78,8 @@ class Statistics:
             [samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale]
         )
         noise = _noise(regressors, samples.next[:, : frame.n] / state_scale, frame.n * (frame.delays + 1))
-        return cls(frame, state_scale, input_scale, noise * state_scale)
+        rounding = np.array([rounding_step(column) for column in states.T]) / np.sqrt(12)
+        return cls(frame, state_scale, input_scale, np.maximum(noise * state_scale, rounding))
 
     @property
     def window_scale(self) -> Array:
@@ -118,6 +131,12 @@ def _noise(regressors: Array, targets: Array, measured: int) -> Array:
     inner, outer = np.abs(residuals[:third]).mean(0), np.abs(residuals[-third:]).mean(0)
     nearer = radius[near[:third]].mean() / radius[near[-third:]].mean()
     noisy = (inner > np.clip(np.sqrt(nearer), 0.45, 0.8) * outer) & (inner > 1e-5)
+    if nearer > 0.6 and inner.max() < 5e-3:
+        # With many states no sample comes close. Model error still differs from noise in that it persists.
+        by_time = np.argsort(near)
+        follows = np.diff(near[by_time]) == 1
+        before, after = residuals[by_time[:-1][follows]], residuals[by_time[1:][follows]]
+        noisy &= (before * after).sum(0) <= 0.5 * (before * before).sum(0)
     if not noisy.any():
         return np.zeros(n)
     # The residual holds the noise of the next sample and, through the model, that of the window.

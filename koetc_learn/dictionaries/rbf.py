@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
@@ -37,6 +36,8 @@ class RBF(Dictionary):
         self.scale.copy_(states.square().mean(0).sqrt())
         if self.placed:
             return
+        from scipy.cluster.vq import kmeans2  # slow to import, and loading a controller does not need it
+
         points = checks.array("states", states / self.scale)
         with warnings.catch_warnings(action="ignore"):  # an empty cluster keeps its start, which is fine
             spots, _ = kmeans2(points, len(self.centres), minit="++", seed=np.random.default_rng(self.seed))

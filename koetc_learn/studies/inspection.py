@@ -147,7 +147,7 @@ class Inspection:
                 ]
             )
         lines = [
-            f"{data.samples} samples in {len(data.states)} episodes. Sample time: {period}.",
+            f"{data.samples} samples in {len(data.states)} episode{'s' * (len(data.states) > 1)}. Sample time: {period}.",
             "",
             as_text(rows),
             "",

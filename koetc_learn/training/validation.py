@@ -126,5 +126,7 @@ class Validation:
         danger = 3 * (lost > 0) + 10 * lost / risk[:, 0].numel() + torch.relu(risk + 0.4).mean((0, 2))
         if self.arena.noisy:
             # The deadband follows the metric, and a wider one saves transmissions by resting further away.
-            danger = danger + 2 * torch.relu(ratio(outcome.distance, trials.distance).log())
+            home = 0.03 * self.arena.distance(trials.start)
+            resting = ratio(outcome.distance.maximum(home[:, None]), trials.distance.maximum(home))
+            danger = danger + 2 * torch.relu(resting.log())
         return Verdict(sent.log() + price + danger, sent, cost, lost, risk)

@@ -1,0 +1,217 @@
+"""The speed figures of docs/speed.md. Each ratio is measured side by side in one run, on one thread.
+
+python experiments/speed.py [layers large batch paper logs step simulator runtime command sweep]
+"""
+
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import importlib.util
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+import koetc_learn as kl
+from koetc_learn.control.problem import Problem
+from koetc_learn.paper import algorithm, example_2, experiments
+from koetc_learn.synthesis import identification
+from koetc_learn.synthesis.certificate import certify
+from koetc_learn.training.course import Course, Schedule
+
+ALPHA = 0.9
+
+
+def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The median time of each job after a warm-up. They take turns, so that a busy machine slows all alike."""
+    times = np.zeros((repeats + 1, len(jobs)))
+    for turn, index in np.ndindex(times.shape):
+        started = time.perf_counter()
+        jobs[index]()
+        times[turn, index] = time.perf_counter() - started
+    return np.median(times[1:], axis=0).tolist()
+
+
+def random_model(
+    p: int, m: int, batch: tuple[int, ...] = (), radius: float = 1.05
+) -> tuple[torch.Tensor, torch.Tensor]:
+    rng = np.random.default_rng(p)
+    A = rng.normal(size=(*batch, p, p))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max(-1)[..., None, None]
+    return torch.tensor(A), torch.tensor(rng.normal(size=(*batch, p, m)))
+
+
+def both_layers(A: torch.Tensor, B: torch.Tensor, backend: str) -> tuple[torch.Tensor, torch.Tensor]:
+    A = A.clone().requires_grad_()
+    gamma = kl.ThresholdLayer(ALPHA, backend)(A, B, kl.GainLayer(ALPHA, backend)(A, B))
+    return gamma.detach(), torch.autograd.grad(gamma.sum(), A)[0]
+
+
+def layers() -> None:
+    for p, repeats in ((3, 15), (10, 15), (24, 3)):
+        model = random_model(p, 2)
+        # Ten calls in a row, as in training, where the caches are warm.
+        fast, slow = seconds(
+            lambda model=model: [both_layers(*model, "torch") for _ in range(10)],
+            lambda model=model: both_layers(*model, "cvxpylayers"),
+            repeats=repeats,
+        )
+        (ours, slope), (theirs, other) = both_layers(*model, "torch"), both_layers(*model, "cvxpylayers")
+        print(
+            f"p={p}: torch {fast * 100:.1f} ms, cvxpylayers {slow * 1e3:.0f} ms, {10 * slow / fast:.0f}x; they differ by "
+            f"{abs(ours / theirs - 1):.0e} in gamma* and {(slope - other).norm() / slope.norm():.0e} in its gradient"
+        )
+
+
+def large() -> None:
+    for p in (50, 100, 200):
+        A, B = random_model(p, 4, radius=1.0)
+        (taken,) = seconds(lambda A=A, B=B: both_layers(A, B, "torch"), repeats=3)
+        certificate = certify(A.numpy(), B.numpy(), kl.GainLayer(ALPHA, "torch")(A, B).numpy(), ALPHA)
+        print(
+            f"p={p}: {taken * 1e3:.0f} ms, gamma*={certificate.gamma_star:.4f}, eigenvalue margin {certificate.margin:.0e}"
+        )
+
+
+def batch() -> None:
+    A, B = random_model(10, 2, (64,))
+    together, apart = seconds(
+        lambda: both_layers(A, B, "torch"),
+        lambda: [both_layers(*one, "torch") for one in zip(A, B, strict=True)],
+        repeats=9,
+    )
+    print(
+        f"64 problems at p=10: batch {together * 1e3:.0f} ms, loop {apart * 1e3:.0f} ms, {apart / together:.1f}x"
+    )
+
+
+def paper() -> None:
+    data, dictionary = example_2.logged(), kl.Polynomial(2, 3)
+    ours, printed = seconds(
+        lambda: kl.design(data, dictionary, 0.7),
+        lambda: algorithm.algorithm_1(experiments.matrices(data, dictionary), 0.7),
+        repeats=9,
+    )
+    print(
+        f"Example 2, degree 3: design {ours * 1e3:.0f} ms, Algorithm 1 {printed * 1e3:.0f} ms, {printed / ours:.0f}x"
+    )
+
+
+def long_log(samples: int) -> kl.Trajectories:
+    return kl.collect("pendulum", episodes=samples // 100, steps=100)
+
+
+def logs() -> None:
+    for samples in (10**5, 10**6):
+        data, dictionary = long_log(samples), kl.Polynomial(2, 3)
+        controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, 0.95)
+        jobs = [
+            lambda data=data, dictionary=dictionary: kl.design(data, dictionary, 0.95),
+            lambda lift=controller.lift_module, problem=problem: identification.fit(
+                identification.lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
+            ),
+        ]
+        if importlib.util.find_spec("pykoop"):
+            jobs.append(_pykoop_fit(data))
+        times = seconds(*jobs, repeats=3)
+        tracemalloc.start()
+        jobs[0]()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rival = f"pykoop's lift and EDMD {times[2]:.2f} s" if len(times) > 2 else "pykoop is not installed"
+        print(
+            f"{samples} samples: design {times[0]:.2f} s, peak of NumPy memory {peak / 1e6:.0f} MB; lift and fit {times[1]:.2f} s; {rival}"
+        )
+
+
+def _pykoop_fit(data: kl.Trajectories) -> Callable[[], object]:
+    """pykoop is given one long episode and the same nine monomials, which is its fastest case."""
+    import pykoop
+
+    rows = np.hstack([data.state_rows, data.input_rows])
+    lift = pykoop.SplitPipeline(lifting_functions_state=[("cubic", pykoop.PolynomialLiftingFn(order=3))])
+    return lambda: pykoop.KoopmanPipeline([("split", lift)], pykoop.Edmd()).fit(rows, n_inputs=1)
+
+
+def step() -> None:
+    for samples in (2500, 10**5, 10**6):
+        course = Course(Problem.of(long_log(samples), 0.95), kl.Autoencoder(2), kl.Objective(), Schedule())
+        module = course.module
+
+        def one_step(module=module) -> None:
+            terms, _ = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
+            sum(terms.values()).backward()
+
+        print(f"{samples} samples: {seconds(one_step, repeats=30)[0] * 1e3:.0f} ms a training step")
+
+
+def trained() -> kl.Controller:
+    return kl.train(
+        kl.collect("pendulum"), kl.Autoencoder(2), 0.95, Q=1, R=0.1, steps=20, refine=0, progress=False
+    )
+
+
+def simulator() -> None:
+    controller, starts = trained(), kl.make_plant("pendulum").starts(10_000)
+    together, apart = seconds(
+        lambda: kl.simulate("pendulum", controller, starts),
+        lambda: [kl.simulate("pendulum", controller, start) for start in starts[:100]],
+        repeats=3,
+    )
+    print(
+        f"10,000 starts: batch {together:.2f} s, loop {100 * apart:.0f} s (100 times that of 100), {100 * apart / together:.0f}x"
+    )
+
+
+def runtime() -> None:
+    controller, times = trained(), []
+    loop = controller.runtime()
+    for x in kl.simulate("pendulum", controller, kl.make_plant("pendulum").starts(200)).states.reshape(-1, 2):
+        started = time.perf_counter()
+        loop.step(x)
+        times.append(1e6 * (time.perf_counter() - started))
+    print(f"loop.step: median {np.median(times):.0f} µs, 99th percentile {np.quantile(times, 0.99):.0f} µs")
+
+
+def _koetc(*arguments: str) -> None:
+    clean = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    with tempfile.TemporaryDirectory() as out:
+        subprocess.run(
+            [sys.executable, "-m", "koetc_learn", *arguments, f"out={out}"],
+            check=True,
+            capture_output=True,
+            env=clean,
+        )
+
+
+def command() -> None:
+    print(
+        f"koetc train plant=pendulum: {seconds(lambda: _koetc('train', 'plant=pendulum'), repeats=3)[0]:.1f} s"
+    )
+
+
+def sweep() -> None:
+    serial, parallel = seconds(
+        lambda: _koetc("train", "-m", "seed=0,1,2,3"),
+        lambda: _koetc("train", "launcher=joblib", "seed=0,1,2,3"),
+        repeats=1,
+    )
+    print(f"four seeds: {serial:.0f} s in turn, {parallel:.0f} s through joblib on {os.cpu_count()} cores")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kl.KoetcWarning)
+    benchmarks = {
+        job.__name__: job
+        for job in (layers, large, batch, paper, logs, step, simulator, runtime, command, sweep)
+    }
+    for name in sys.argv[1:] or benchmarks:
+        benchmarks[name]()
