@@ -23,7 +23,7 @@ from koetc_learn.synthesis import identification, modes
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
-from koetc_learn.synthesis.surrogate import SURROGATE_SAMPLES, fit_surrogate
+from koetc_learn.synthesis.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 
 FEATURE_RIDGE = 0.3  # with less, high degrees on a short log get slow modes that the plant does not have
 
@@ -116,8 +116,8 @@ def solve(
     held_out = None
     if identification.has_full_rank(model.training_table, len(A) + problem.frame.m):
         held_out = check_held_out(controller, model.fit(model.training_table), model.held_out)
-    samples = problem.pairs.sample(SURROGATE_SAMPLES)
-    surrogate = fit_surrogate(samples, problem.statistics, steps=surrogate_steps)
+    samples = model.training.sample(SURROGATE_SAMPLES)
+    surrogate = fit_surrogate(samples, model.held_out, problem.statistics, steps=surrogate_steps)
     return with_evidence(controller, problem, held_out, surrogate, method="design")
 
 
@@ -137,6 +137,7 @@ class FixedModel:
             self.lift.mixing, self.z = self.lift.mixing / torch.from_numpy(size), self.z / size
 
         training, self.held_out = problem.pairs.split()
+        self.training = training
         # Blocks of time leave gaps of `delays` pairs between them, which the fit can do without.
         self.training_table, *rest = self._tables([part for part in (training, self.held_out) if len(part)])
         self.table = identification.compress([self.training_table, *rest])

@@ -89,7 +89,12 @@ def run_policy(
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
         record = _close_loop(world, controller, policy, steps, noise, disturbance, drop_rate, seed)
         pushed = disturbance if world.size == frame.n else np.full(frame.n, disturbance.max())
-        converged, diverged = _outcomes(record["states"], controller, 5 * noise + 10 * pushed)
+        floor = 5 * noise + 10 * pushed
+        if (
+            plant is None and controller.deadband
+        ):  # a start next to the operating point need not come any closer
+            floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - frame.state).max(0))
+        converged, diverged = _outcomes(record["states"], controller, floor)
     run = Run(
         **record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None
     )

@@ -22,13 +22,8 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, DataError, InfeasibleError, SolverError
 from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.synthesis.surrogate import (
-    MEMBERS,
-    SURROGATE_SAMPLES,
-    SURROGATE_STEPS,
-    Dynamics,
-    fit_surrogate,
-)
+from koetc_learn.synthesis.surrogate import MEMBERS, Dynamics
+from koetc_learn.synthesis.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS, fit_surrogate
 from koetc_learn.training import driver
 from koetc_learn.training.arena import Arena
 from koetc_learn.training.checkpoints import load_checkpoint, save_checkpoint
@@ -93,7 +88,13 @@ class Course:
             Learner(problem, dictionary, batch, linear, anchors, self.gamma_cap).to(dtype).to(like.device)
         )
         surrogate = fit_surrogate(
-            samples, statistics, steps=SURROGATE_STEPS, anchors=anchors, seed=seed, device=like.device
+            samples,
+            self.held_out,
+            statistics,
+            steps=SURROGATE_STEPS,
+            anchors=anchors,
+            seed=seed,
+            device=like.device,
         )
         self.surrogate = copy.deepcopy(surrogate).to(CPU).double()
         dynamics = surrogate.to(dtype).evaluator() if plant is None else _through(plant, problem, like)

@@ -64,8 +64,10 @@ class Validation:
         with torch.no_grad():
             baseline = arena.outcome(arena.run(*arena.parts(linear), start, arena.horizon, noise))
         rest = 6 * arena.distance(arena.frame.at_rest(arena.noise))
+        # A loop with a deadband rests some way off, however close it started.
+        near = torch.maximum(rest, 0.1 * arena.noisy * arena.distance(start).mean())
         # A start that the baseline loses says nothing about the price of a saving.
-        saved = baseline.distance <= torch.maximum(arena.distance(start), rest)
+        saved = baseline.distance <= torch.maximum(arena.distance(start), near)
         self.baseline_saves = float(saved.float().mean())
         saved = saved | (self.baseline_saves < 0.1)
         if arena.noisy:

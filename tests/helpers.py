@@ -1,0 +1,91 @@
+"""Plants, dictionaries and references that several test files use."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import torch
+
+import koetc_learn as kl
+from koetc_learn.plants.plant import library, runge_kutta
+
+ROOT = Path(__file__).parents[1]
+EXACT = [[1, 0], [0, 1], [2, 0]]
+MANIFOLD_A, MANIFOLD_B = np.array([[0.6, 0, 0], [0, 1.2, -0.84], [0, 0, 0.36]]), np.array([[0.0], [1], [0]])
+QUICK = {"steps": 10, "refine": 0, "progress": False}
+
+
+class Cosine(kl.Dictionary):
+    """A user's dictionary: single precision, and not zero at the origin."""
+
+    def __init__(self, n, frequency=1.0):
+        super().__init__(n)
+        self.frequency = torch.nn.Parameter(torch.full((n,), frequency))
+
+    def features(self, x):
+        return torch.cos(self.frequency * x)
+
+
+DICTIONARIES = {
+    "polynomial": lambda: kl.Polynomial(2, 2),
+    "monomials": lambda: kl.Monomials([[0, 1], [2, 0], [1, 0], [3, 0]]),
+    "rbf": lambda: kl.RBF(2, centres=3),
+    "autoencoder": lambda: kl.Autoencoder(2, latent=3, hidden=[8, 8]),
+    "custom": lambda: Cosine(2, 0.5),
+}
+
+
+def random_model(seed, p, m, radius=1.15):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(p, p))
+    return A * radius / np.abs(np.linalg.eigvals(A)).max(), rng.normal(size=(p, m))
+
+
+def scipy_gain(A, B, alpha, Q=None, R=None):
+    Q, R = np.eye(len(A)) if Q is None else Q, np.eye(B.shape[1]) if R is None else R
+    A, B = A / alpha**0.5, B / alpha**0.5
+    P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+
+
+def swept_gamma(A, B, K, alpha):
+    """γ* by brute force: a fine grid with the poles' angles, then a scalar search."""
+    F = A + B @ K
+
+    def size(w):
+        return np.linalg.norm(np.linalg.solve(alpha**0.5 * np.exp(1j * w) * np.eye(len(A)) - F, B @ K), 2)
+
+    grid = np.unique(np.r_[np.linspace(0, np.pi, 700), np.abs(np.angle(np.linalg.eigvals(F)))])
+    top = int(np.argmax([size(w) for w in grid]))
+    bounds = grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
+    found = scipy.optimize.minimize_scalar(lambda w: -size(w), bounds=bounds, options={"xatol": 1e-13})
+    return 1 / max(-found.fun, size(grid[top]))
+
+
+def linear_log(A, B, samples=60, episodes=5, seed=0):
+    rng = np.random.default_rng(seed)
+    states, inputs = (
+        np.zeros((episodes, samples + 1, len(A))),
+        rng.normal(size=(episodes, samples, B.shape[1])),
+    )
+    states[:, 0] = rng.normal(size=(episodes, len(A)))
+    for k in range(samples):
+        states[:, k + 1] = states[:, k] @ A.T + inputs[:, k] @ B.T
+    return kl.Trajectories(states, inputs)
+
+
+def _escape(x, u):
+    return library(x).stack([x[..., 1], x[..., 0] + x[..., 0] ** 3 + 0.5 * x[..., 1] ** 2 + u[..., 0]], -1)
+
+
+def _rigid_body(x, u):
+    a, b, c = x[..., 0], x[..., 1], x[..., 2]
+    return library(x).stack(
+        [0.3 * a + b * c + u[..., 0], 0.2 * b - a * c + u[..., 1], -0.8 * c + 0.5 * a * b], -1
+    )
+
+
+FINITE_ESCAPE = kl.Plant(partial(runge_kutta, _escape, dt=0.05), [1.3, 1.3], dither=1.5)
+RIGID_BODY = kl.Plant(partial(runge_kutta, _rigid_body, dt=0.05), [2, 2, 2], inputs=2)

@@ -1,0 +1,61 @@
+"""Public logs that are not part of the repository; docs/logs.md says where they come from."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import koetc_learn as kl
+from koetc_learn.studies.inspection import Inspection
+
+LOGS = Path(os.environ.get("KOETC_LOGS", ROOT.parent / "shared/data"))
+pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason="set KOETC_LOGS to the folder of public logs")
+
+
+def disk(x, u):
+    """The physical model that G. I. Beintema publishes with the log, over 25 ms."""
+    angle, speed = x[..., 0], x[..., 1]
+    for _ in range(250):
+        friction = 1.33283 * speed + 6.06273 * np.tanh(speed / 0.001)
+        speed = speed + 1e-4 * (-(11.33985**2) * np.sin(angle) - friction + 28.13616 * u[..., 0].clip(-3, 3))
+        angle = angle + 1e-4 * speed
+    return np.stack([angle, speed], -1)
+
+
+def test_the_disk_is_damped_on_its_makers_model():
+    data = kl.read_log(LOGS / "unbalanced-disk", states=["th"], inputs=["u"])
+    controller = kl.train(data, kl.Autoencoder(1), alpha=0.9, delays=1, input_limits=(-3, 3), progress=False)
+    swing = [np.c_[np.linspace(-1.5, 1.5, 20), np.zeros(20)]]
+    run = kl.simulate(disk, controller, swing[0], 80, measure=lambda x: x[..., :1])
+    for _ in range(80):
+        swing.append(disk(swing[-1], np.zeros((20, 1))))
+    assert np.square(run.states).sum() < 0.6 * np.square(np.array(swing)[..., 0]).sum()
+    assert run.sent.mean() < 0.35
+
+
+@pytest.mark.parametrize(
+    ("rig", "columns", "point", "held_by", "sample_time"),
+    [
+        ("hoop-motor", {"states": "y", "inputs": "u", "time": "time"}, [6.3], [0.44], 0.1),
+        ("tclab", {"states": [3, 4], "inputs": ["heater 1", "heater 2"], "time": "time"}, [47, 40], [40, 40], 1),
+        ("qube-servo", {"states": ["theta", "alpha"], "inputs": "plant_input", "time": "t", "rows": (500, None)}, None, [0], 0.002),
+        (
+            "evaporator",
+            {"states": ["Source 2 Temperature", "Source 2 Rate"], "inputs": "Power Supply 2 Output", "time": "Time Stamp", "rows": (1100, None)},
+            [290.8, 0.5], [42.9], 1,
+        ),
+    ],
+)  # fmt: skip
+def test_what_inspect_suggests_can_be_designed(rig, columns, point, held_by, sample_time):
+    data = kl.read_log(LOGS / rig, **columns)
+    found = Inspection(data, point)
+    controller = kl.design(
+        data, kl.Polynomial(data.n, 1), found.rates[1], delays=found.delays, operating_point=point, scale=True
+    )
+    assert data.sample_time == pytest.approx(sample_time, rel=0.01)
+    np.testing.assert_allclose(controller.operating_point[1], held_by, rtol=0.08)
+    assert not any("excitation" in warning for warning in controller.warnings)
+    if rig == "qube-servo":
+        assert 1.015 < np.abs(np.linalg.eigvals(controller.A)).max() < 1.035

@@ -1,0 +1,112 @@
+import json
+import os
+import pickle
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.torch
+from helpers import DICTIONARIES, ROOT
+
+import koetc_learn as kl
+from koetc_learn._support import tensor_files
+
+FIXTURES = ROOT / "tests/fixtures/format_1"
+
+
+@pytest.fixture
+def saved(controller, tmp_path):
+    controller.save(tmp_path / "c.safetensors")
+    return tmp_path / "c.safetensors"
+
+
+@pytest.mark.parametrize("name", DICTIONARIES)
+def test_round_trip(name, tmp_path):
+    data = kl.collect("polynomial", noise=0.002)
+    options = {
+        "delays": 1,
+        "hold": "predictive",
+        "trigger": "dynamic",
+        "input_limits": (-1, np.inf),
+        "heartbeat": 9,
+    }
+    controller = kl.design(data, DICTIONARIES[name](), 0.8, **options)
+    controller.save(tmp_path / "new folder/c.safetensors")
+    for twin in (kl.load(tmp_path / "new folder/c.safetensors"), pickle.loads(pickle.dumps(controller))):
+        assert twin.info == controller.info
+        for plant in ("polynomial", None):
+            runs = [kl.simulate(plant, one, [0.9, 0.9], 30, noise=0.01) for one in (controller, twin)]
+            np.testing.assert_array_equal(runs[0].inputs, runs[1].inputs)
+
+
+@pytest.mark.parametrize("name", json.loads((FIXTURES / "recorded.json").read_text()))
+def test_released_controllers_give_their_recorded_outputs(name):
+    recorded, controller = (
+        json.loads((FIXTURES / "recorded.json").read_text())[name],
+        kl.load(FIXTURES / f"{name}.safetensors"),
+    )
+    loop = controller.runtime()
+    inputs, sent = zip(*(loop.step(x) for x in recorded["x"]), strict=True)
+    assert list(sent) == recorded["sent"]
+    np.testing.assert_allclose(inputs, recorded["u"], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        kl.simulate(None, controller, recorded["x"][0], 3).states[-1], recorded["surrogate"], rtol=1e-9
+    )
+    assert kl.claims(controller).certified.holds
+
+
+def test_the_released_checkpoint_resumes(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
+    with np.load(FIXTURES / "checkpoint_data.npz") as log:
+        data, best_gain = kl.Trajectories(log["states"], log["inputs"]), log["gain"]
+    options = {"refine": 0, "out": tmp_path, "resume": True, "progress": False}
+    np.testing.assert_allclose(
+        kl.train(data, kl.Autoencoder(2, 2, [4]), 0.7, steps=10, **options).gain, best_gain, rtol=1e-4
+    )
+    history = kl.train(data, kl.Autoencoder(2, 2, [4]), 0.7, steps=20, **options).info["training"]["history"]
+    assert [entry["step"] for entry in history] == [0, 10, 20]
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda raw: raw[: len(raw) // 2], "truncated"),
+        (lambda raw: b"", "truncated"),
+        (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
+        (lambda raw: raw.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer.*Upgrade"),
+        (lambda raw: pickle.dumps({"a": 1}), "another kind"),
+        (lambda raw: safetensors.torch.save({}), "not a koetc_learn controller"),
+    ],
+)
+def test_damaged_files(saved, damage, words):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(kl.KoetcError, match=words):
+        kl.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"gamma": 5.0}, "eigenvalue check"),
+        ({"dictionary": {"kind": "this.s", "config": {}}}, "Import the module"),
+    ],
+)
+def test_an_edited_file_is_neither_believed_nor_run(saved, change, words, capsys):
+    description, tensors = tensor_files.read(saved, "controller", 1)
+    tensor_files.write(saved, "controller", 1, description | change, tensors)
+    with pytest.raises(kl.KoetcError, match=words):
+        kl.load(saved)
+    assert not capsys.readouterr().out  # importing `this` would print
+
+
+def test_a_failed_save_keeps_the_old_file(controller, saved, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(kl.KoetcError, match="No space"):
+        replace(controller, deadband=1.0).save(saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
