@@ -45,15 +45,9 @@ def row(out: Path) -> list[str]:
         f"{result['gamma_star']:.3f}",
         f"{held_out['fit_one_step']:.0%}, {held_out['fit_multi_step']:.0%}",
         f"{result['sent']:.1%}",
-        f"{result['cost'] / baseline['cost']:.2f}"
-        if result["cost"] and baseline and baseline["cost"]
-        else "",
+        f"{result['cost'] / baseline['cost']:.2f}" if result["cost"] and baseline and baseline["cost"] else "",
         f"{result['converged']}/{result['runs']}",
-        "; ".join(
-            re.split(r"[:(]|, and|\. ", text)[0].strip()
-            for text in result["warnings"]
-            if "jitter" not in text
-        ),
+        "; ".join(re.split(r"[:(]|, and|\. ", text)[0].strip() for text in result["warnings"] if "jitter" not in text),
     ]
 
 
@@ -80,11 +74,7 @@ def main(logs: Path, out: Path) -> None:
         chosen = ", ".join(setting.partition("=")[2] for setting in suggested[-3:-1])
         for command, extra in (("design", ["dictionary=linear", "scale=true"]), ("train", [])):
             done = koetc(command, *suggested, *extra, f"out={out / rig / command}")
-            cells = (
-                row(out / rig / command)
-                if done.returncode == 0
-                else [""] * 5 + [done.stderr.splitlines()[-1]]
-            )
+            cells = row(out / rig / command) if done.returncode == 0 else [""] * 5 + [done.stderr.splitlines()[-1]]
             rows.append([rig, chosen, command, *cells])
     print(as_markdown(rows))
 

@@ -66,7 +66,8 @@ def layers() -> None:
         )
         (ours, slope), (theirs, other) = both_layers(*model, "torch"), both_layers(*model, "cvxpylayers")
         print(
-            f"p={p}: torch {fast * 100:.1f} ms, cvxpylayers {slow * 1e3:.0f} ms, {10 * slow / fast:.0f}x; they differ by "
+            f"p={p}: torch {fast * 100:.1f} ms, cvxpylayers {slow * 1e3:.0f} ms, {10 * slow / fast:.0f}x; they differ "
+            "by "
             f"{abs(ours / theirs - 1):.0e} in gamma* and {(slope - other).norm() / slope.norm():.0e} in its gradient"
         )
 
@@ -77,7 +78,8 @@ def large() -> None:
         (taken,) = seconds(lambda A=A, B=B: both_layers(A, B, "torch"), repeats=3)
         certificate = certify(A.numpy(), B.numpy(), kl.GainLayer(ALPHA, "torch")(A, B).numpy(), ALPHA)
         print(
-            f"p={p}: {taken * 1e3:.0f} ms, gamma*={certificate.gamma_star:.4f}, eigenvalue margin {certificate.margin:.0e}"
+            f"p={p}: {taken * 1e3:.0f} ms, gamma*={certificate.gamma_star:.4f}, eigenvalue margin "
+            f"{certificate.margin:.0e}"
         )
 
 
@@ -88,9 +90,7 @@ def batch() -> None:
         lambda: [both_layers(*one, "torch") for one in zip(A, B, strict=True)],
         repeats=9,
     )
-    print(
-        f"64 problems at p=10: batch {together * 1e3:.0f} ms, loop {apart * 1e3:.0f} ms, {apart / together:.1f}x"
-    )
+    print(f"64 problems at p=10: batch {together * 1e3:.0f} ms, loop {apart * 1e3:.0f} ms, {apart / together:.1f}x")
 
 
 def paper() -> None:
@@ -100,9 +100,7 @@ def paper() -> None:
         lambda: algorithm.algorithm_1(experiments.matrices(data, dictionary), 0.7),
         repeats=9,
     )
-    print(
-        f"Example 2, degree 3: design {ours * 1e3:.0f} ms, Algorithm 1 {printed * 1e3:.0f} ms, {printed / ours:.0f}x"
-    )
+    print(f"Example 2, degree 3: design {ours * 1e3:.0f} ms, Algorithm 1 {printed * 1e3:.0f} ms, {printed / ours:.0f}x")
 
 
 def long_log(samples: int) -> kl.Trajectories:
@@ -128,7 +126,8 @@ def logs() -> None:
         tracemalloc.stop()
         rival = f"pykoop's lift and EDMD {times[2]:.2f} s" if len(times) > 2 else "pykoop is not installed"
         print(
-            f"{samples} samples: design {times[0]:.2f} s, peak of NumPy memory {peak / 1e6:.0f} MB; lift and fit {times[1]:.2f} s; {rival}"
+            f"{samples} samples: design {times[0]:.2f} s, peak of NumPy memory {peak / 1e6:.0f} MB; lift and fit "
+            f"{times[1]:.2f} s; {rival}"
         )
 
 
@@ -154,9 +153,7 @@ def step() -> None:
 
 
 def trained() -> kl.Controller:
-    return kl.train(
-        kl.collect("pendulum"), kl.Autoencoder(2), 0.95, Q=1, R=0.1, steps=20, refine=0, progress=False
-    )
+    return kl.train(kl.collect("pendulum"), kl.Autoencoder(2), 0.95, Q=1, R=0.1, steps=20, refine=0, progress=False)
 
 
 def simulator() -> None:
@@ -167,7 +164,8 @@ def simulator() -> None:
         repeats=3,
     )
     print(
-        f"10,000 starts: batch {together:.2f} s, loop {100 * apart:.0f} s (100 times that of 100), {100 * apart / together:.0f}x"
+        f"10,000 starts: batch {together:.2f} s, loop {100 * apart:.0f} s (100 times that of 100), "
+        f"{100 * apart / together:.0f}x"
     )
 
 
@@ -193,9 +191,7 @@ def _koetc(*arguments: str) -> None:
 
 
 def command() -> None:
-    print(
-        f"koetc train plant=pendulum: {seconds(lambda: _koetc('train', 'plant=pendulum'), repeats=3)[0]:.1f} s"
-    )
+    print(f"koetc train plant=pendulum: {seconds(lambda: _koetc('train', 'plant=pendulum'), repeats=3)[0]:.1f} s")
 
 
 def sweep() -> None:
@@ -210,8 +206,7 @@ def sweep() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KoetcWarning)
     benchmarks = {
-        job.__name__: job
-        for job in (layers, large, batch, paper, logs, step, simulator, runtime, command, sweep)
+        job.__name__: job for job in (layers, large, batch, paper, logs, step, simulator, runtime, command, sweep)
     }
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()

@@ -82,9 +82,7 @@ def _escape(x, u):
 
 def _rigid_body(x, u):
     a, b, c = x[..., 0], x[..., 1], x[..., 2]
-    return library(x).stack(
-        [0.3 * a + b * c + u[..., 0], 0.2 * b - a * c + u[..., 1], -0.8 * c + 0.5 * a * b], -1
-    )
+    return library(x).stack([0.3 * a + b * c + u[..., 0], 0.2 * b - a * c + u[..., 1], -0.8 * c + 0.5 * a * b], -1)
 
 
 FINITE_ESCAPE = kl.Plant(partial(runge_kutta, _escape, dt=0.05), [1.3, 1.3], dither=1.5)

@@ -44,9 +44,7 @@ def test_the_main_job(tmp_path):
     assert (result["converged"], result["trained_on"]) == (200, "data")
     assert result["sent"] <= 0.3
     assert result["cost"] < result["baseline"]["cost"]
-    assert all(
-        word in summary for word in ("γ*", "baseline", "Certified", "Consistent", "Observed", "Files in run")
-    )
+    assert all(word in summary for word in ("γ*", "baseline", "Certified", "Consistent", "Observed", "Files in run"))
     assert OmegaConf.load("run/config.yaml").alpha == 0.95
     assert (tmp_path / "run/report.html").read_text("utf-8").count("data:image/png") == 3
     in_new_process("simulate", "controller=run/controller.safetensors", "plant=pendulum", "out=again")
@@ -55,10 +53,10 @@ def test_the_main_job(tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from koetc_learn.cli.main import main; main(['--help']); assert not {'torch', 'numpy', 'hydra'} & set(sys.modules)"
+    code = "import sys; from koetc_learn.cli.main import main; main(['--help']);"
+    code += "assert not {'torch', 'numpy', 'hydra'} & set(sys.modules)"
     assert (
-        "koetc train"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        "koetc train" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     )
 
 
@@ -113,14 +111,10 @@ def test_runs_in_the_same_second_get_different_folders(tmp_path, monkeypatch):
 def test_from_a_log_with_awkward_names_to_onnx(tmp_path, capfd):
     log = linear_log(np.array([[0.95, 0.1], [-0.1, 0.9]]), np.array([[0.0], [0.2]]), 600, 1)
     names = ["<script>$a_$ (°C)", "_b, c", "=u"]
-    pd.DataFrame(np.c_[log.states[0][:-1] + 50, log.inputs[0]], columns=names).to_csv(
-        "my log.csv", index=False
-    )
+    pd.DataFrame(np.c_[log.states[0][:-1] + 50, log.inputs[0]], columns=names).to_csv("my log.csv", index=False)
     assert main(["inspect", "data.path=my log.csv"]) == 0
     assert names[0] in capfd.readouterr().out
-    assert (
-        main(["inspect", "data.path=my log.csv", f"data.states={quoted(names[:2])}", "data.inputs=[2]"]) == 0
-    )
+    assert main(["inspect", "data.path=my log.csv", f"data.states={quoted(names[:2])}", "data.inputs=[2]"]) == 0
     suggested = shlex.split(capfd.readouterr().out.splitlines()[-1])
     assert suggested[:2] == ["koetc", "train"]
     assert main([*suggested[1:], "trainer=quick", "out=run"]) == 0
@@ -166,7 +160,8 @@ def test_own_plant_and_dictionary_through_targets(tmp_path):
 
 
 def test_an_ablation_resumes_and_explains_infeasible_cells(tmp_path, monkeypatch, capfd):
-    cells = "cells=[{name:base,method:fixed,dictionary:{_target_:koetc_learn.Polynomial,degree:1}},{name:learned},{name:too fast,method:fixed,alpha:0.2},{name:usual,method:prediction}]"
+    cells = "cells=[{name:base,method:fixed,dictionary:{_target_:koetc_learn.Polynomial,degree:1}},"
+    cells += "{name:learned},{name:too fast,method:fixed,alpha:0.2},{name:usual,method:prediction}]"
     arguments, run_cell = (
         ["ablate", *TINY, "plant=slow_manifold", "seeds=[0,1]", cells, "out=sweep"],
         ablate.run_cell,
@@ -175,9 +170,7 @@ def test_an_ablation_resumes_and_explains_infeasible_cells(tmp_path, monkeypatch
         patch.setattr(
             ablate,
             "run_cell",
-            lambda cell, out: (
-                run_cell(cell, out) if cell.name == "base" else (_ for _ in ()).throw(KeyboardInterrupt)
-            ),
+            lambda cell, out: run_cell(cell, out) if cell.name == "base" else (_ for _ in ()).throw(KeyboardInterrupt),
         )
         assert main(arguments) == 130
     assert main(arguments) == 0

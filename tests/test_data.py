@@ -32,9 +32,7 @@ def test_no_pair_crosses_an_episode(lengths, delays):
 @pytest.mark.parametrize(("lengths", "pieces"), [([21] * 50, 10), ([5001], 5)])
 def test_held_out_data_are_whole_episodes_or_blocks(lengths, pieces):
     data = counting_data(lengths)
-    training, held_out = (
-        part.sample(10**6).now[:, 0] for part in Pairs(data, make_frame(data, None, 2)[0]).split()
-    )
+    training, held_out = (part.sample(10**6).now[:, 0] for part in Pairs(data, make_frame(data, None, 2)[0]).split())
     assert (np.diff(held_out) != 1).sum() + 1 == pieces
     assert not set(training) & {row - lag for row in held_out for lag in range(3)}
     assert 0.15 < len(held_out) / data.samples < 0.25
@@ -83,9 +81,7 @@ def test_noise_is_found_and_never_imagined(name):
 def test_noise_does_not_hide_an_unstable_mode():
     """Plain least squares finds this plant's unstable mode near 0.97."""
     plant = kl.make_plant("van_der_pol")
-    clean, noisy = (
-        kl.design(kl.collect(plant, 400, noise=level), kl.Polynomial(2, 1), 0.95) for level in (0, 0.02)
-    )
+    clean, noisy = (kl.design(kl.collect(plant, 400, noise=level), kl.Polynomial(2, 1), 0.95) for level in (0, 0.02))
     np.testing.assert_allclose(noisy.A[0], clean.A[0], atol=0.01)
     assert noisy.deadband > 0 == clean.deadband
 

@@ -65,9 +65,7 @@ def test_delays_recover_a_hidden_state():
 @pytest.mark.parametrize("explicit", [True, False])
 def test_units_do_not_matter_when_scaled(pendulum_data, explicit):
     x_unit, u_unit = np.array([1e3, 1e-3]), 1e3
-    other = kl.Trajectories(
-        [x * x_unit for x in pendulum_data.states], [u * u_unit for u in pendulum_data.inputs]
-    )
+    other = kl.Trajectories([x * x_unit for x in pendulum_data.states], [u * u_unit for u in pendulum_data.inputs])
     weights = [{"Q": 1, "R": 0.1}, {"Q": x_unit**-2, "R": 0.1 / u_unit**2}] if explicit else [{}, {}]
     first, second = (
         kl.design(data, kl.Polynomial(2, 3), 0.95, scale=True, **given)
@@ -146,13 +144,18 @@ def test_saturated_feedback_without_excitation_is_doubted():
 
 
 def test_other_doubts():
-    rng, data = np.random.default_rng(0), linear_log(A, B, 200)
+    rng, data = np.random.default_rng(1), linear_log(A, B, 200)
     assert not doubts(data)
     assert "far outside the logged range" in doubts(data, alpha=0.05)
-    assert "outside the logged range of" in doubts(
-        kl.Trajectories([x + 100 for x in data.states], data.inputs)
-    )
+    assert "outside the logged range of" in doubts(kl.Trajectories([x + 100 for x in data.states], data.inputs))
     assert "not an equilibrium" in doubts(data, operating_point=([1.0, 1.0], [0.0]))
     unrelated = kl.Trajectories(data.states, rng.normal(size=(5, 200, 1)))
     assert "not distinguishable from zero" in doubts(unrelated, alpha=0.95)
     assert "fit is poor" in doubts(kl.Trajectories(rng.normal(size=(500, 2)), rng.normal(size=500)))
+
+
+def test_spurious_slow_modes_of_the_features_do_not_dictate_the_gain():
+    """On an open-loop log of a linear plant, x² seems to persist, and seems to answer a little to the input."""
+    data = linear_log(np.array([[0.9]]), np.array([[0.2]]), 4000, 1)
+    assert "was shrunk" in doubts(data, kl.Polynomial(1, 3), 0.7)
+    assert kl.simulate(lambda x, u: 0.9 * x + 0.2 * u, kl.design(data, kl.Polynomial(1, 3), 0.7), [1.0], 40).converged

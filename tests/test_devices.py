@@ -43,9 +43,7 @@ def test_a_whole_training_step_stays_on_the_device(polynomial_data, name, hold):
     arena = module.loss.arena
     arena._dynamics = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta").evaluator()
     for holder in (arena, module.loss):
-        vars(holder).update(
-            {key: value.to("meta") for key, value in vars(holder).items() if torch.is_tensor(value)}
-        )
+        vars(holder).update({key: value.to("meta") for key, value in vars(holder).items() if torch.is_tensor(value)})
     terms, late = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
     (sum(terms.values()) + module.learner.penalty()).backward()
     assert late.is_meta

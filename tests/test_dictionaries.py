@@ -59,9 +59,7 @@ class TestContract:
 
 def test_monomials_match_their_exponents():
     exponents, x = [[0, 2, 1], [1, 0, 0], [3, 1, 0]], np.random.default_rng(1).normal(size=(7, 3))
-    np.testing.assert_allclose(
-        kl.Monomials(exponents)(torch.tensor(x)), (x[:, None] ** np.array(exponents)).prod(-1)
-    )
+    np.testing.assert_allclose(kl.Monomials(exponents)(torch.tensor(x)), (x[:, None] ** np.array(exponents)).prod(-1))
 
 
 def test_rbf_is_a_gaussian_less_its_tangent():

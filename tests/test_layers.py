@@ -14,9 +14,7 @@ from koetc_learn.synthesis import cone_solver
 from koetc_learn.synthesis.certificate import certify
 
 BACKENDS = ["torch", "cvxpylayers"]
-problems = given(
-    st.integers(0, 10**6), st.integers(1, 10), st.integers(1, 3), st.sampled_from([0.7, 0.9, 1.0])
-)
+problems = given(st.integers(0, 10**6), st.integers(1, 10), st.integers(1, 3), st.sampled_from([0.7, 0.9, 1.0]))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -25,9 +23,7 @@ def test_values_match_scipy_and_a_frequency_sweep(backend, seed, p, m, alpha):
     A, B = random_model(seed, p, m)
     K = scipy_gain(A, B, alpha)
     np.testing.assert_allclose(kl.GainLayer(alpha, backend)(A, B), K, atol=1e-4 * np.abs(K).max())
-    assert kl.ThresholdLayer(alpha, backend)(A, B, K).item() == pytest.approx(
-        swept_gamma(A, B, K, alpha), rel=1e-4
-    )
+    assert kl.ThresholdLayer(alpha, backend)(A, B, K).item() == pytest.approx(swept_gamma(A, B, K, alpha), rel=1e-4)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -44,9 +40,7 @@ def test_gradients_match_finite_differences(backend, seed, p, m, alpha):
 
     A, B, Q, R = tensors = [torch.tensor(part, requires_grad=True) for part in point]
     kl.ThresholdLayer(alpha, backend)(A, B, kl.GainLayer(alpha, backend)(A, B, Q, R)).backward()
-    slope = sum(
-        (tensor.grad.numpy() * change).sum() for tensor, change in zip(tensors, direction, strict=True)
-    )
+    slope = sum((tensor.grad.numpy() * change).sum() for tensor, change in zip(tensors, direction, strict=True))
     assert slope == pytest.approx((reference(1e-6) - reference(-1e-6)) / 2e-6, rel=1e-2)
 
 
@@ -125,11 +119,7 @@ def test_certificates_hold_on_samples_whatever_the_scales(seed, p, m, decades):
     A, B, K = A * scale[:, None] / scale, B * scale[:, None], K / scale
     certificate = certify(A, B, K, 0.9)
     z, e = rng.normal(size=(2, 500, p)) * scale
-    e *= (
-        certificate.gamma
-        * np.linalg.norm(z, axis=1, keepdims=True)
-        / np.linalg.norm(e, axis=1, keepdims=True)
-    )
+    e *= certificate.gamma * np.linalg.norm(z, axis=1, keepdims=True) / np.linalg.norm(e, axis=1, keepdims=True)
     V, following = (((v @ certificate.S) * v).sum(1) for v in (z, z @ A.T + (z + e) @ (B @ K).T))
     assert (following <= 0.9 * V).all()
     assert 0.98 * certificate.gamma_star <= certificate.gamma < certificate.gamma_star

@@ -13,9 +13,7 @@ NAMES = ["t", "Température (°C)", "speed", "u"]
 VALUES = np.c_[0.1 * np.arange(30), np.random.default_rng(0).normal(size=(30, 3)) * [20, 1e-3, 2]].round(7)
 
 
-def text(
-    delimiter=",", number=repr, header=NAMES, before=(), between=(), end="", newline="\n", values=VALUES
-):
+def text(delimiter=",", number=repr, header=NAMES, before=(), between=(), end="", newline="\n", values=VALUES):
     rows = [delimiter.join(number(float(value)) for value in row) + end for row in values]
     return newline.join([*before, *([delimiter.join(header) + end] if header else []), *between, *rows, ""])
 
@@ -79,14 +77,10 @@ SAVED_AS = {
     "CRLF": text(newline="\r\n"),
     "CR": text(newline="\r"),
     "double spacing": text(newline="\n\n"),
-    "empty rows": with_lines(
-        lambda lines: [lines.insert(9, ",,,"), lines.insert(20, ""), lines.append(",,,")]
-    ),
+    "empty rows": with_lines(lambda lines: [lines.insert(9, ",,,"), lines.insert(20, ""), lines.append(",,,")]),
     "comment among the data": with_lines(lambda lines: lines.insert(9, "# valve opened")),
     "unused column with holes": with_lines(
-        lambda lines: [
-            lines.__setitem__(k, lines[k] + (",note", ",", ",ok")[min(k, 1 + k % 2)]) for k in range(31)
-        ]
+        lambda lines: [lines.__setitem__(k, lines[k] + (",note", ",", ",ok")[min(k, 1 + k % 2)]) for k in range(31)]
     ),
 }
 
@@ -106,9 +100,14 @@ def test_names_in_other_scripts_choose_the_code_page(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [(text(header=None), "no header"), (text(" ", comma, None), "no header"), (text(header=NAMES[1:]), "3 names.*4 values"),
-     (text(header=["t", "angle, deg", "speed", "u"]), "5 names.*4 values"), (text("\t", header=["t  angle  speed  u"]), "header")],
-)  # fmt: skip
+    [
+        (text(header=None), "no header"),
+        (text(" ", comma, None), "no header"),
+        (text(header=NAMES[1:]), "3 names.*4 values"),
+        (text(header=["t", "angle, deg", "speed", "u"]), "5 names.*4 values"),
+        (text("\t", header=["t  angle  speed  u"]), "header"),
+    ],
+)
 def test_without_a_usable_header_indices_still_work(tmp_path, content, words):
     assert_clean(read(tmp_path, content, [1, 2], [3]))
     with pytest.raises(kl.KoetcError, match=f"{words}.*by index"):
@@ -185,9 +184,7 @@ def test_other_formats(tmp_path):
     assert_clean(kl.read_log(frame.set_index("t"), NAMES[1:3], "u", time="t"))
     np.savez(tmp_path / "log.npz", x=VALUES[:, 1:3], u=VALUES[:-1, 3], dt=0.1)
     assert_clean(kl.read_log(tmp_path / "log.npz", "x", "u"))
-    scipy.io.savemat(
-        tmp_path / "log.mat", {"rig": {"x": VALUES[:, 1:3].T}, "u": VALUES[:, 3:], "note": "text"}
-    )
+    scipy.io.savemat(tmp_path / "log.mat", {"rig": {"x": VALUES[:, 1:3].T}, "u": VALUES[:, 3:], "note": "text"})
     assert_clean(kl.read_log(tmp_path / "log.mat", ["rig.x[0]", "rig.x[1]"], "u"))
     with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
         pd.DataFrame(["About this run"]).to_excel(book, sheet_name="notes")
@@ -213,9 +210,15 @@ def test_nothing_is_unpickled(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "content", "words"),
-    [("log.csv", "", "empty"), ("log.csv", "x,u\n", "no rows of numbers"), ("log.csv", "x,u\non,1\noff,2\n", "not numeric"),
-     ("log.csv", "x,u\n1,2\n", "Too few"), ("log.mat", "junk", "MATLAB"), ("log.xlsx", "junk", "xlsx")],
-)  # fmt: skip
+    [
+        ("log.csv", "", "empty"),
+        ("log.csv", "x,u\n", "no rows of numbers"),
+        ("log.csv", "x,u\non,1\noff,2\n", "not numeric"),
+        ("log.csv", "x,u\n1,2\n", "Too few"),
+        ("log.mat", "junk", "MATLAB"),
+        ("log.xlsx", "junk", "xlsx"),
+    ],
+)
 def test_unreadable_files(tmp_path, name, content, words):
     with pytest.raises(kl.KoetcError, match=words):
         read(tmp_path, content, ["x"], name=name)

@@ -83,9 +83,17 @@ def test_the_static_loop_is_the_papers(pendulum, controller):
 def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
     point = ([0.2, 0.0], [-9.81 * np.sin(0.2)])
     controller = kl.design(
-        kl.collect(pendulum, 40, noise=0.003), kl.Polynomial(2, 3), 0.95, hold=hold, trigger=trigger, delays=delays,
-        operating_point=point, input_limits=(-13, 11), heartbeat=7, scale=True,
-    )  # fmt: skip
+        kl.collect(pendulum, 40, noise=0.003),
+        kl.Polynomial(2, 3),
+        0.95,
+        hold=hold,
+        trigger=trigger,
+        delays=delays,
+        operating_point=point,
+        input_limits=(-13, 11),
+        heartbeat=7,
+        scale=True,
+    )
     x0, frame = np.array([1.0, 0.5]), controller.frame
     run = kl.simulate(pendulum, controller, np.array([x0, -x0]), 50)
     inputs, sent = stepped(pendulum, controller, x0, 50)
@@ -96,10 +104,14 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
 
     x_op, u_op = map(torch.tensor, controller.operating_point)
     rollout = roll_out(
-        lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op, frame, controller.lift_module,
+        lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op,
+        frame,
+        controller.lift_module,
         controller.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64)),
-        frame.at_rest(torch.tensor(x0) - x_op)[None].requires_grad_(), 50, None,
-    )  # fmt: skip
+        frame.at_rest(torch.tensor(x0) - x_op)[None].requires_grad_(),
+        50,
+        None,
+    )
     np.testing.assert_array_equal(rollout.sent[:, 0].detach(), sent[1:])
     np.testing.assert_allclose((rollout.inputs[:, 0] + u_op).detach(), inputs, atol=1e-8)
 
@@ -144,10 +156,7 @@ def test_plants_written_in_any_style(pendulum, controller):
         return x + 0.05 * torch.stack([x[..., 1], 9.81 * torch.sin(x[..., 0]) + u[..., 0]], -1)
 
     for count in (2, 5):
-        runs = [
-            kl.simulate(plant, controller, pendulum.starts(count), 20)
-            for plant in (by_row, batched, in_torch)
-        ]
+        runs = [kl.simulate(plant, controller, pendulum.starts(count), 20) for plant in (by_row, batched, in_torch)]
         for run in runs[1:]:
             np.testing.assert_allclose(run.states, runs[0].states, atol=1e-9)
 
@@ -218,9 +227,16 @@ def test_the_surrogate_stands_in_and_says_so(pendulum, controller, tmp_path):
 
 @pytest.mark.parametrize(
     ("plant", "x0", "words"),
-    [("pendulm", [1, 0], "one of"), ("cart_pole", [1, 0], "4 states"), (lambda x, u: x[:1], [1, 0], "returned 1"),
-     (lambda x: x, [1, 0], "failed"), (lambda x, u: x, [1, 0, 0], "measure="), ("pendulum", [np.nan, 0], "finite"), ("pendulum", None, "x0")],
-)  # fmt: skip
+    [
+        ("pendulm", [1, 0], "one of"),
+        ("cart_pole", [1, 0], "4 states"),
+        (lambda x, u: x[:1], [1, 0], "returned 1"),
+        (lambda x: x, [1, 0], "failed"),
+        (lambda x, u: x, [1, 0, 0], "measure="),
+        ("pendulum", [np.nan, 0], "finite"),
+        ("pendulum", None, "x0"),
+    ],
+)
 def test_bad_simulations(controller, plant, x0, words):
     with pytest.raises(kl.KoetcError, match=words):
         kl.simulate(plant, controller, x0)

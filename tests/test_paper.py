@@ -16,15 +16,11 @@ def test_example_1_printed_gain():
     )
     assert controller.gamma_star == pytest.approx(0.76641, abs=1e-5)
     assert event.sent.sum() == 60
-    assert [np.square(run.inputs).sum() for run in (event, periodic)] == pytest.approx(
-        [0.3517, 0.2773], abs=1e-4
-    )
+    assert [np.square(run.inputs).sum() for run in (event, periodic)] == pytest.approx([0.3517, 0.2773], abs=1e-4)
 
 
 def test_example_3_printed_gain():
-    controller = kl.design(
-        example_3.logged(), example_3.DICTIONARY, 0.9, gain=example_3.PRINTED_GAIN, gamma=0.4653
-    )
+    controller = kl.design(example_3.logged(), example_3.DICTIONARY, 0.9, gain=example_3.PRINTED_GAIN, gamma=0.4653)
     assert (controller.gamma, controller.gamma_star) == (0.4653, pytest.approx(0.4856, abs=1e-4))
     assert kl.simulate("linear", controller, [0.5, -0.4], 100).sent.sum() == 37
 

@@ -40,14 +40,27 @@ def test_the_disk_is_damped_on_its_makers_model():
     [
         ("hoop-motor", {"states": "y", "inputs": "u", "time": "time"}, [6.3], [0.44], 0.1),
         ("tclab", {"states": [3, 4], "inputs": ["heater 1", "heater 2"], "time": "time"}, [47, 40], [40, 40], 1),
-        ("qube-servo", {"states": ["theta", "alpha"], "inputs": "plant_input", "time": "t", "rows": (500, None)}, None, [0], 0.002),
+        (
+            "qube-servo",
+            {"states": ["theta", "alpha"], "inputs": "plant_input", "time": "t", "rows": (500, None)},
+            None,
+            [0],
+            0.002,
+        ),
         (
             "evaporator",
-            {"states": ["Source 2 Temperature", "Source 2 Rate"], "inputs": "Power Supply 2 Output", "time": "Time Stamp", "rows": (1100, None)},
-            [290.8, 0.5], [42.9], 1,
+            {
+                "states": ["Source 2 Temperature", "Source 2 Rate"],
+                "inputs": "Power Supply 2 Output",
+                "time": "Time Stamp",
+                "rows": (1100, None),
+            },
+            [290.8, 0.5],
+            [42.9],
+            1,
         ),
     ],
-)  # fmt: skip
+)
 def test_what_inspect_suggests_can_be_designed(rig, columns, point, held_by, sample_time):
     data = kl.read_log(LOGS / rig, **columns)
     found = Inspection(data, point)

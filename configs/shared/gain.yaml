@@ -1,4 +1,4 @@
 # @package _global_
 gain: lqr
 gamma: null
-scale: false
+scale: null

@@ -22,9 +22,7 @@ def number(name: str, value: Any, *, positive: bool = False, at_most: float = ma
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or value < 0 or value > at_most or (positive and value == 0):
         upper = "inf)" if at_most == math.inf else f"{at_most:g}]"
-        raise ArgumentError(
-            f"{name} must be a number in {'(' if positive else '['}0, {upper}, got {value!r}."
-        )
+        raise ArgumentError(f"{name} must be a number in {'(' if positive else '['}0, {upper}, got {value!r}.")
     return float(value)
 
 
@@ -80,9 +78,7 @@ def weight_matrix(name: str, value: Any, size: int, *, definite: bool) -> Array:
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
     unit = matrix / np.outer(scale, scale)
-    if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < (
-        1e-12 if definite else -1e-9
-    ):
+    if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < (1e-12 if definite else -1e-9):
         kind = "definite" if definite else "semidefinite"
         raise ArgumentError(f"{name} must be symmetric and positive {kind}, got {values.tolist()}.")
     return (matrix + matrix.T) / 2

@@ -14,9 +14,7 @@ from koetc_learn._support.files import PathLike, write_bytes
 from koetc_learn.errors import StorageError
 
 
-def write(
-    path: PathLike, kind: str, version: int, description: dict[str, Any], tensors: dict[str, Tensor]
-) -> None:
+def write(path: PathLike, kind: str, version: int, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(description, allow_nan=False)
     metadata = {"format": f"koetc_learn.{kind}", "format_version": str(version), "description": text}
@@ -50,16 +48,12 @@ def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {
-        name[len(prefix) + 1 :]: tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}.")
-    }
+    return {name[len(prefix) + 1 :]: tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}.")}
 
 
 def _digest(text: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
         digest.update(f"{name}{list(tensors[name].shape)}".encode())
-        digest.update(
-            tensors[name].flatten().view(torch.uint8).numpy().tobytes() if tensors[name].numel() else b""
-        )
+        digest.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes() if tensors[name].numel() else b"")
     return digest.hexdigest()

@@ -33,24 +33,17 @@ def run(settings: Settings, out: Path) -> str:
         for index, cell in list(enumerate(cells))[shard::shards]:
             known = bool(finished([cell], out))
             record = run_cell(cell, out)
-            result = (
-                record["problem"]
-                or f"sent {record['sent']:.1%}, {record['converged']}/{record['runs']} converged"
-            )
+            result = record["problem"] or f"sent {record['sent']:.1%}, {record['converged']}/{record['runs']} converged"
             print(
                 f"[{index + 1}/{len(cells)}] {cell.name}, seed {record['seed']}: {result}{' (done before)' * known}",
                 file=sys.stderr,
             )
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(
-            f"To go on from the finished cells, run the command again with out={out}"
-        ) from None
+        raise KeyboardInterrupt(f"To go on from the finished cells, run the command again with out={out}") from None
     write_config(settings, out)
     records = finished(cells, out)
     if len(records) < len(cells):
-        return (
-            f"{len(records)} of {len(cells)} cells are finished. The last shard to finish writes the tables."
-        )
+        return f"{len(records)} of {len(cells)} cells are finished. The last shard to finish writes the tables."
     verdict, table = write_summary(records, out, cells[0].protocol.plant.name)  # type: ignore[union-attr]
     notes = [f"  {row[0]}: {row[-1]}" for row in table[1:] if row[-1]]
     files = f"Files in {out}: report.html, results.md, results.csv, tradeoff.png, cells/"

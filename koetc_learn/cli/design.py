@@ -17,7 +17,9 @@ def run(settings: Settings, out: Path) -> str:
             problem,
             dictionary_of(settings, problem.frame.n),
             surrogate_steps=SURROGATE_STEPS if protocol.plant is None else 0,
-            **picked(settings, ("gain", "gamma", "scale")),
+            # A log's columns come in any units, and a plant's are those that the paper's γ* refers to.
+            scale=settings["data"]["path"] is not None if settings["scale"] is None else settings["scale"],
+            **picked(settings, ("gain", "gamma")),
         )
         write_config(settings, out, problem)
         controller.save(out / "controller.safetensors")

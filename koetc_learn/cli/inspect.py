@@ -17,11 +17,7 @@ def run(settings: Settings, out: Path) -> str:
     data = settings["data"]
     if data["path"] is None:
         raise ArgumentError("Name the log: koetc inspect data.path=log.csv")
-    given = {
-        f"data.{key}": value
-        for key, value in data.items()
-        if value is not None and (key, value) != ("sheet", 0)
-    }
+    given = {f"data.{key}": value for key, value in data.items() if value is not None and (key, value) != ("sheet", 0)}
     if data["states"] is None or data["inputs"] is None:
         options = FileOptions(**picked(data, ("delimiter", "decimal", "encoding", "sheet")))
         columns = describe_columns(open_table(sources(data["path"])[0], [], options))

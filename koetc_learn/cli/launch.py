@@ -117,9 +117,7 @@ def quoted(value: Any) -> str:
         return value
     return (
         '"'
-        + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + (found[2] and '\\"'), value).replace(
-            "${", "\\${"
-        )
+        + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + (found[2] and '\\"'), value).replace("${", "\\${")
         + '"'
     )
 

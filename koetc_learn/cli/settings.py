@@ -73,18 +73,14 @@ def problem_of(settings: Settings, protocol: Protocol) -> Problem:
         if all(options[name] is None for name in _RATES):
             options["alpha"] = plant.alpha
     trajectories = (
-        protocol.log(settings["seed"], **settings["collect"])
-        if data.get("path") is None
-        else log_of(settings)
+        protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
     )
     protocol.check(trajectories.n, trajectories.m)
     return Problem.of(trajectories, device=settings["trainer"]["device"], **options)
 
 
 def dictionary_of(settings: Settings, n: int) -> Dictionary:
-    return _built(
-        "dictionary", settings["dictionary"], {"n": n, "seed": checks.whole("seed", settings["seed"])}
-    )
+    return _built("dictionary", settings["dictionary"], {"n": n, "seed": checks.whole("seed", settings["seed"])})
 
 
 def controller_of(settings: Settings) -> Controller:
@@ -95,9 +91,7 @@ def controller_of(settings: Settings) -> Controller:
         try:
             importlib.import_module(module)
         except ImportError as error:
-            raise ArgumentError(
-                f"Cannot import {module!r}: {error}. Run from its folder, or set PYTHONPATH."
-            ) from None
+            raise ArgumentError(f"Cannot import {module!r}: {error}. Run from its folder, or set PYTHONPATH.") from None
     path = Path(str(settings["controller"])).expanduser()
     return load(path / "controller.safetensors" if path.is_dir() else path)
 

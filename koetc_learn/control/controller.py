@@ -44,9 +44,7 @@ class Controller:
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
-            raise SolverError(
-                "The Lyapunov inequality fails its eigenvalue check, so there is no controller."
-            )
+            raise SolverError("The Lyapunov inequality fails its eigenvalue check, so there is no controller.")
         self.lift_module.requires_grad_(False).eval()
 
     @property
@@ -101,11 +99,7 @@ class Controller:
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
         u = u + self.frame.input
-        return (
-            u
-            if self.input_limits is None
-            else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
-        )
+        return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
 
     def lift(self, x: Any) -> Array:
         """States (..., n) in the user's units -> observables (..., p).

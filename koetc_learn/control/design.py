@@ -4,28 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import CPU, Device, cpu_default, has_float64, threads
+from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.evidence import check_held_out, with_evidence
+from koetc_learn.control.fixed_model import RIDGES, FixedModel, Solution
 from koetc_learn.control.problem import Problem
-from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import regress, rms
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, InfeasibleError
 from koetc_learn.synthesis import identification, modes
 from koetc_learn.synthesis.certificate import certify
-from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
 from koetc_learn.synthesis.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
-
-FEATURE_RIDGE = 0.3  # with less, high degrees on a short log get slow modes that the plant does not have
 
 
 def design(
@@ -59,7 +51,8 @@ def design(
         gamma: a threshold up to γ* to run with. The default is just below γ*.
         scale: scale the observables to size one, rather than use them exactly as given.
         Q, R: weights of the cost `x'Qx + u'Ru` in the user's units: a scalar, a diagonal or a matrix.
-            By default each column is weighted by one over its mean square in the data.
+            By default each column is weighted by one over its mean square in the data; an input with wide
+            `input_limits` by up to four times less.
         hold: "zoh", or "predictive" for both ends to run the model between transmissions.
         trigger: "static", or "dynamic" to bank unused slack.
         deadband: an error in z that never triggers. By default it follows the data's noise.
@@ -104,84 +97,37 @@ def solve(
     """`design` on a prepared problem. Without `surrogate_steps`, the surrogate's hidden layer stays random."""
     at_most = math.inf if gamma is None else checks.number("gamma", gamma, positive=True)
     model = FixedModel(problem, dictionary, scale)
-    A, B = model.fit(model.table)
-    modes.check_decay_rate(*model.unit(A, B), problem.alpha)
-    certificate = certify(A, B, model.gain(A, B, gain), problem.alpha, at_most)
+    A, B, K, ridge = _with_gain(model, gain)
+    certificate = certify(A, B, K, problem.alpha, at_most)
     if gamma is not None and gamma > certificate.gamma_star:
-        raise InfeasibleError(
-            f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it."
-        )
+        raise InfeasibleError(f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it.")
     controller = problem.controller(model.lift, certificate)
 
-    held_out = None
-    if identification.has_full_rank(model.training_table, len(A) + problem.frame.m):
-        held_out = check_held_out(controller, model.fit(model.training_table), model.held_out)
+    held_out, doubts = None, []
+    if identification.has_full_rank(model.training_table, model.p + problem.frame.m):
+        held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)
+    if ridge > RIDGES[0]:
+        doubts.append(
+            f"The dictionary's features have modes slower than alpha that the input barely reaches, so their part in "
+            f"the model was shrunk (ridge {ridge:g}). A larger alpha, fewer features or train may do better."
+        )
+    if certificate.gamma_star < 0.01 and not scale:
+        doubts.append(
+            f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
+            "widely in size: try scale=True."
+        )
     samples = model.training.sample(SURROGATE_SAMPLES)
     surrogate = fit_surrogate(samples, model.held_out, problem.statistics, steps=surrogate_steps)
-    return with_evidence(controller, problem, held_out, surrogate, method="design")
+    return with_evidence(controller, problem, held_out, surrogate, doubts, method="design")
 
 
-class FixedModel:
-    """The lifted data of a fixed dictionary, compressed in one pass over the log."""
-
-    def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool) -> None:
-        self.problem, samples, statistics = problem, problem.samples, problem.statistics
-        scaling = statistics.whitening(samples) if scale else None
-        self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
-        p = self.lift.mixing.shape[1]
-        identification.check_sample_count(len(problem.pairs), p, problem.frame.m)
-        with torch.no_grad():
-            self.z = self.lift(torch.from_numpy(samples.now)).numpy()
-        if scale:
-            size = np.maximum(rms(self.z), 1e-300)
-            self.lift.mixing, self.z = self.lift.mixing / torch.from_numpy(size), self.z / size
-
-        training, self.held_out = problem.pairs.split()
-        self.training = training
-        # Blocks of time leave gaps of `delays` pairs between them, which the fit can do without.
-        self.training_table, *rest = self._tables([part for part in (training, self.held_out) if len(part)])
-        self.table = identification.compress([self.training_table, *rest])
-        if len(training) + len(self.held_out) < 0.99 * len(problem.pairs):
-            (self.table,) = self._tables([problem.pairs])
-        identification.check_rank(self.table[:, -2 * p - problem.frame.m :], p, problem.frame.m)
-
-    def fit(self, table: Tensor) -> tuple[Array, Array]:
-        p = self.z.shape[1]
-        table = identification.resolved(table, p, self.problem.frame.m)
-        ridge = (
-            FEATURE_RIDGE
-            * torch.linalg.vector_norm(table[:, :p], dim=0)
-            * self.lift.nonlinear.to(table.device)
-        )
-        A, B = identification.fit(table, p, ridge)
-        return A.cpu().numpy(), B.cpu().numpy()
-
-    def unit(self, A: Array, B: Array) -> tuple[Array, Array]:
-        """The model in coordinates where observables and inputs have size one."""
-        size = rms(self.z)
-        return A * size / size[:, None], B * self.problem.statistics.input_scale / size[:, None]
-
-    def gain(self, A: Array, B: Array, choice: Any) -> Array:
-        problem = self.problem
-        if not isinstance(choice, str):
-            K = np.atleast_2d(checks.array("gain", choice)).copy()
-            if K.shape != B.T.shape:
-                raise ArgumentError(
-                    f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}."
-                )
-            return K
-        checks.choice("gain", choice, ("lqr", "max_gamma"))
-        size, input_size = rms(self.z), problem.statistics.input_scale
-        readout = regress(self.z / size, problem.samples.now[:, : problem.frame.n])[0]
-        Q, R = readout @ problem.Q @ readout.T, problem.R * np.outer(input_size, input_size)
-        # A trace of weight on every observable makes the gain unique, and stabilises modes that x does not show.
-        Q += 1e-10 * max(np.trace(Q), 1e-3 * np.trace(R)) * np.eye(len(Q))
-        matrices = (torch.from_numpy(matrix).to(self.table.device) for matrix in (*self.unit(A, B), Q, R))
-        K = GainLayer(problem.alpha, problem.backend)(*matrices).cpu().numpy() * input_size[:, None] / size
-        return K if choice == "lqr" else max_gamma_gain(A, B, K, problem.alpha)
-
-    def _tables(self, parts: list[Pairs]) -> list[Tensor]:
-        self.lift.to(self.problem.device if has_float64(self.problem.device) else CPU)
-        tables = [identification.lifted_rows(self.lift, part, self.problem.statistics) for part in parts]
-        self.lift.to(CPU)
-        return tables
+def _with_gain(model: FixedModel, gain: Any) -> Solution:
+    if isinstance(gain, str):
+        wants_gamma = checks.choice("gain", gain, ("lqr", "max_gamma")) == "max_gamma"
+        lqr = model.lqr()
+        return lqr._replace(K=max_gamma_gain(lqr.A, lqr.B, lqr.K, model.problem.alpha)) if wants_gamma else lqr
+    (A, B), K = model.fit(model.table), np.atleast_2d(checks.array("gain", gain)).copy()
+    if K.shape != B.T.shape:
+        raise ArgumentError(f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}.")
+    modes.check_decay_rate(*model.unit(A, B), model.problem.alpha)
+    return Solution(A, B, K, RIDGES[0])

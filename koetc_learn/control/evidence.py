@@ -8,8 +8,9 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn._support.files import plain
+from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem, warn
+from koetc_learn.control.problem import Problem
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import regress, rms
 from koetc_learn.synthesis.rates import TOLERATED_DEMAND
@@ -35,9 +36,7 @@ def with_evidence(
     return replace(controller, surrogate=surrogate, info=plain(info))
 
 
-def check_held_out(
-    controller: Controller, model: tuple[Array, Array], held_out: Pairs
-) -> dict[str, Any] | None:
+def check_held_out(controller: Controller, model: tuple[Array, Array], held_out: Pairs) -> dict[str, Any] | None:
     """Judge `model`, an (A, B) fitted without `held_out`, against what the certificate tolerates."""
     if len(held_out) < 5:
         return None
@@ -62,9 +61,7 @@ def check_held_out(
     }
 
 
-def prediction_fit(
-    lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int
-) -> float | None:
+def prediction_fit(lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int) -> float | None:
     """`1 - rms(error) / std` of the worst state, `steps` steps ahead under the logged inputs."""
     rows = pairs.ahead(steps).rows(_CHECKED_SAMPLES)
     if len(rows) < 5:

@@ -35,9 +35,7 @@ class _Step(nn.Module):
         window = torch.where(
             silence == 0, self.frame.at_rest(deviation), self.frame.shift(window, last_input, deviation)
         )
-        sent, u, (held, bank, silence), _, _ = self.policy.step(
-            self.lift(window), Memory(held, bank[0], silence[0])
-        )
+        sent, u, (held, bank, silence), _, _ = self.policy.step(self.lift(window), Memory(held, bank[0], silence[0]))
         applied = u[0] + self.input
         if self.limits is not None:
             applied = torch.minimum(torch.maximum(applied, self.limits[0]), self.limits[1])

@@ -47,9 +47,7 @@ class Policy:
 
     def converted(self, convert: Callable[[Any], Any]) -> "Policy":
         """The same policy with its numbers passed through `convert`, to tensors for example."""
-        numbers = {
-            name: getattr(self, name) for name in ("A", "B", "K", "alpha", "gamma", "deadband", "limits")
-        }
+        numbers = {name: getattr(self, name) for name in ("A", "B", "K", "alpha", "gamma", "deadband", "limits")}
         return replace(self, **{name: convert(value) for name, value in numbers.items() if value is not None})
 
     def periodic(self, period: int) -> "Policy":
@@ -97,6 +95,4 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
         return yes if condition else no
     if isinstance(condition, np.ndarray):
         return np.where(condition, yes, no)
-    return (
-        torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
-    )
+    return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)

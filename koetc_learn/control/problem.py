@@ -1,7 +1,6 @@
 """The checked arguments and prepared data that `design` and `train` share."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import Device, resolve
+from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import HOLDS, TRIGGERS
 from koetc_learn.data import diagnostics
@@ -23,7 +23,7 @@ from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.errors import ArgumentError, KoetcWarning
+from koetc_learn.errors import ArgumentError
 from koetc_learn.synthesis.certificate import Certificate
 from koetc_learn.synthesis.identification import check_sample_count
 from koetc_learn.synthesis.layers import BACKENDS
@@ -84,9 +84,7 @@ class Problem:
 
         notes = []
         if estimated:
-            held_by = ", ".join(
-                f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True)
-            )
+            held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True))
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
             alpha = LinearModel(pairs.sample(SAMPLE_LIMIT), statistics).natural_alpha()
@@ -97,9 +95,7 @@ class Problem:
             samples,
             statistics,
             alpha,
-            checks.weight_matrix(
-                "Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False
-            ),
+            checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False),
             checks.weight_matrix(
                 "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, frame.m, definite=True
             ),
@@ -132,18 +128,11 @@ class Problem:
         """Join a lift on the CPU and its certificate with the user's options."""
         with torch.no_grad():
             deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
-        state_range = (
-            np.quantile(self.samples.now[:, : self.frame.n], [0.05, 0.95], axis=0) + self.frame.state
-        )
+        state_range = np.quantile(self.samples.now[:, : self.frame.n], [0.05, 0.95], axis=0) + self.frame.state
         return Controller(
             self.frame, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
             self.input_limits, self.Q, self.R, state_range, self.statistics.noise,
         )  # fmt: skip
-
-
-def warn(messages: list[str]) -> None:
-    for message in messages:
-        warnings.warn(message, KoetcWarning, stacklevel=4)
 
 
 def _given_rate(alpha: Any, time_constant: Any, settling_time: Any, sample_time: float) -> float | None:
@@ -170,9 +159,7 @@ def _limits(input_limits: Any, frame: Frame) -> Array | None:
         low, high = input_limits
     except (TypeError, ValueError):
         raise ArgumentError(f"input_limits must be (low, high), got {input_limits!r}.") from None
-    limits = np.array(
-        [checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)]
-    )
+    limits = np.array([checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)])
     if not ((limits[0] <= frame.input) & (frame.input <= limits[1]) & (limits[0] < limits[1])).all():
         raise ArgumentError(
             f"input_limits must be (low, high) around the operating input {frame.input.tolist()}, "

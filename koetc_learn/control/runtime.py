@@ -73,9 +73,7 @@ class ControllerSide:
     def _decode(self, message: bytes) -> Array:
         size = self._held.nbytes
         if not isinstance(message, (bytes, bytearray, memoryview)) or len(message) != size:
-            raise ArgumentError(
-                f"A message must be None or {size} bytes from the sensor side of the same controller."
-            )
+            raise ArgumentError(f"A message must be None or {size} bytes from the sensor side of the same controller.")
         z = np.frombuffer(bytes(message), WIRE)
         if not math.isfinite(z @ z):
             raise ArgumentError("The message holds NaN or infinity. Treat it as lost: call step(None).")

@@ -31,9 +31,7 @@ def save(controller: Controller, path: PathLike) -> None:
         controller.lift_module.dictionary,
     )
     try:
-        config = json.loads(
-            json.dumps(dictionary.config(), allow_nan=False, default=lambda value: value.tolist())
-        )
+        config = json.loads(json.dumps(dictionary.config(), allow_nan=False, default=lambda value: value.tolist()))
     except (AttributeError, TypeError, ValueError):
         raise StorageError(
             f"The arguments of {type(dictionary).__name__} are not JSON values, so it cannot be saved. Override "
@@ -87,6 +85,7 @@ def _controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> Cont
     lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
     lift.load_state_dict(under("lift", tensors))
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
+    arrays.setdefault("input_limits", None)
     frame = Frame(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
         tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
@@ -102,5 +101,5 @@ def _controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> Cont
         trigger=checks.choice("trigger", description["trigger"], TRIGGERS),
         deadband=description["deadband"], heartbeat=description["heartbeat"],
         surrogate=Surrogate(**surrogate) if surrogate else None, info=description["info"],
-        **{name: ({"input_limits": None} | arrays)[name] for name in _ARRAYS},
+        **{name: arrays[name] for name in _ARRAYS},
     )  # fmt: skip

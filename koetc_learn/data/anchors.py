@@ -38,8 +38,8 @@ class Anchors:
 
     def after(self, samples: Samples, weights: Array) -> tuple[Samples, Array]:
         """`samples` and `weights` with the anchors appended."""
-        joined = Samples(*(np.vstack([samples[part], self.samples[part]]) for part in range(3)))
-        return joined, np.r_[weights, np.full(len(self.samples.now), self.weight)]
+        now, u, following = map(np.vstack, zip(samples[:3], self.samples[:3], strict=True))
+        return Samples(now, u, following), np.r_[weights, np.full(len(self.samples.now), self.weight)]
 
 
 def _slope(regressors: Array, targets: Array) -> tuple[Array, float]:
@@ -52,8 +52,6 @@ def _slope(regressors: Array, targets: Array) -> tuple[Array, float]:
     weight = 1 / (radius[near, None] + 0.3 * np.median(radius[near])) ** 3
     for degree in (3, 5, 7):
         terms = polynomial_terms(regressors[near], min(len(near) // 4, 200), degree) * weight
-        first, second = (
-            regress(terms[half::2], (targets[near] * weight)[half::2])[0][:width] for half in (0, 1)
-        )
+        first, second = (regress(terms[half::2], (targets[near] * weight)[half::2])[0][:width] for half in (0, 1))
         best = min(best, ((first + second) / 2, float(np.abs(first - second).max())), key=lambda fit: fit[1])
     return best

@@ -22,9 +22,7 @@ WIDEST_MATRIX = 1000
 def from_frame(frame: pd.DataFrame) -> Table:
     """A named index, such as a time stamp, follows the columns."""
     columns = [frame.iloc[:, index] for index in range(frame.shape[1])]
-    columns += [
-        frame.index.get_level_values(name).to_series() for name in frame.index.names if name is not None
-    ]
+    columns += [frame.index.get_level_values(name).to_series() for name in frame.index.names if name is not None]
     names = [str(column.name) for column in columns]
     return Table("The DataFrame", names, lambda chosen: [columns[i].reset_index(drop=True) for i in chosen])
 
@@ -58,11 +56,8 @@ def open_xlsx(path: Path, wanted: Sequence[str], sheet: str | int, decimal: str 
         with pd.ExcelFile(path, engine="openpyxl") as book:
             if sheet not in book.sheet_names and sheet not in range(len(book.sheet_names)):
                 raise DataError(f"{path.name} has no sheet {sheet!r}. Its sheets are {book.sheet_names}.")
-            frame = book.parse(sheet, header=None, dtype=object)
-    rows = [
-        ["" if pd.isna(cell) else str(cell).strip() for cell in row]
-        for row in frame.head(HEAD_LINES).to_numpy()
-    ]
+            frame = pd.read_excel(book, sheet, header=None, dtype=object)
+    rows = [["" if pd.isna(cell) else str(cell).strip() for cell in row] for row in frame.head(HEAD_LINES).to_numpy()]
     layout = text_layout.detect_layout(rows, wanted, path.name)
     body = frame.iloc[layout.first_row :].reset_index(drop=True).infer_objects()
     texts = [[cell for cell in row if isinstance(cell, str)] for row in body.head(HEAD_LINES).to_numpy()]
@@ -85,9 +80,7 @@ def _from_arrays(source: str, arrays: Mapping[str, Any]) -> Table:
     columns: list[tuple[str, Any]] = []
     for name, array in arrays.items():
         if not isinstance(array, np.ndarray):
-            columns.append(
-                (name, "holds Python objects, which are never unpickled. Save plain numeric arrays")
-            )
+            columns.append((name, "holds Python objects, which are never unpickled. Save plain numeric arrays"))
         elif array.size > 1:
             array = array.squeeze()
             if array.ndim == 1:
@@ -96,9 +89,7 @@ def _from_arrays(source: str, arrays: Mapping[str, Any]) -> Table:
                 vectors = array.T if array.shape[0] >= array.shape[1] else array
                 columns += [(f"{name}[{index}]", vector) for index, vector in enumerate(vectors)]
             else:
-                columns.append(
-                    (name, f"has shape {array.shape}. Pass such episodes to Trajectories directly")
-                )
+                columns.append((name, f"has shape {array.shape}. Pass such episodes to Trajectories directly"))
 
     def read(chosen: list[int]) -> list[pd.Series]:
         for name, values in (columns[index] for index in chosen):

@@ -44,7 +44,5 @@ def find(wanted: Column, names: Sequence[str], source: str) -> list[int]:
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise DataError(f"{source} has no column {wanted!r}.{hint} Its columns are {listing}.")
     if len(found) > 1 and not all(names[index].endswith(f"[{k}]") for k, index in enumerate(found)):
-        raise DataError(
-            f"In {source}, {wanted!r} matches the columns {found}. Choose one by its index: {listing}."
-        )
+        raise DataError(f"In {source}, {wanted!r} matches the columns {found}. Choose one by its index: {listing}.")
     return found

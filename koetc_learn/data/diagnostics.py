@@ -30,7 +30,7 @@ def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
     regressors = np.hstack([samples.now, samples.input, np.ones((len(samples.now), 1))])
     steps = np.array([rounding_step(column) for column in regressors.T])
     targets = samples.next[:, : frame.n]
-    squared_errors = np.square(regress(regressors, targets)[1])
+    squared_errors = np.square(regress(regressors, targets)[1]) + np.square(1e-9 * rms(targets))
 
     def effect(own: Array) -> float:
         return float((np.abs(own.T @ targets) / (np.sqrt(np.square(own).T @ squared_errors) + 1e-300)).max())
@@ -85,9 +85,7 @@ def operating_point_warnings(samples: Samples, statistics: Statistics) -> list[s
     low, high = values.min(0), values.max(0)
     outside = np.maximum(low, -high) > 0.25 * (high - low)
     if outside.any():
-        names = [
-            name for name, out in zip(frame.state_names + frame.input_names, outside, strict=True) if out
-        ]
+        names = [name for name, out in zip(frame.state_names + frame.input_names, outside, strict=True) if out]
         return [
             f"The operating point lies outside the logged range of {', '.join(map(repr, names))}. Give "
             "operating_point, the state to hold, in the log's units; the default is zero."

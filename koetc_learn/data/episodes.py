@@ -28,31 +28,28 @@ def cut(
     where: Callable[[int], str],
 ) -> Cut:
     """`new_episode` marks rows that begin an episode, and `blank_before` those that follow an empty row."""
-    present = np.isfinite(states).all(1)
+    present = np.asarray(np.isfinite(states).all(1))
     # The input of an episode's last row is never used, so it may be missing.
     complete = present[:-1] & present[1:] & np.isfinite(inputs[:-1]).all(1)
     intended = ~new_episode[1:]
     linked, notes, sample_time = complete & intended, [], None
     missing = np.flatnonzero(~present | np.r_[~np.isfinite(inputs[:-1]).all(1) & intended, False])
     if len(missing):
-        notes.append(
-            f"A value is missing or not a number at {_places(missing, where)}; the episode is split there."
-        )
+        notes.append(f"A value is missing or not a number at {_places(missing, where)}; the episode is split there.")
     if time is not None:
         step = np.diff(_filled(time))
         sample_time, even = _clock(step[linked])
         regular = np.abs(step / sample_time - 1) <= GAP - 1 if even is None else (step >= 0) & (step <= even)
         if len(gaps := np.flatnonzero(linked & ~regular) + 1):
-            notes.append(
-                f"There is a gap or jump in time before {_places(gaps, where)}; the episode is split there."
-            )
+            notes.append(f"There is a gap or jump in time before {_places(gaps, where)}; the episode is split there.")
         linked &= regular
         if not linked.any():
             raise DataError("The time column has no regular steps. Resample the log, or leave out time.")
         sample_time = float(f"{step[linked].mean():.9g}")
         if (jitter := step[linked].std() / sample_time) > REPORTED_JITTER:
             notes.append(
-                f"Clock jitter is {jitter:.1%} of the sample time {sample_time:.4g}; samples are taken as evenly spaced."
+                f"Clock jitter is {jitter:.1%} of the sample time {sample_time:.4g}; samples are taken as evenly "
+                "spaced."
             )
     elif len(blanks := np.flatnonzero(blank_before)):
         notes.append(

@@ -49,9 +49,7 @@ class Frame:
         if not self.delays:
             return x
         inputs_from = self.n * (self.delays + 1)
-        return _join(
-            [x, window[..., : inputs_from - self.n], u, window[..., inputs_from : self.size - self.m]]
-        )
+        return _join([x, window[..., : inputs_from - self.n], u, window[..., inputs_from : self.size - self.m]])
 
 
 def _join(parts: list[Any]) -> Any:

@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,12 +13,13 @@ import pandas as pd
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn._support.warning import warn
 from koetc_learn.data import binary_files, columns, episodes, values
 from koetc_learn.data.columns import Column
 from koetc_learn.data.table import Table
 from koetc_learn.data.text_files import open_text
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.errors import ArgumentError, DataError, KoetcWarning
+from koetc_learn.errors import ArgumentError, DataError
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".npz", ".mat", ".xlsx")
 
@@ -89,15 +89,12 @@ def read_log(
             "Too few samples: no two consecutive rows hold all the chosen columns. Check rows and the columns."
         )
     if sample_times and max(sample_times) > 1.05 * min(sample_times):
-        raise DataError(
-            f"The files have different sample times, {sample_times}. Resample them, or read them apart."
-        )
+        raise DataError(f"The files have different sample times, {sample_times}. Resample them, or read them apart.")
     if sample_time is None and sample_times:
         sample_time = float(np.median(sample_times))
     data = Trajectories(xs, us, state_names=names[0][0], input_names=names[0][1], sample_time=sample_time)
     data.notes = notes
-    for note in notes:
-        warnings.warn(note, KoetcWarning, stacklevel=2)
+    warn(notes)
     return data
 
 
@@ -113,17 +110,11 @@ def sources(path: Any) -> list[Path | pd.DataFrame]:
     if given.is_file():
         return [given]
     if given.is_dir():
-        files = [
-            file
-            for file in given.iterdir()
-            if file.suffix.lower() in LOG_SUFFIXES and file.name[0] not in ".~"
-        ]
+        files = [file for file in given.iterdir() if file.suffix.lower() in LOG_SUFFIXES and file.name[0] not in ".~"]
     else:
         files = [Path(match) for match in glob.glob(str(given), recursive=True)]
     if not (files := [file for file in files if file.is_file()]):
-        raise DataError(
-            f"No log file is found at {path}. Check the path; the working folder is {Path.cwd()}."
-        )
+        raise DataError(f"No log file is found at {path}. Check the path; the working folder is {Path.cwd()}.")
     return [*sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))]
 
 
@@ -158,10 +149,7 @@ def _read_table(
             f"In {table.source}, columns cannot be found by name: {table.names_problem}. Choose them by index, "
             f"from 0 to {len(table.names) - 1}."
         )
-    found = [
-        [index for column in role for index in columns.find(column, table.names, table.source)]
-        for role in roles
-    ]
+    found = [[index for column in role for index in columns.find(column, table.names, table.source)] for role in roles]
     signals, names = found[0] + found[1], [[table.names[index] for index in role] for role in found]
     if len(set(signals)) < len(signals):
         raise DataError(f"A column is chosen twice among the states {names[0]} and the inputs {names[1]}.")
@@ -170,41 +158,30 @@ def _read_table(
     lengths = {table.names[index]: len(column) for index, column in cells.items()}
     longest = len(cells[signals[0]])
     # Arrays may hold one input fewer than states.
-    if any(
-        len(column) not in (longest, longest - (index not in found[0])) for index, column in cells.items()
-    ):
+    if any(len(column) not in (longest, longest - (index not in found[0])) for index, column in cells.items()):
         raise DataError(f"In {table.source}, the chosen columns differ in length: {lengths}.")
     frame = pd.DataFrame(cells)
-    is_text = frame.select_dtypes(["object", "string"]).columns
-    skipped = frame.isna().all(axis=1)
-    for index in is_text:
-        frame[index] = frame[index].where(frame[index].astype("string").str.strip().fillna("") != "")
-    if len(is_text):
-        skipped = frame.isna().all(axis=1)
-    frame = frame[~skipped].iloc[rows]
+    for index in frame.select_dtypes(["object", "string"]).columns:
+        blank = frame[index].astype("string").str.fullmatch(r"\s*([#%]\s.*)?").fillna(True)  # or a comment
+        frame[index] = frame[index].mask(blank)
+    frame = frame.dropna(how="all").iloc[rows]
     if len(frame) < 2:
         raise DataError(f"Too few samples: {table.source} has {len(frame)} data rows in the chosen range.")
 
-    x, u = (
-        np.column_stack([values.numbers(frame[i], table.names[i], table) for i in role]) for role in found[:2]
-    )
+    x, u = (np.column_stack([values.numbers(frame[i], table.names[i], table) for i in role]) for role in found[:2])
     time = values.seconds(frame[found[2][0]], names[2][0], table) if found[2] else None
     new_episode = np.zeros(len(frame), dtype=bool)
     if found[3]:
         new_episode[1:] = np.diff(pd.factorize(frame[found[3][0]].ffill())[0]) != 0
     lines = frame.index.to_numpy()
-    cut = episodes.cut(
-        x, u, time, new_episode, np.r_[False, np.diff(lines) > 1], lambda row: table.where(lines[row])
-    )
+    cut = episodes.cut(x, u, time, new_episode, np.r_[False, np.diff(lines) > 1], lambda row: table.where(lines[row]))
     return x, u, cut, names
 
 
 def _listed(name: str, chosen: Any) -> list[Column]:
     listed = [chosen] if isinstance(chosen, (str, int)) or not np.iterable(chosen) else list(chosen)
     if not listed or chosen is None:
-        raise ArgumentError(
-            f"{name} must list at least one column. `koetc inspect data.path=...` shows the columns."
-        )
+        raise ArgumentError(f"{name} must list at least one column. `koetc inspect data.path=...` shows the columns.")
     return listed
 
 
@@ -214,7 +191,7 @@ def _row_range(rows: Any) -> slice:
     if rows is None:
         return slice(None)
     if (
-        not np.iterable(rows)
+        not isinstance(rows, Sequence)
         or len(rows) != 2
         or not all(end is None or isinstance(end, (int, np.integer)) for end in rows)
     ):

@@ -87,9 +87,7 @@ def _parts(operating_point: Any, n: int) -> tuple[Any, Any]:
         return 0, 0
     if isinstance(operating_point, Mapping):
         if "state" not in operating_point or not set(operating_point) <= {"state", "input"}:
-            raise ArgumentError(
-                f"operating_point takes the keys state and input, got {list(operating_point)}."
-            )
+            raise ArgumentError(f"operating_point takes the keys state and input, got {list(operating_point)}.")
         return operating_point["state"], operating_point.get("input")
     if isinstance(operating_point, (list, tuple)) and len(operating_point) == 2:
         state, held_by = operating_point

@@ -70,13 +70,9 @@ class Statistics:
         ):
             for name, spread in zip(names, np.ptp(values, axis=0), strict=True):
                 if spread == 0:
-                    raise DataError(
-                        f"Column {name!r} is constant, which breaks the rank condition. {remedy}."
-                    )
+                    raise DataError(f"Column {name!r} is constant, which breaks the rank condition. {remedy}.")
         state_scale, input_scale = rms(states), rms(samples.input)
-        regressors = np.hstack(
-            [samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale]
-        )
+        regressors = np.hstack([samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale])
         noise = _noise(regressors, samples.next[:, : frame.n] / state_scale, frame.n * (frame.delays + 1))
         rounding = np.array([rounding_step(column) for column in states.T]) / np.sqrt(12)
         return cls(frame, state_scale, input_scale, np.maximum(noise * state_scale, rounding))

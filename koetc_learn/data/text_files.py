@@ -26,9 +26,7 @@ def open_text(
     except LookupError:
         raise DataError(f"Unknown encoding {encoding!r}. Try 'utf-8', 'utf-16' or 'cp1252'.") from None
     if not text.strip() or "\0" in text.rstrip("\0"):
-        raise DataError(
-            f"{path.name} is empty or not a text file. Logs can be CSV, TSV, text, NPZ, MAT or xlsx."
-        )
+        raise DataError(f"{path.name} is empty or not a text file. Logs can be CSV, TSV, text, NPZ, MAT or xlsx.")
     lines = re.split(r"\r\n|\r|\n", text)
     if len(head) == HEAD_BYTES:
         _check_rows(path, len(lines) * path.stat().st_size / HEAD_BYTES)
@@ -53,9 +51,7 @@ def open_text(
                     skipinitialspace=True, skip_blank_lines=False, float_precision="round_trip",
                 )  # fmt: skip
             except ValueError as error:
-                raise DataError(
-                    f"Cannot parse {path.name}: {error}. Check its quotes, or pass delimiter=."
-                ) from None
+                raise DataError(f"Cannot parse {path.name}: {error}. Check its quotes, or pass delimiter=.") from None
         _check_rows(path, len(frame))
         return [frame[column] for column in columns]
 

@@ -53,9 +53,7 @@ def detect_encoding(head: bytes, wanted: Sequence[str]) -> str:
     except UnicodeDecodeError:
         return max(
             _CODE_PAGES,
-            key=lambda page: sum(
-                name.casefold() in head.decode(page, "replace").casefold() for name in wanted
-            ),
+            key=lambda page: sum(name.casefold() in head.decode(page, "replace").casefold() for name in wanted),
         )
     return "utf-8"
 
@@ -64,9 +62,7 @@ def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, stripped."""
     line = line.replace("\t", " ").strip() if delimiter == " " else line
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:
         return []
 
@@ -89,9 +85,7 @@ def detect_delimiter(lines: Sequence[str]) -> str:
     shares = {delimiter: share(delimiter) for delimiter in DELIMITERS}
     # "0,5 1,25" is two numbers with decimal commas, though cutting at the commas also gives digits.
     spaced = [split(line, " ") for line in body]
-    if shares[" "] and all(
-        _PLAIN_NUMBER.fullmatch(cell) and not cell.endswith(",") for row in spaced for cell in row
-    ):
+    if shares[" "] and all(_PLAIN_NUMBER.fullmatch(cell) and not cell.endswith(",") for row in spaced for cell in row):
         shares[","] = 0
     return next(delimiter for delimiter in DELIMITERS if shares[delimiter] >= 0.6 * max(shares.values()))
 
@@ -104,8 +98,8 @@ def detect_decimal(rows: Sequence[Sequence[str]]) -> str | None:
             votes[mark[1]] += not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell)
     if not votes:
         return None
-    mark, count = votes.most_common(1)[0]
-    return mark if count else "." if list(votes) == ["."] else "?"
+    leader, count = votes.most_common(1)[0]
+    return leader if count else "." if list(votes) == ["."] else "?"
 
 
 def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source: str) -> Layout:
@@ -113,9 +107,7 @@ def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source:
     rows = [_trimmed(row) for row in cells]
     numeric = [[bool(_NUMBER.fullmatch(cell) or _STAMP.search(cell)) for cell in row] for row in rows]
     candidates = [
-        index
-        for index, row in enumerate(rows)
-        if any(numeric[index]) and not row[0].startswith(COMMENT_MARKS)
+        index for index, row in enumerate(rows) if any(numeric[index]) and not row[0].startswith(COMMENT_MARKS)
     ]
     if not candidates:
         raise DataError(f"{source} has no rows of numbers near its top. Is it a log of delimited text?")
@@ -125,9 +117,7 @@ def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source:
     steady = [column for column, count in usual.items() if count > 0.8 * len(body)] or list(usual)
 
     def is_data(index: int) -> bool:
-        flags = [
-            numeric[index][column] for column in steady if column < len(rows[index]) and rows[index][column]
-        ]
+        flags = [numeric[index][column] for column in steady if column < len(rows[index]) and rows[index][column]]
         return 2 * sum(flags) > len(steady) and (all(flags) or sum(flags) >= 3 * flags.count(False) + 2)
 
     def is_header(index: int) -> bool:
@@ -143,9 +133,7 @@ def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source:
     header = _header(rows[:first], wanted, width)
     # Rows between the header and the first complete row are data with holes.
     while (
-        first - 1 in candidates
-        and first - 1 > (header or 0)
-        and _only_numbers(rows[first - 1], numeric[first - 1])
+        first - 1 in candidates and first - 1 > (header or 0) and _mostly_numbers(rows[first - 1], numeric[first - 1])
     ):
         first -= 1
     if header is None:
@@ -156,16 +144,14 @@ def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source:
     problem = None
     # Surplus names are fine where the rows have separators for them: they head empty columns.
     if not complete <= len(names) <= max(len(cells[index]) for index in body):
-        problem = (
-            f"its header on line {header + 1} has {len(names)} names and its rows have {complete} values"
-        )
+        problem = f"its header on line {header + 1} has {len(names)} names and its rows have {complete} values"
         names = [f"column {index}" for index in range(width)]
     names += [""] * (width - len(names))
     return Layout(first, [name or f"column {index}" for index, name in enumerate(names)], problem)
 
 
-def _only_numbers(row: Sequence[str], numeric: Sequence[bool]) -> bool:
-    return all(flag or not cell for cell, flag in zip(row, numeric, strict=True))
+def _mostly_numbers(row: Sequence[str], numeric: Sequence[bool]) -> bool:
+    return 2 * sum(numeric) > sum(map(bool, row))
 
 
 def _uncommented(row: Sequence[str]) -> list[str]:

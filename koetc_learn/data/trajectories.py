@@ -37,9 +37,7 @@ class Trajectories:
         self.n, self.m = xs[0].shape[1], us[0].shape[1]
         self.state_names = _names("state_names", state_names, self.n, "x")
         self.input_names = _names("input_names", input_names, self.m, "u")
-        self.sample_time = (
-            None if sample_time is None else checks.number("sample_time", sample_time, positive=True)
-        )
+        self.sample_time = None if sample_time is None else checks.number("sample_time", sample_time, positive=True)
         self.notes: list[str] = []  # what the reader of a log had to say
         self.bounds = np.cumsum([0, *map(len, xs)])
         # One row per state; the input row that ends an episode is padding.
@@ -89,9 +87,7 @@ def _episodes(name: str, value: Any) -> list[Array]:
         parts = list(whole) if whole.ndim == 3 else [whole]
     if not parts or any(part.ndim not in (1, 2) or part.size == 0 for part in parts):
         shapes = [part.shape for part in parts[:5]]
-        raise DataError(
-            f"{name} must be non-empty episodes of shape (samples, columns), got shapes {shapes}."
-        )
+        raise DataError(f"{name} must be non-empty episodes of shape (samples, columns), got shapes {shapes}.")
     return [part.reshape(len(part), -1) for part in parts]
 
 

@@ -29,10 +29,7 @@ def numbers(cells: pd.Series, name: str, table: Table) -> Array:
 def seconds(cells: pd.Series, name: str, table: Table) -> Array:
     """Numbers as they are, and time stamps as seconds from the first."""
     if not (types.is_datetime64_any_dtype(cells) or types.is_timedelta64_dtype(cells)):
-        if (
-            types.is_numeric_dtype(cells)
-            or np.isfinite(_parsed(cells.dropna().head(100), name, table)).mean() > 0.5
-        ):
+        if types.is_numeric_dtype(cells) or np.isfinite(_parsed(cells.dropna().head(100), name, table)).mean() > 0.5:
             return numbers(cells, name, table)
         cells = _stamps(cells.astype("string").str.strip().replace("", pd.NA), name, table)
     return (cells - cells.dropna().iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan)
@@ -40,16 +37,14 @@ def seconds(cells: pd.Series, name: str, table: Table) -> Array:
 
 def _parsed(cells: pd.Series, name: str, table: Table) -> Array:
     if types.is_complex_dtype(cells):
-        raise DataError(
-            f"In {table.source}, column {name!r} is complex. Save its real and imaginary parts apart."
-        )
+        raise DataError(f"In {table.source}, column {name!r} is complex. Save its real and imaginary parts apart.")
     if types.is_numeric_dtype(cells):
         return cells.to_numpy(float, na_value=np.nan)
     is_text = cells.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
     values = pd.to_numeric(cells.astype(object).where(~is_text), errors="coerce").to_numpy(float, copy=True)
-    text = cells[is_text].astype("string").str.strip().str.replace("−", "-")
+    text = cells[is_text].astype("string").str.normalize("NFKC").str.strip().str.replace("−", "-")
     text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
-    text = text.str.replace("(?<=\\d)[' \xa0\u202f](?=\\d{3})", "", regex=True)
+    text = text.str.replace("(?<=\\d)[' ](?=\\d{3})", "", regex=True)
     with_comma = text[text.str.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?")]
     if table.decimal == "?" and len(with_comma):
         raise DataError(
@@ -77,14 +72,8 @@ def _stamps(text: pd.Series, name: str, table: Table) -> pd.Series:
     readings = []
     with warnings.catch_warnings(action="ignore"):
         for dayfirst in (False, True):
-            pattern = (
-                "ISO8601"
-                if re.match(r"\d{4}-\d\d-\d\d", example)
-                else guess_datetime_format(example, dayfirst)
-            )
-            stamps = pd.to_datetime(
-                text, format=pattern or "mixed", dayfirst=dayfirst, errors="coerce", utc=True
-            )
+            pattern = "ISO8601" if re.match(r"\d{4}-\d\d-\d\d", example) else guess_datetime_format(example, dayfirst)
+            stamps = pd.to_datetime(text, format=pattern or "mixed", dayfirst=dayfirst, errors="coerce", utc=True)
             if pattern and (left := stamps.isna() & text.notna()).any():  # whole seconds without ".0", say
                 stamps = stamps.fillna(
                     pd.to_datetime(text[left], format="mixed", dayfirst=dayfirst, errors="coerce", utc=True)

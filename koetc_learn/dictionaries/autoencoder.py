@@ -65,7 +65,7 @@ class Autoencoder(Dictionary):
         return ((self.reconstruct(x) - x) / self.scale).square().mean()
 
     def widened(self, size: int) -> "Autoencoder":
-        return self if size == self.n else Autoencoder(**self.config() | {"n": size})
+        return self if size == self.n else Autoencoder(size, self.latent, self.hidden, self.seed)
 
     def config(self) -> dict[str, Any]:
         return {"n": self.n, "latent": self.latent, "hidden": self.hidden, "seed": self.seed}

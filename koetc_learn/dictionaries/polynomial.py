@@ -27,9 +27,7 @@ class Polynomial(Monomials):
                 f"Degree {degree} in {n} states gives {count} observables, and the limit is "
                 f"{MOST_OBSERVABLES}. Lower the degree, or use Autoencoder."
             )
-        products = (
-            factors for d in range(degree) for factors in combinations_with_replacement(range(n), d + 1)
-        )
+        products = (factors for d in range(degree) for factors in combinations_with_replacement(range(n), d + 1))
         super().__init__([[factors.count(state) for state in range(n)] for factors in products])
         self.degree = degree
 

@@ -63,7 +63,7 @@ class RBF(Dictionary):
         return features
 
     def widened(self, size: int) -> "RBF":
-        return self if size == self.n else RBF(**self.config() | {"n": size})
+        return self if size == self.n else RBF(size, len(self.centres), self.width, self.seed)
 
     def config(self) -> dict[str, Any]:
         return {"n": self.n, "centres": len(self.centres), "width": self.width, "seed": self.seed}

@@ -51,9 +51,7 @@ def _certified(controller: Controller) -> Claim:
         detail += f", plus up to {controller.deadband**2:.3g} from the deadband, so that V has no bound"
     if controller.input_limits is not None:
         detail += ", while no input saturates"
-    return Claim(
-        TITLES["certified"], controller.certificate.margin > 0, f"{detail}. This is no proof about the plant."
-    )
+    return Claim(TITLES["certified"], controller.certificate.margin > 0, f"{detail}. This is no proof about the plant.")
 
 
 def _consistent(controller: Controller) -> Claim:
@@ -61,13 +59,11 @@ def _consistent(controller: Controller) -> Claim:
     if held_out is None:
         return Claim(title, None, "The data are too few to hold any out.")
     fit = held_out["fit_one_step"]
-    detail = f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
-    detail += f" ({CONSISTENT_SHARE:.0%} needed)" + (
-        "." if fit is None else f"; the one-step fit is {fit:.0%}."
+    detail = (
+        f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
     )
-    return Claim(
-        title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail
-    )
+    detail += f" ({CONSISTENT_SHARE:.0%} needed)" + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")
+    return Claim(title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail)
 
 
 def _observed(run: Run | None) -> Claim:

@@ -22,7 +22,7 @@ MOST_PANELS = 4  # up to this many states each get their own axis, since their u
 def plot_run(run: "Run", path: PathLike | None, index: int | None) -> Figure:
     frame, pick = run.controller.frame, _chosen(run, index)
     sent, states, inputs = run.sent[pick], run.states[pick], run.inputs[pick]
-    time = np.arange(len(sent) + 1) * (frame.sample_time or 1)
+    time: Array = np.arange(len(sent) + 1, dtype=np.float64) * (frame.sample_time or 1.0)
     state_panels = frame.n if frame.n <= MOST_PANELS else 1
     figure, axes = new_figure(
         state_panels + 3, 1, (8, 1.45 * (state_panels + 3) + 0.8), pyplot=path is None, sharex=True

@@ -33,9 +33,7 @@ class Metrics:
     @property
     def converged_at_least(self) -> float:
         """The one-sided 95 % Clopper-Pearson bound on the probability of convergence."""
-        return (
-            float(betaincinv(self.converged, self.runs - self.converged + 1, 0.05)) if self.converged else 0.0
-        )
+        return float(betaincinv(self.converged, self.runs - self.converged + 1, 0.05)) if self.converged else 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

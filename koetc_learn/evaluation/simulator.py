@@ -1,6 +1,5 @@
 """The batched closed-loop simulator."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,9 +10,10 @@ import torch
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default, threads
+from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Memory, Policy
-from koetc_learn.errors import ArgumentError, KoetcWarning
+from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import worlds
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.plants.collection import as_plant
@@ -49,19 +49,14 @@ def simulate(
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
-        raise ArgumentError(
-            f"The order is simulate(plant, controller, x0); got {controller!r} as the controller."
-        )
-    policy = (
-        controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
-    )
+        raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
+    policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
     run = run_policy(
         plant, controller, policy, x0, steps,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, measure=measure, seed=seed,
     )  # fmt: skip
     if run.diverged.any():
-        message = f"{run.diverged.sum()} of {run.diverged.size} runs diverged; see run.diverged."
-        warnings.warn(message, KoetcWarning, stacklevel=2)
+        warn([f"{run.diverged.sum()} of {run.diverged.size} runs diverged; see run.diverged."])
     return run
 
 
@@ -90,14 +85,10 @@ def run_policy(
         record = _close_loop(world, controller, policy, steps, noise, disturbance, drop_rate, seed)
         pushed = disturbance if world.size == frame.n else np.full(frame.n, disturbance.max())
         floor = 5 * noise + 10 * pushed
-        if (
-            plant is None and controller.deadband
-        ):  # a start next to the operating point need not come any closer
+        if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
             floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - frame.state).max(0))
         converged, diverged = _outcomes(record["states"], controller, floor)
-    run = Run(
-        **record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None
-    )
+    run = Run(**record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None)
     if np.ndim(x0) == 2:
         return run
     return replace(run, **{name: getattr(run, name)[0] for name in (*record, "converged", "diverged")})
@@ -152,9 +143,7 @@ def _close_loop(
         **{name: np.full((steps, count), np.nan) for name in ("error", "threshold")},
     }
     record["states"][0] = x
-    bound = BLOW_UP * (
-        np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise
-    )
+    bound = BLOW_UP * (np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise)
     memory = Memory(np.zeros((count, len(policy.A))), np.zeros(count), np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     for k in range(steps):
@@ -192,6 +181,4 @@ def _outcomes(states: Array, controller: Controller, floor: Array) -> tuple[Any,
             np.ptp(controller.state_range, axis=0) / 2,
         )
     )
-    return last <= np.maximum(CONVERGED * first, rest), ~(
-        last <= np.maximum(10 * np.maximum(first, rest), usual)
-    )
+    return last <= np.maximum(CONVERGED * first, rest), ~(last <= np.maximum(10 * np.maximum(first, rest), usual))

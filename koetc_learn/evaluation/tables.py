@@ -17,11 +17,7 @@ def as_text(rows: Rows, indent: str = "  ") -> str:
 
 def as_markdown(rows: Rows) -> str:
     def line(row: Sequence[Any]) -> str:
-        return (
-            "| "
-            + " | ".join(re.sub(r"([|\\<*`\[])", r"\\\1", " ".join(str(cell).split())) for cell in row)
-            + " |\n"
-        )
+        return "| " + " | ".join(re.sub(r"([|\\<*`\[])", r"\\\1", " ".join(str(cell).split())) for cell in row) + " |\n"
 
     return line(rows[0]) + "|---" * len(rows[0]) + "|\n" + "".join(map(line, rows[1:]))
 
@@ -29,11 +25,7 @@ def as_markdown(rows: Rows) -> str:
 def as_csv(rows: Rows) -> str:
     def safe(cell: Any) -> Any:
         # A spreadsheet would run a cell that begins like a formula.
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-            else cell
-        )
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)

@@ -80,7 +80,5 @@ class GymWorld:
 def starts(x0: Any) -> Array:
     values = np.atleast_1d(checks.array("x0", x0))
     if values.ndim > 2 or not values.size or not np.isfinite(values).all():
-        raise ArgumentError(
-            f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}."
-        )
+        raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}.")
     return np.atleast_2d(values).copy()

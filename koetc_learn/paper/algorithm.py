@@ -49,7 +49,7 @@ def theorem_1(data: DataMatrices, alpha: float) -> Array:
     p, T = data.Z0.shape
     G1, P, closed = cp.Variable((T, p)), cp.Variable((p, p), symmetric=True), cp.Variable((p, p))
     # Naming the products keeps the LMI sparse, and changes nothing else.
-    products = [data.Z0 @ G1 == P, data.Z1 @ G1 == closed]
+    products = [data.Z0 @ G1 == P, closed == data.Z1 @ G1]
     _solve(cp.Minimize(0), [*products, np.eye(p) << P, cp.bmat([[alpha * P, closed.T], [closed, P]]) >> 0])
     return G1.value
 
@@ -66,7 +66,7 @@ def theorem_2(data: DataMatrices, G1: Array, alpha: float) -> float:
         [closed, coupling, P, zero],
         [gamma * P, zero, zero, q * np.eye(p)],
     ])  # fmt: skip
-    equalities = [data.Z1 @ G2 == coupling, data.Z0 @ G2 == 0, data.U0 @ G2 == q * gain(data, G1)]
+    equalities = [coupling == data.Z1 @ G2, data.Z0 @ G2 == 0, q * gain(data, G1) == data.U0 @ G2]
     _solve(cp.Maximize(gamma), [matrix >> 0, *equalities])
     return float(gamma.value)
 

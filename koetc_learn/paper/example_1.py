@@ -38,9 +38,12 @@ def run(out: Path) -> list[Row]:
     data = logged()
     printed = design(data, DICTIONARY, ALPHA, gain=PRINTED_GAIN)
     threshold = compared(
-        "Example 1: γ* for the printed gain", "0.7664", f"{printed.gamma_star:.5f}", abs(printed.gamma_star - 0.7664) < 5e-5,
+        "Example 1: γ* for the printed gain",
+        "0.7664",
+        f"{printed.gamma_star:.5f}",
+        abs(printed.gamma_star - 0.7664) < 5e-5,
         inferred="α = 0.9, and S free in Theorem 2",
-    )  # fmt: skip
+    )
     return [
         threshold,
         *_gains(data),
@@ -57,23 +60,27 @@ def _gains(data: Trajectories) -> list[Row]:
     lqr = design(data, DICTIONARY, ALPHA, Q=1, R=1, backend="torch")
     seconds, best = time.perf_counter() - started, design(data, DICTIONARY, ALPHA, gain="max_gamma")
     ours = (
-        f"Algorithm 1: {shown(result.K, 3)}, γ* = {result.gamma:.3f}. LQR: {shown(lqr.gain, 3)}, γ* = {lqr.gamma_star:.3f}. "
+        f"Algorithm 1: {shown(result.K, 3)}, γ* = {result.gamma:.3f}. LQR: {shown(lqr.gain, 3)}, γ* = "
+        f"{lqr.gamma_star:.3f}. "
         f"max_gamma: {shown(best.gain, 3)}, γ* = {best.gamma_star:.4f}"
     )
-    times = (
-        f"{result.gain_seconds:.2f} s and {result.threshold_seconds:.2f} s; design, for both: {seconds:.2f} s"
-    )
+    times = f"{result.gain_seconds:.2f} s and {result.threshold_seconds:.2f} s; design, for both: {seconds:.2f} s"
     return [
         compared(
-            "Example 1: the gain", shown(PRINTED_GAIN), ours, np.allclose(result.K, PRINTED_GAIN, atol=1e-3),
+            "Example 1: the gain",
+            shown(PRINTED_GAIN),
+            ours,
+            np.allclose(result.K, PRINTED_GAIN, atol=1e-3),
             why_not="Theorem 1 has no objective, so each solver returns another feasible gain",
         ),
         compared(
-            "Example 1: solve times, gain and threshold", "0.4 s and 0.49 s", times,
+            "Example 1: solve times, gain and threshold",
+            "0.4 s and 0.49 s",
+            times,
             np.allclose([result.gain_seconds, result.threshold_seconds], [0.4, 0.49], rtol=0.2),
             why_not="times depend on the computer and the solver",
         ),
-    ]  # fmt: skip
+    ]
 
 
 def _events(printed: Controller, out: Path) -> list[Row]:
@@ -88,20 +95,30 @@ def _events(printed: Controller, out: Path) -> list[Row]:
     other = [np.square(one.inputs).sum() for one in lifted]
     return [
         compared(
-            "Example 1: reduction in transmissions", "40 %", f"{events} events in {STEPS} steps", events == 60,
+            "Example 1: reduction in transmissions",
+            "40 %",
+            f"{events} events in {STEPS} steps",
+            events == 60,
             inferred="100 steps from [0.5, −0.4], counting step 0",
         ),
         compared(
-            "Example 1: number of events", "about 40 against 100", str(events), abs(events - 40) <= 4,
+            "Example 1: number of events",
+            "about 40 against 100",
+            str(events),
+            abs(events - 40) <= 4,
             why_not="a 40 % reduction leaves 60, so the text's two statements differ and the first one holds",
         ),
         compared(
-            "Example 1: Σu², event- and time-triggered", "0.203 and 0.210", f"{effort[0]:.4f} and {effort[1]:.4f}",
+            "Example 1: Σu², event- and time-triggered",
+            "0.203 and 0.210",
+            f"{effort[0]:.4f} and {effort[1]:.4f}",
             np.allclose(effort, [0.203, 0.210], atol=1e-3),
-            why_not=f"the lifted model started at [0.5, −0.4, 0.05], as the paper's figure suggests although x1² is 0.25, "
-            f"comes closer ({other[0]:.4f} and {other[1]:.4f}, {lifted[0].sent.sum()} events), but event triggering still costs more",
+            why_not="the lifted model started at [0.5, −0.4, 0.05], as the paper's figure suggests although x1² is "
+            "0.25, "
+            f"comes closer ({other[0]:.4f} and {other[1]:.4f}, {lifted[0].sent.sum()} events), but event triggering "
+            "still costs more",
         ),
-    ]  # fmt: skip
+    ]
 
 
 def _taylor(data: Trajectories) -> Row:
@@ -114,10 +131,12 @@ def _taylor(data: Trajectories) -> Row:
         for controller, period in ((koopman, None), (koopman, 1), (taylor, 1))
     ]
     return compared(
-        "Example 1: cost against a Taylor linearisation", "much lower",
+        "Example 1: cost against a Taylor linearisation",
+        "much lower",
         f"Koopman {costs[0]:.0f} event-triggered and {costs[1]:.0f} time-triggered; Taylor {costs[2]:.0f}",
-        max(costs[:2]) < 0.8 * costs[2], inferred="LQR with Q = R = 1 for both, and the mean of Σ‖x‖² + u² over the ten random starts",
-    )  # fmt: skip
+        max(costs[:2]) < 0.8 * costs[2],
+        inferred="LQR with Q = R = 1 for both, and the mean of Σ‖x‖² + u² over the ten random starts",
+    )
 
 
 def _random_starts() -> np.ndarray:
@@ -136,9 +155,11 @@ def _starts(printed: Controller, out: Path) -> Row:
     figure.suptitle("Example 1, printed gain: ten starts in ±5")
     figures.save(figure, out / "example_1_starts.png")
     return compared(
-        "Example 1: ten random starts in ±5", "all decay exponentially",
-        f"{batch.converged.sum()} of 10 converge, to ‖x‖ ≤ {norms[:, -1].max():.0e}", norms[:, -1].max() < 1e-6,
-    )  # fmt: skip
+        "Example 1: ten random starts in ±5",
+        "all decay exponentially",
+        f"{batch.converged.sum()} of 10 converge, to ‖x‖ ≤ {norms[:, -1].max():.0e}",
+        norms[:, -1].max() < 1e-6,
+    )
 
 
 def _rates(data: Trajectories, out: Path) -> list[Row]:
@@ -156,9 +177,17 @@ def _rates(data: Trajectories, out: Path) -> list[Row]:
     figures.save(figure, out / "example_1_alpha.png")
     violations, smallest = int((np.array(worst) > alphas).sum()), smallest_alpha(data, DICTIONARY)
     return [
-        compared("Example 1: max V(k+1)/V(k) for α from 0.4 to 1", "no violation", f"{violations} violations at {len(alphas)} rates", not violations),
         compared(
-            "Example 1: smallest feasible α", "0.4, found empirically", f"{smallest:.4f}", 0.3 < smallest <= 0.4,
+            "Example 1: max V(k+1)/V(k) for α from 0.4 to 1",
+            "no violation",
+            f"{violations} violations at {len(alphas)} rates",
+            not violations,
+        ),
+        compared(
+            "Example 1: smallest feasible α",
+            "0.4, found empirically",
+            f"{smallest:.4f}",
+            0.3 < smallest <= 0.4,
             inferred="a grid of step 0.1; x1 decays at 0.6 whatever the input",
         ),
-    ]  # fmt: skip
+    ]

@@ -25,9 +25,7 @@ from koetc_learn.paper.experiments import (
 from koetc_learn.plants.benchmarks import make_plant
 
 PLANT = make_plant("polynomial")
-PRINTED_GAIN = np.array(
-    [[-0.8742, -0.3989, -0.3779, -0.5845, -0.1581, 0.0301, 0.0463, -0.0157, 0.0084, -0.0071]]
-)
+PRINTED_GAIN = np.array([[-0.8742, -0.3989, -0.3779, -0.5845, -0.1581, 0.0301, 0.0463, -0.0157, 0.0084, -0.0071]])
 PRINTED_GAMMA = 0.2237
 ALPHA, START, STEPS = 0.7, [0.5, -0.5], 150
 PLOTTED_ERRORS = (1.297, 0.034, 0.019, 0.018, 0.018, 0.090)  # read from the paper's figure, degrees 1 to 6
@@ -35,7 +33,7 @@ FLOOR = 1e-18  # of the bar chart
 
 
 def logged() -> Trajectories:
-    """The paper gives neither its logging gain nor its dither. These are the printed linear terms, and our benchmark's."""
+    """The paper omits its logging gain and dither. We take the printed linear terms, and the benchmark's dither."""
     return record(PLANT, START, 0.3 * np.random.default_rng(0).normal(size=(150, 1)), PRINTED_GAIN[0, :2])
 
 
@@ -50,10 +48,12 @@ def run(out: Path) -> list[Row]:
         simulate(PLANT, ours, START, STEPS, period=1),
     )
     gain = compared(
-        "Example 2: gain and γ from closed-loop data", "γ = 0.2237",
-        f"γ* = {ours.gamma_star:.4f} and {event.sent.sum()} events, with LQR on the nine monomials", abs(ours.gamma_star - PRINTED_GAMMA) < 5e-5,
+        "Example 2: gain and γ from closed-loop data",
+        "γ = 0.2237",
+        f"γ* = {ours.gamma_star:.4f} and {event.sent.sum()} events, with LQR on the nine monomials",
+        abs(ours.gamma_star - PRINTED_GAMMA) < 5e-5,
         why_not="the data are not given, and the gain is one feasible point among many",
-    )  # fmt: skip
+    )
     return [gain, *_printed_gain(out), *_degrees(data, out)]
 
 
@@ -61,9 +61,7 @@ def printed_algorithm_loop(data: Trajectories, degree: int) -> tuple[float, Loop
     """Algorithm 1's γ* for the monomials up to `degree`, and the loop that it gives."""
     dictionary = Polynomial(2, degree)
     result, lift = algorithm_1(matrices(data, dictionary), ALPHA), lifting(dictionary)
-    return result.gamma, uncertified_loop(
-        PLANT, lambda x: result.K @ lift(x), result.gamma, START, STEPS, lift
-    )
+    return result.gamma, uncertified_loop(PLANT, lambda x: result.K @ lift(x), result.gamma, START, STEPS, lift)
 
 
 def _printed_gain(out: Path) -> list[Row]:
@@ -75,31 +73,36 @@ def _printed_gain(out: Path) -> list[Row]:
     def graded(x: Array, constant: float = 1.0) -> Array:
         return PRINTED_GAIN @ np.r_[cubic(x), constant]
 
-    listed = uncertified_loop(
-        PLANT, lambda x: PRINTED_GAIN @ as_listed(x), PRINTED_GAMMA, START, STEPS, as_listed
-    )
+    listed = uncertified_loop(PLANT, lambda x: PRINTED_GAIN @ as_listed(x), PRINTED_GAMMA, START, STEPS, as_listed)
     event, periodic = (uncertified_loop(PLANT, graded, gamma, START, STEPS) for gamma in (PRINTED_GAMMA, 0.0))
     without = uncertified_loop(PLANT, lambda x: graded(x, 0.0), PRINTED_GAMMA, START, STEPS)
     three_panels(out / "example_2_printed.png", "Example 2, printed gain in graded order", event, periodic)
     tail, ends = np.linalg.norm(event.states[-50:], axis=1), np.linalg.norm(listed.states[-1])
-    setting = (
-        "the nine monomials in graded order, then the constant; the trigger on x; 150 steps from [0.5, −0.5]"
-    )
+    setting = "the nine monomials in graded order, then the constant; the trigger on x; 150 steps from [0.5, −0.5]"
     return [
         compared(
-            "Example 2: the printed gain on the dictionary as listed", "converges", f"‖x‖ = {ends:.1e} after {len(listed.sent)} steps", ends < 0.1,
+            "Example 2: the printed gain on the dictionary as listed",
+            "converges",
+            f"‖x‖ = {ends:.1e} after {len(listed.sent)} steps",
+            ends < 0.1,
             why_not="the list repeats x1³ and x2³, which breaks the rank condition, and the gain fits another order",
         ),
         compared(
-            "Example 2: events with the printed gain and γ", "31, read from the figure", str(event.sent.sum()), abs(event.sent.sum() - 31) <= 1,
+            "Example 2: events with the printed gain and γ",
+            "31, read from the figure",
+            str(event.sent.sum()),
+            abs(event.sent.sum() - 31) <= 1,
             inferred=f"to within one event, with {setting}",
         ),
         compared(
-            "Example 2: steady ‖x‖ with the printed gain", "0.012 to 0.021, read from the figure", f"{tail.min():.3f} to {tail.max():.3f}",
+            "Example 2: steady ‖x‖ with the printed gain",
+            "0.012 to 0.021, read from the figure",
+            f"{tail.min():.3f} to {tail.max():.3f}",
             np.allclose([tail.min(), tail.max()], [0.012, 0.021], atol=1e-3),
-            why_not=f"the offset is of like size, and comes from the constant: without it ‖x‖ ends at {np.linalg.norm(without.states[-1]):.0e}",
+            why_not="the offset is of like size, and comes from the constant: without it ‖x‖ ends at "
+            f"{np.linalg.norm(without.states[-1]):.0e}",
         ),
-    ]  # fmt: skip
+    ]
 
 
 def _degrees(data: Trajectories, out: Path) -> list[Row]:
@@ -124,18 +127,25 @@ def _degrees(data: Trajectories, out: Path) -> list[Row]:
         for label, errors in series.items()
     }
     reasons = {
-        "LMIs as printed": "with an inexact lift the T×p unknowns fit the residual, so the result hangs on the data and the "
+        "LMIs as printed": "with an inexact lift the T×p unknowns fit the residual, so the result hangs on the data "
+        "and the "
         "solver; the constant is left out, as no α below 1 is feasible with it",
-        "ours": "by design: without the constant and restricted to the row space, a loop that converges leaves no offset",
+        "ours": "by design: without the constant and restricted to the row space, a loop that converges leaves no "
+        "offset",
     }
     return [
         compared(
-            f"Example 2: steady-state error for degrees 1 to 6, {label}", texts["the paper's figure"], texts[label],
-            all(not isinstance(e, str) and abs(e / plotted - 1) < 0.2 for e, plotted in zip(series[label], PLOTTED_ERRORS, strict=True)),
+            f"Example 2: steady-state error for degrees 1 to 6, {label}",
+            texts["the paper's figure"],
+            texts[label],
+            all(
+                not isinstance(e, str) and abs(e / plotted - 1) < 0.2
+                for e, plotted in zip(series[label], PLOTTED_ERRORS, strict=True)
+            ),
             why_not=reason,
         )
         for label, reason in reasons.items()
-    ]  # fmt: skip
+    ]
 
 
 def _bar_chart(series: dict[str, list[float | str]], path: Path) -> None:

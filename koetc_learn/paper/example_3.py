@@ -38,16 +38,24 @@ def run(out: Path) -> list[Row]:
     )
     return [
         compared(
-            "Example 3: γ for the printed gain", "0.4653", f"certified; the largest certifiable γ is {printed.gamma_star:.4f}",
+            "Example 3: γ for the printed gain",
+            "0.4653",
+            f"certified; the largest certifiable γ is {printed.gamma_star:.4f}",
             printed.gamma == PRINTED_GAMMA,
         ),
         compared(
-            "Example 3: events with the printed gain and γ", "37, read from the figure", str(event.sent.sum()), event.sent.sum() == 37,
+            "Example 3: events with the printed gain and γ",
+            "37, read from the figure",
+            str(event.sent.sum()),
+            event.sent.sum() == 37,
             inferred="100 steps from [0.5, −0.4], counting step 0",
         ),
         compared(
-            "Example 3: the gain", shown(PRINTED_GAIN),
-            f"Algorithm 1: {shown(result.K, 3)}, γ* = {result.gamma:.3f}. max_gamma: {shown(best.gain, 3)}, γ* = {best.gamma_star:.4f}",
-            np.allclose(result.K, PRINTED_GAIN, atol=1e-3), why_not="Theorem 1 has no objective, so each solver returns another feasible gain",
+            "Example 3: the gain",
+            shown(PRINTED_GAIN),
+            f"Algorithm 1: {shown(result.K, 3)}, γ* = {result.gamma:.3f}. max_gamma: {shown(best.gain, 3)}, γ* = "
+            f"{best.gamma_star:.4f}",
+            np.allclose(result.K, PRINTED_GAIN, atol=1e-3),
+            why_not="Theorem 1 has no objective, so each solver returns another feasible gain",
         ),
-    ]  # fmt: skip
+    ]

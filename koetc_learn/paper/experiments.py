@@ -32,9 +32,7 @@ class Row(NamedTuple):
         return f"{self.status}: {self.reason}" if self.reason else self.status
 
 
-def compared(
-    quantity: str, paper: str, ours: str, agrees: Any, *, inferred: str = "", why_not: str = ""
-) -> Row:
+def compared(quantity: str, paper: str, ours: str, agrees: Any, *, inferred: str = "", why_not: str = "") -> Row:
     """The status follows from the computed figures, never from what was expected."""
     if not agrees:
         return Row(quantity, paper, ours, NOT_REPRODUCIBLE, why_not or "the figures differ")
@@ -79,7 +77,8 @@ def uncertified_loop(
     x = np.asarray(x0, dtype=float)
     size = len(watched(x))
     trigger = Policy(None, None, np.zeros((1, size)), 1.0, gamma, 0.0, None, "zoh", "static")
-    memory, states, rows, u = Memory(np.zeros(size), 0.0, np.float64(0)), [x], [], law(x)
+    memory, states, u = Memory(np.zeros(size), 0.0, np.float64(0)), [x], law(x)
+    rows: list[tuple[Any, ...]] = []
     while len(rows) < steps and np.abs(x).max() < 1e6:
         sent, _, memory, error, budget = trigger.step(watched(x), memory)
         u = law(x) if sent else u
@@ -95,9 +94,7 @@ def three_panels(path: Path, title: str, event: Any, periodic: Any) -> None:
     steps = np.arange(len(event.sent), dtype=float)
     for index, colour in enumerate(figures.COLOURS[:2]):
         axes[0].plot(event.states[:, index], color=colour, label=f"x{index + 1}, event-triggered")
-        axes[0].plot(
-            periodic.states[:, index], "--", color=colour, linewidth=1, label=f"x{index + 1}, time-triggered"
-        )
+        axes[0].plot(periodic.states[:, index], "--", color=colour, linewidth=1, label=f"x{index + 1}, time-triggered")
     axes[0].set_ylabel("state")
     axes[0].legend(fontsize=8)
     draw_trigger(axes[1], steps, event.error, event.threshold, event.sent)

@@ -39,9 +39,7 @@ class Batched:
                 return first
             try:
                 result = whole(*arrays)
-                if first is None or (
-                    result[:3].shape == first.shape and np.allclose(result[:3], first, 1e-9, 0)
-                ):
+                if first is None or (result[:3].shape == first.shape and np.allclose(result[:3], first, 1e-9, 0)):
                     self._call = whole
                     return result
             except Exception as error:
@@ -50,9 +48,7 @@ class Batched:
                 self._call = by_row
                 return by_row(*arrays)
         shapes = ", ".join(str(values.shape[1:]) for values in arrays)
-        raise ArgumentError(f"{self.name} failed on arguments of shapes {shapes}: {errors[0]!r}") from errors[
-            0
-        ]
+        raise ArgumentError(f"{self.name} failed on arguments of shapes {shapes}: {errors[0]!r}") from errors[0]
 
     def _by_row(self, convert: Callable[..., Any], *arrays: Array) -> Array:
         rows = []

@@ -16,16 +16,12 @@ def _slow_manifold(x: Any, u: Any) -> Any:
 
 def _polynomial(x: Any, u: Any) -> Any:
     x1, x2 = x[..., 0], x[..., 1]
-    return library(x).stack(
-        [1.05 * x1 + 0.1 * x1**2 + 0.5 * x2, 0.25 * x1 * x2 + 0.08 * x2**2 + u[..., 0]], -1
-    )
+    return library(x).stack([1.05 * x1 + 0.1 * x1**2 + 0.5 * x2, 0.25 * x1 * x2 + 0.08 * x2**2 + u[..., 0]], -1)
 
 
 def _linear(x: Any, u: Any) -> Any:
     x1, x2, force = x[..., 0], x[..., 1], u[..., 0]
-    return library(x).stack(
-        [0.91 * x1 + 0.0995 * x2 + 0.01 * force, 0.02 * x1 + 0.99 * x2 - 0.184 * force], -1
-    )
+    return library(x).stack([0.91 * x1 + 0.0995 * x2 + 0.01 * force, 0.02 * x1 + 0.99 * x2 - 0.184 * force], -1)
 
 
 def _pendulum(x: Any, u: Any) -> Any:

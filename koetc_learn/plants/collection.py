@@ -54,9 +54,7 @@ def collect(
     steps = None if steps is None else checks.whole("steps", steps, 1)
     if isinstance(plant, GymPlant):
         if np.any(noise) or np.any(disturbance):
-            raise ArgumentError(
-                "A GymPlant takes no noise or disturbance here. Add them with a Gymnasium wrapper."
-            )
+            raise ArgumentError("A GymPlant takes no noise or disturbance here. Add them with a Gymnasium wrapper.")
         return plant.collect(episodes, steps or 50, policy, dither, seed)
     if not isinstance(plant, Plant):
         raise ArgumentError(f"collect needs a built-in name or a Plant, got {plant!r}. Use Plant(step, box).")
@@ -80,9 +78,7 @@ def collect(
         x = np.where(alive[:, None], x, 0)
         states.append(x + noise * rng.normal(size=x.shape))
     if not lengths.any():
-        raise DataError(
-            "Every episode escaped at its first step. Use a smaller box or dither, or pass a policy."
-        )
+        raise DataError("Every episode escaped at its first step. Use a smaller box or dither, or pass a policy.")
     logs = list(zip(np.stack(states, 1), np.stack(inputs, 1), lengths, strict=True))
     return Trajectories(
         [xs[: length + 1] for xs, _, length in logs if length],
@@ -101,7 +97,5 @@ def _linearised_lqr(plant: Plant, step: Batched) -> Callable[[Array], Array]:
     if moved.shape[1] != plant.n:
         raise ArgumentError(f"The plant returned {moved.shape[1]} states, and its box has {plant.n}.")
     jacobian = torch.from_numpy((moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes))
-    K = GainLayer(plant.alpha, "torch", Q=plant.Q, R=plant.R)(
-        jacobian[:, : plant.n], jacobian[:, plant.n :]
-    ).numpy()
+    K = GainLayer(plant.alpha, "torch", Q=plant.Q, R=plant.R)(jacobian[:, : plant.n], jacobian[:, plant.n :]).numpy()
     return lambda x: x @ K.T

@@ -37,9 +37,7 @@ class GymPlant:
         self._observe, self._reset = observe, reset
 
     def reset(self, seed: int) -> Array:
-        return self._state(
-            self.env.reset(seed=seed)[0] if self._reset is None else self._reset(self.env, seed)
-        )
+        return self._state(self.env.reset(seed=seed)[0] if self._reset is None else self._reset(self.env, seed))
 
     def advance(self, u: Array) -> tuple[Array, bool, bool]:
         """The next state, and whether the episode was terminated or truncated."""
@@ -59,11 +57,7 @@ class GymPlant:
         for _ in range(episodes):
             states, inputs = [self.reset(int(rng.integers(2**31)))], []
             for _ in range(steps):
-                planned = (
-                    0.0
-                    if policy is None
-                    else checks.vector("The policy's input", policy(states[-1]), len(low))
-                )
+                planned = 0.0 if policy is None else checks.vector("The policy's input", policy(states[-1]), len(low))
                 inputs.append(np.clip(planned + dither * rng.normal(size=len(low)), low, high))
                 state, terminated, truncated = self.advance(inputs[-1])
                 states.append(state)
@@ -74,6 +68,4 @@ class GymPlant:
         return Trajectories(all_states, all_inputs, sample_time=self.sample_time)
 
     def _state(self, observation: Any) -> Array:
-        return checks.array(
-            "The state", observation if self._observe is None else self._observe(observation)
-        ).flatten()
+        return checks.array("The state", observation if self._observe is None else self._observe(observation)).flatten()

@@ -54,20 +54,14 @@ class Plant:
         self.state_names, self.input_names = state_names, input_names
 
     def __call__(self, x: Any, u: Any) -> Any:
-        return (
-            self.step(x, u)
-            if isinstance(x, Tensor)
-            else self.step(checks.array("x", x), checks.array("u", u))
-        )
+        return self.step(x, u) if isinstance(x, Tensor) else self.step(checks.array("x", x), checks.array("u", u))
 
     def __repr__(self) -> str:
         return f"Plant({self.name!r}, {self.n} states, {self.m} inputs)"
 
     def starts(self, count: int, seed: int = 0) -> Array:
         """`count` states drawn uniformly from the box. They differ from those that `collect` logs."""
-        return np.random.default_rng([checks.whole("seed", seed), 1]).uniform(
-            -self.box, self.box, (count, self.n)
-        )
+        return np.random.default_rng([checks.whole("seed", seed), 1]).uniform(-self.box, self.box, (count, self.n))
 
 
 def library(x: Any) -> Any:

@@ -28,14 +28,10 @@ def from_control(system: Any, box: Any = 1.0, *, sample_time: float | None = Non
     if system.isdtime(strict=True):
         own = None if system.dt is True else float(system.dt)
         if own is not None and sample_time is not None and not np.isclose(own, sample_time, rtol=0.02):
-            raise ArgumentError(
-                f"The system's sample time is {own:g}, not {sample_time:g}. Resample one of them."
-            )
+            raise ArgumentError(f"The system's sample time is {own:g}, not {sample_time:g}. Resample one of them.")
         sample_time = own or sample_time
     elif sample_time is None:
-        raise ArgumentError(
-            "A continuous system needs a sample time: use from_control(system, sample_time=...)."
-        )
+        raise ArgumentError("A continuous system needs a sample time: use from_control(system, sample_time=...).")
     else:
         sample_time = checks.number("sample_time", sample_time, positive=True)
     box = checks.vector("box", box, system.nstates).tolist()
@@ -44,9 +40,7 @@ def from_control(system: Any, box: Any = 1.0, *, sample_time: float | None = Non
         "state_names": system.state_labels,
         "input_names": system.input_labels,
     } | settings
-    return Plant(
-        _step(control, system, sample_time), box, system.ninputs, sample_time=sample_time, **settings
-    )
+    return Plant(_step(control, system, sample_time), box, system.ninputs, sample_time=sample_time, **settings)
 
 
 def _step(control: Any, system: Any, sample_time: float | None) -> Function:

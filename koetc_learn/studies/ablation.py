@@ -51,7 +51,8 @@ class Cell:
     def folder(self) -> str:
         """Changed settings give another folder, so that a stale result is never taken for a finished one."""
         digest = hashlib.sha256(json.dumps([self.name, self.method, self.settings], sort_keys=True).encode())
-        return f"{re.sub(r'[^a-z0-9.]+', '-', self.name.lower()).strip('-.')[:60]}-seed{self.schedule.seed}-{digest.hexdigest()[:8]}"
+        label = re.sub(r"[^a-z0-9.]+", "-", self.name.lower()).strip("-.")[:60]
+        return f"{label}-seed{self.schedule.seed}-{digest.hexdigest()[:8]}"
 
 
 def finished(cells: Sequence[Cell], out: Path) -> list[Record]:
@@ -85,9 +86,7 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
         plant = cell.protocol.plant if cell.through_plant else None
         return Course(problem, cell.dictionary, cell.objective, cell.schedule, plant).run(progress=False)
     if cell.method == "prediction":
-        return solve(
-            problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True}
-        )
+        return solve(problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True})
     return solve(problem, cell.dictionary, **cell.design_options)
 
 

@@ -18,9 +18,28 @@ from koetc_learn.evaluation.tables import Rows, as_csv, as_markdown
 
 Record = dict[str, Any]
 _CSV_COLUMNS = (
-    "cell", "method", "seed", "observables", "hold", "trigger", "trained_on", "noise", "disturbance", "gamma_star",
-    "sent", "cost", "runs", "converged", "diverged", "certified", "consistent", "observed", "seconds", "controller", "problem",
-)  # fmt: skip
+    "cell",
+    "method",
+    "seed",
+    "observables",
+    "hold",
+    "trigger",
+    "trained_on",
+    "noise",
+    "disturbance",
+    "gamma_star",
+    "sent",
+    "cost",
+    "runs",
+    "converged",
+    "diverged",
+    "certified",
+    "consistent",
+    "observed",
+    "seconds",
+    "controller",
+    "problem",
+)
 _ABOUT = (
     "Medians over seeds, with the range in brackets. Ratios are to the linear baseline on the same data and starts. "
     "A run that does not converge counts as sending on every step. 'Consistent' counts the seeds whose certificate "
@@ -118,9 +137,7 @@ def periodic_curves(records: Sequence[Record]) -> dict[tuple[str, float, float],
                 point if works else point | {"cost": None}
             )
     curves = {
-        key: np.array(
-            [[np.median(values(seeds, name)) for name in ("sent_raw", "cost")] for seeds in periods.values()]
-        )
+        key: np.array([[np.median(values(seeds, name)) for name in ("sent_raw", "cost")] for seeds in periods.values()])
         for key, periods in points.items()
     }
     return {key: curve[np.isfinite(curve[:, 1])] for key, curve in curves.items()}
@@ -134,15 +151,20 @@ def draw_tradeoff(axes: Any, records: Sequence[Record], plant: str) -> None:
         if not len(cost) or not np.isfinite(np.median(cost)):
             continue
         costs.append(np.median(cost))
-        spans = [
-            np.abs(np.array([[v.min()], [v[np.isfinite(v)].max()]]) - np.median(v)) for v in (sent, cost)
-        ]
+        spans = [np.abs(np.array([[v.min()], [v[np.isfinite(v)].max()]]) - np.median(v)) for v in (sent, cost)]
         lost = (values(solved(seeds), "converged") < values(solved(seeds), "runs")).any()
         axes.errorbar(
-            np.median(sent), np.median(cost), xerr=spans[0], yerr=spans[1], fmt="osD^v"[index % 5], markersize=7, elinewidth=0.8,
-            color=figures.COLOURS[index % 7], markerfacecolor=None if seeds[0]["method"] == "learned" else "white",
+            np.median(sent),
+            np.median(cost),
+            xerr=spans[0],
+            yerr=spans[1],
+            fmt="osD^v"[index % 5],
+            markersize=7,
+            elinewidth=0.8,
+            color=figures.COLOURS[index % 7],
+            markerfacecolor=None if seeds[0]["method"] == "learned" else "white",
             label=figures.literal(name) + (" (loses runs)" if lost else ""),
-        )  # fmt: skip
+        )
     for index, ((hold, noise, disturbance), curve) in enumerate(periodic_curves(records).items()):
         label = (
             f"periodic, {hold}"
@@ -152,9 +174,7 @@ def draw_tradeoff(axes: Any, records: Sequence[Record], plant: str) -> None:
         style = ("-", "--", ":", "-.")[index % 4]
         axes.plot(*curve.T, linestyle=style, marker=".", color="#777777", linewidth=1, label=label, zorder=1)
         costs += curve[:1, 1].tolist()
-    axes.set(
-        xscale="log", xlabel="share of steps with a transmission", ylabel="cost", title=figures.literal(plant)
-    )
+    axes.set(xscale="log", xlabel="share of steps with a transmission", ylabel="cost", title=figures.literal(plant))
     axes.xaxis.set(
         major_locator=LogLocator(subs=(1, 2, 5)),
         major_formatter=FuncFormatter(lambda share, _: f"{100 * share:g}%"),
@@ -183,9 +203,7 @@ def _verdict(records: Sequence[Record]) -> Verdict:
         if seeds == solved(seeds) and (values(seeds, "converged", True) >= 1).all()
     }
     if not (winners := {name: ratios for name, ratios in safe.items() if ratios[0] < 1 and ratios[1] <= 1}):
-        return Verdict(
-            "caution", "No cell sends less than the linear baseline without costing more or losing runs."
-        )
+        return Verdict("caution", "No cell sends less than the linear baseline without costing more or losing runs.")
     name = min(winners, key=winners.__getitem__)
     return Verdict(
         "good",

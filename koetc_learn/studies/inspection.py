@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from koetc_learn.control.evidence import POOR_FIT, prediction_fit
 from koetc_learn.data import diagnostics, values
@@ -41,8 +42,7 @@ class Inspection:
         self.frame, self.delays = make_frame(data, self.point, 0)[0], delays or 0
         try:
             self._compare_delays()
-            self.delays = self._fewest_delays() if delays is None else delays
-            self._examine()
+            self._examine_with([delays] if delays is not None else self._likely_delays())
         except (DataError, InfeasibleError) as error:
             self.obstacle = str(error)
 
@@ -51,9 +51,7 @@ class Inspection:
         low, middle, high = np.quantile(states[:: len(states) // 10**5 + 1], [0.05, 0.5, 0.95], axis=0)
         if given is not None or ((low <= 0) & (high >= 0)).all():
             return given
-        self.notes.append(
-            "No operating_point was given and zero lies outside the data, so the median state is used."
-        )
+        self.notes.append("No operating_point was given and zero lies outside the data, so the median state is used.")
         return {"state": [float(f"{value:.5g}") for value in middle]}
 
     def _compare_delays(self) -> None:
@@ -67,25 +65,28 @@ class Inspection:
             statistics = Statistics.of(training.sample(SAMPLE_LIMIT), frame)
             model = LinearModel(instrumented(training, statistics).sample(SAMPLE_LIMIT), statistics)
             ahead = min(AHEAD, max(max(map(len, self.data.inputs)) // 4, 2))
-            fits = [
-                prediction_fit(
-                    lambda windows, scale=statistics.window_scale: windows / scale,
-                    model.A,
-                    model.B / statistics.input_scale,
-                    held_out,
-                    steps,
-                )  # type: ignore[misc]
-                for steps in (1, ahead)
-            ]
+            scale = statistics.window_scale
+            A, B = model.A * scale[:, None] / scale, model.B * scale[:, None] / statistics.input_scale
+            fits = [prediction_fit(np.asarray, A, B, held_out, steps) for steps in (1, ahead)]
             if fits[0] is None or fits[1] is None:
                 break
             self.fits[delays], self.ahead = (fits[0], fits[1]), ahead
 
-    def _fewest_delays(self) -> int:
-        """The fewest whose multi-step error is within a quarter, or one point of fit, of the best."""
+    def _likely_delays(self) -> list[int]:
+        """The fewest whose multi-step error is within a quarter, or a point of fit, of the best; then fewer."""
         errors = {delays: 1 - fits[1] for delays, fits in self.fits.items()}
         best = min(errors.values(), default=0.0)
-        return next((delays for delays, error in errors.items() if error <= max(1.25 * best, best + 0.01)), 0)
+        enough = next((delays for delays, error in errors.items() if error <= max(1.25 * best, best + 0.01)), 0)
+        return [delays for delays in reversed(DELAYS) if delays <= enough]
+
+    def _examine_with(self, candidates: list[int]) -> None:
+        for delays in candidates[:-1]:
+            self.delays = delays
+            # On clean data, a spare delay turns a slight offset into a mode at 1 that no input reaches.
+            with suppress(InfeasibleError):
+                return self._examine()
+        self.delays = candidates[-1]
+        return self._examine()
 
     def _examine(self) -> None:
         self.frame = make_frame(self.data, self.point, self.delays)[0]
@@ -95,15 +96,13 @@ class Inspection:
         self.noise, self.drift = statistics.noise, drift(samples, self.frame)[0]
         self.inputs = diagnostics.examine_inputs(samples, self.frame)
         self.off_equilibrium = diagnostics.operating_point_warnings(samples, statistics)
-        self.warnings += self.off_equilibrium + diagnostics.input_warnings(self.inputs)
+        self.warnings = self.off_equilibrium + diagnostics.input_warnings(self.inputs)
         if min(self.fits.get(self.delays, (1.0,))) < POOR_FIT:
             self.warnings.append(
                 "A linear model fits poorly: the plant is strongly nonlinear or noisy, or a state is missing."
             )
         if not self.inputs:
-            raise DataError(
-                f"Too few samples: {len(pairs)} transitions are not enough for statistics. Log more."
-            )
+            raise DataError(f"Too few samples: {len(pairs)} transitions are not enough for statistics. Log more.")
         model = LinearModel(instrumented(pairs, statistics).sample(SAMPLE_LIMIT), statistics)
         suggested = model.natural_alpha()
         open_loop = float(np.abs(np.linalg.eigvals(model.A)).max() ** 2)
@@ -112,9 +111,7 @@ class Inspection:
     def text(self) -> str:
         data, frame = self.data, self.frame
         period = (
-            "unknown (give data.time or data.sample_time)"
-            if data.sample_time is None
-            else f"{data.sample_time:.5g} s"
+            "unknown (give data.time or data.sample_time)" if data.sample_time is None else f"{data.sample_time:.5g} s"
         )
         rows: list[list[Any]] = [
             ["column", "role", "min", "max", "operating point", "noise", "drift a step", "excitation"]
@@ -147,7 +144,8 @@ class Inspection:
                 ]
             )
         lines = [
-            f"{data.samples} samples in {len(data.states)} episode{'s' * (len(data.states) > 1)}. Sample time: {period}.",
+            f"{data.samples} samples in {len(data.states)} episode{'s' * (len(data.states) > 1)}. Sample time: "
+            f"{period}.",
             "",
             as_text(rows),
             "",
@@ -166,14 +164,15 @@ class Inspection:
             ]
         if self.rates:
             fastest, suggested, slowest = self.rates
-            constant = f"{-2 / math.log(suggested) * (data.sample_time or 1):.3g} {'s' if data.sample_time else 'samples'}"
+            constant = (
+                f"{-2 / math.log(suggested) * (data.sample_time or 1):.3g} {'s' if data.sample_time else 'samples'}"
+            )
             lines += [
-                f"Workable alpha: {_rate(fastest)} to {_rate(slowest)}. Suggested: {suggested:g}, a time constant of {constant}.",
+                f"Workable alpha: {_rate(fastest)} to {_rate(slowest)}. Suggested: {suggested:g}, a time constant of "
+                f"{constant}.",
                 "",
             ]
-        lines += [f"Note: {note}" for note in self.notes] + [
-            f"Warning: {warning}" for warning in self.warnings
-        ]
+        lines += [f"Note: {note}" for note in self.notes] + [f"Warning: {warning}" for warning in self.warnings]
         if self.obstacle:
             lines.append(f"These data cannot support a controller. {self.obstacle}")
         return "\n".join(lines).rstrip()
@@ -197,14 +196,12 @@ class Inspection:
             panel.set_ylabel(textwrap.fill(figures.literal(names[column]), 16))
         axes[0].set_title("The log, with the operating point dotted", fontsize=11)
         axes[-2].set_xlabel(
-            ("time (s)" if data.sample_time else "sample")
-            + (", episodes end to end" if len(data.states) > 1 else "")
+            ("time (s)" if data.sample_time else "sample") + (", episodes end to end" if len(data.states) > 1 else "")
         )
         if self.fits:
             errors = 100 * np.maximum(1 - np.array(list(self.fits.values())), 1e-12)
-            axes[-1].semilogy(
-                list(self.fits), errors, "o-", label=["1 step ahead", f"{self.ahead} steps ahead"]
-            )
+            axes[-1].semilogy(list(self.fits), errors, "o-", label=["1 step ahead", f"{self.ahead} steps ahead"])
+            axes[-1].yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(2, 0.5)))
             axes[-1].axvline(self.delays, color="grey", linestyle=":")
             axes[-1].legend(fontsize=8, ncols=2)
         axes[-1].set(xlabel="delays", ylabel="held-out error\n(% of spread)")
@@ -226,9 +223,7 @@ def describe_columns(table: Table) -> str:
             continue
         numbers = numbers[np.isfinite(numbers)]
         low, high = (f"{numbers.min():.5g}", f"{numbers.max():.5g}") if len(numbers) else ("", "")
-        rows.append(
-            [index, name, len(numbers), low, high, "constant" if len(numbers) and not np.ptp(numbers) else ""]
-        )
+        rows.append([index, name, len(numbers), low, high, "constant" if len(numbers) and not np.ptp(numbers) else ""])
     note = f"\nChoose columns by index: {table.names_problem}." if table.names_problem else ""
     return f"Columns of {table.source}:\n{as_text(rows)}{note}"
 

@@ -40,11 +40,7 @@ class Judgement:
         curve = self.protocol.periodic(linear, self.controller.hold)
         nearest = min(curve, key=lambda period: abs(1 / period - self.metrics.sent_raw))
         for period in sorted({1, nearest}):
-            name = (
-                "linear, every step"
-                if period == 1
-                else f"linear, every {period} steps ({self.controller.hold})"
-            )
+            name = "linear, every step" if period == 1 else f"linear, every {period} steps ({self.controller.hold})"
             self.rivals[name] = None, curve[period]
 
     def table(self) -> Rows:
@@ -65,9 +61,7 @@ class Judgement:
         if ours.converged < ours.runs:
             text = f"On {where}, {ours.runs - ours.converged} of {ours.runs} runs did not converge"
             text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-            text += (
-                "" if base is None else f", against {base.runs - base.converged} under the linear baseline"
-            )
+            text += "" if base is None else f", against {base.runs - base.converged} under the linear baseline"
             return Verdict("bad", f"{text}. They count as sending on every step.")
         text = f"On {where}, all {ours.runs} runs converged, sending on {ours.sent:.1%} of steps"
         better = True
@@ -93,16 +87,12 @@ class Judgement:
         return {
             "evaluated_on": "surrogate" if self.protocol.plant is None else "plant",
             "trained_on": controller.info.get("trained_on", "data"),
-            **{
-                name: getattr(controller, name)
-                for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")
-            },
+            **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
             **asdict(self.metrics),
             "baseline": None if self.baseline is None else asdict(self.baseline),
             "compared_with": {name: asdict(metrics) for name, (_, metrics) in self.rivals.items()},
             "claims": {
-                name: {"holds": claim.holds, "detail": claim.detail}
-                for name, claim in self.claims._asdict().items()
+                name: {"holds": claim.holds, "detail": claim.detail} for name, claim in self.claims._asdict().items()
             },
             "held_out": controller.info.get("held_out"),
         }
@@ -111,9 +101,7 @@ class Judgement:
         """Write the files, and return the summary for the terminal."""
         controller = self.controller
         write_json(out / "metrics.json", self.record())
-        about = (
-            f"Means over {self.metrics.runs} starts on {self.protocol.where}. Cost is the sum of x'Qx + u'Ru."
-        )
+        about = f"Means over {self.metrics.runs} starts on {self.protocol.where}. Cost is the sum of x'Qx + u'Ru."
         sections = [Section("Against the baselines" if self.rivals else "Result", about, self.table())]
         if self.rivals and controller.info.get("training", {}).get("history"):
             figures.save(plots.plot_training(controller), out / "training.png")
@@ -123,18 +111,12 @@ class Judgement:
         if controller.frame.n == 2:
             figures.save(plots.plot_phase(self.run), out / "phase.png")
             note = (
-                "With delays, V is drawn for a plant that has rested at each point."
-                if controller.frame.delays
-                else ""
+                "With delays, V is drawn for a plant that has rested at each point." if controller.frame.delays else ""
             )
             sections.append(Section("Phase portrait", note, image=out / "phase.png"))
-        sections.append(
-            Section("The controller", " ".join(controller.info.get("notes", [])), _settings(controller))
-        )
+        sections.append(Section("The controller", " ".join(controller.info.get("notes", [])), _settings(controller)))
         write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections)
-        names = ", ".join(
-            sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != ".")
-        )
+        names = ", ".join(sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != "."))
         return (
             f"{self.summary()}\n\nFiles in {out}: {names}"
             if len(names) < 200

@@ -75,10 +75,6 @@ def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, r
     # entries of 1e-17 in an exact model would lead astray.
     matrices = ((A + B @ K) / math.sqrt(alpha), H * math.sqrt(t), np.eye(len(A)) / alpha, -np.eye(len(K)))
     try:
-        return (
-            t
-            / math.sqrt(room)
-            * cost_to_go(*(torch.from_numpy(matrix)[None] for matrix in matrices))[0].numpy()
-        )
+        return t / math.sqrt(room) * cost_to_go(*(torch.from_numpy(matrix)[None] for matrix in matrices))[0].numpy()
     except InfeasibleError:
         return np.full_like(A, np.nan)

@@ -67,9 +67,7 @@ class ConeSolver(SolverInterface):
         no_quadratic = sparse.csc_matrix((len(c), len(c)))
         order = self.to_clarabel
         try:
-            found = clarabel.DefaultSolver(
-                no_quadratic, c, matrix[order].tocsc(), b[order], cones, settings
-            ).solve()
+            found = clarabel.DefaultSolver(no_quadratic, c, matrix[order].tocsc(), b[order], cones, settings).solve()
             status = str(found.status)
         except BaseException as error:  # a Rust panic is not an Exception
             if type(error).__name__ != "PanicException":

@@ -74,9 +74,7 @@ class Batch(NamedTuple):
         if samples.instruments is not None:
             windows.insert(0, samples.instruments[0])
             inputs.insert(0, samples.instruments[1])
-        return cls(
-            *(torch.from_numpy(part) for part in (np.stack(windows), np.stack(inputs), weights[:, None]))
-        )
+        return cls(*(torch.from_numpy(part) for part in (np.stack(windows), np.stack(inputs), weights[:, None])))
 
     def to(self, like: Tensor) -> "Batch":
         return Batch(*(part.to(like.dtype).to(like.device) for part in self))
@@ -103,9 +101,7 @@ def lifted_rows(lift: Lift, pairs: Pairs, statistics: Statistics) -> Tensor:
     batches = (Batch.of(samples, statistics.weights(samples)).to(lift.mixing) for samples in pairs.chunks())
     table = compress(batch.rows(evaluate) for batch in batches)
     if not holds(table.isfinite()):
-        raise DataError(
-            "The dictionary gives NaN or infinity on these data. Check its features, or use scale=True."
-        )
+        raise DataError("The dictionary gives NaN or infinity on these data. Check its features, or use scale=True.")
     return table
 
 
@@ -135,9 +131,7 @@ def check_rank(table: Tensor, p: int, m: int) -> None:
             "so the data have no excitation of their own. Log again with dither added to every input."
         )
     if table[:, first - 1].abs().max() == 0:
-        raise DataError(
-            f"Observable {first} of {p} is constant on these data, so Z0 lacks full rank. Remove it."
-        )
+        raise DataError(f"Observable {first} of {p} is constant on these data, so Z0 lacks full rank. Remove it.")
     raise DataError(
         f"Z0 lacks full rank: on these data observable {first} of {p} is a duplicate or a combination of those "
         "before it. Remove it, use fewer delays, or log episodes from more varied starts."

@@ -146,9 +146,7 @@ def _weight(name: str, value: Any, size: int, like: Tensor, definite: bool) -> T
     if weight.shape in ((), (size,)):
         weight = torch.diag(weight.expand(size))
     if weight.shape[-2:] != (size, size):
-        raise ArgumentError(
-            f"{name} must be a scalar or of shape (..., {size}, {size}), got {tuple(value.shape)}."
-        )
+        raise ArgumentError(f"{name} must be a scalar or of shape (..., {size}, {size}), got {tuple(value.shape)}.")
     weight = (weight + weight.mT) / 2
     values = torch.linalg.eigvalsh(weight.detach().nan_to_num())
     if not holds(values[..., 0] > 0 if definite else values[..., 0] >= -1e-9 * values[..., -1]):

@@ -14,7 +14,8 @@ def slowest_uncontrollable_mode(A: Array, B: Array, above: float = 0.0) -> compl
     The states and inputs should be of comparable size.
     """
     size = max(np.linalg.norm(np.hstack([A, B])), 1.0)
-    for mode in sorted(np.linalg.eigvals(A), key=abs, reverse=True):
+    modes: list[complex] = np.linalg.eigvals(A).tolist()
+    for mode in sorted(modes, key=lambda mode: -abs(mode)):
         if abs(mode) < above:
             break
         pencil = np.hstack([mode * np.eye(len(A)) - A, B])
@@ -29,11 +30,7 @@ def check_decay_rate(A: Array, B: Array, alpha: float) -> None:
         return
     shown = f"{mode.real:.4g}" if abs(mode.imag) < 1e-9 else f"{mode.real:.4g} ± {abs(mode.imag):.4g}j"
     smallest = abs(mode) ** 2
-    remedy = (
-        "Raise alpha."
-        if smallest < 1 - 1e-9
-        else "No alpha in (0, 1] works: change the states or dictionary."
-    )
+    remedy = "Raise alpha." if smallest < 1 - 1e-9 else "No alpha in (0, 1] works: change the states or dictionary."
     raise InfeasibleError(
         f"alpha={alpha:g} is infeasible: the model has an uncontrollable mode at {shown}, so the smallest "
         f"feasible alpha is just above {smallest:.4g}. {remedy}"

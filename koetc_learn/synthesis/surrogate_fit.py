@@ -72,9 +72,7 @@ def fit_surrogate(
         return surrogate(0.0)
     candidates = [surrogate(shrinkage) for shrinkage in SHRINKAGE]
     errors = [_free_run_error(candidate, held_out, statistics, tensor) for candidate in candidates]
-    return next(
-        candidate for candidate, error in zip(candidates, errors, strict=True) if error <= 1.1 * min(errors)
-    )
+    return next(candidate for candidate, error in zip(candidates, errors, strict=True) if error <= 1.1 * min(errors))
 
 
 def _first_weights(size: int, m: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -94,17 +92,13 @@ def _train_hidden(
     rest = rest / (rest.square().mean((0, 1)).sqrt() + 1e-6)
     W, b, G = hidden
     linear, output = (v.new_zeros(MEMBERS, size, target.shape[1]) for size in (v.shape[1], W.shape[2]))
-    optimizer = torch.optim.Adam(
-        [part.requires_grad_() for part in (*hidden, linear, output)], betas=(0.9, 0.99)
-    )
+    optimizer = torch.optim.Adam([part.requires_grad_() for part in (*hidden, linear, output)], betas=(0.9, 0.99))
     with torch.enable_grad():
         for step, rows in enumerate(torch.tensor(rng.integers(len(v), size=(steps, 256)), device=v.device)):
             optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / steps)
             batch = v[rows].expand(MEMBERS, -1, -1)
             predicted = torch.baddbmm(batch @ linear, hidden_layer(batch, W, b, G, b.tanh()), output)
-            loss = (
-                predicted * weights[:, rows] - rest[:, rows]
-            ).square().mean() + 1e-5 * output.square().sum()
+            loss = (predicted * weights[:, rows] - rest[:, rows]).square().mean() + 1e-5 * output.square().sum()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
@@ -138,6 +132,4 @@ def _free_run_error(
         u = tensor(pairs.inputs(rows + ahead))
         window = frame.shift(window, u, step(window, u))
         errors.append((window - tensor(pairs.windows(rows + ahead + 1)))[:, : frame.n])
-    return float(
-        (torch.stack(errors) / tensor(statistics.state_scale)).square().nan_to_num(1).clamp_max(1).mean()
-    )
+    return float((torch.stack(errors) / tensor(statistics.state_scale)).square().nan_to_num(1).clamp_max(1).mean())

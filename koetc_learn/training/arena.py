@@ -54,9 +54,7 @@ class Arena:
         return lift.evaluator(), controller.policy.converted(self.tensor)
 
     def draw_noise(self, steps: int, runs: int, rng: np.random.Generator) -> Tensor | None:
-        return (
-            self.noise * self.tensor(rng.normal(size=(steps + 1, runs, self.frame.n))) if self.noisy else None
-        )
+        return self.noise * self.tensor(rng.normal(size=(steps + 1, runs, self.frame.n))) if self.noisy else None
 
     def run(self, lift: Map, policy: Policy, start: Tensor, steps: int, noise: Tensor | None) -> Rollout:
         """`start` is (N, d), with N split evenly among the members, or (members, ..., d)."""

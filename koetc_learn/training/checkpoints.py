@@ -31,9 +31,7 @@ def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
     try:
         module.load_state_dict(under("module", tensors))
     except RuntimeError:
-        raise StorageError(
-            f"{path} belongs to a dictionary of another size. Resume with the same one."
-        ) from None
+        raise StorageError(f"{path} belongs to a dictionary of another size. Resume with the same one.") from None
     for name, parameter in module.named_parameters():
         if state := under(f"adam.{name}", tensors):
             module.adam.state[parameter] = {
@@ -45,8 +43,8 @@ def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
 def _identity(module: LiftTraining) -> dict[str, Any]:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
-    data = hashlib.sha256(problem.pairs.data.state_rows)
-    data.update(problem.pairs.data.input_rows)
+    data = hashlib.sha256(problem.pairs.data.state_rows.data)
+    data.update(problem.pairs.data.input_rows.data)
     return {
         "data": data.hexdigest(),
         "dictionary": module.learner.lift.dictionary.kind(),

@@ -84,9 +84,7 @@ class Course:
         anchors = Anchors.of(samples, statistics)
         width = Lift.as_given(dictionary, frame, samples.now, statistics.whitening(samples)).mixing.shape[0]
         batch = self.training.sample(max(BATCH_SAMPLES, 20 * (width + frame.m)))
-        learner = (
-            Learner(problem, dictionary, batch, linear, anchors, self.gamma_cap).to(dtype).to(like.device)
-        )
+        learner = Learner(problem, dictionary, batch, linear, anchors, self.gamma_cap).to(dtype).to(like.device)
         surrogate = fit_surrogate(
             samples,
             self.held_out,
@@ -105,15 +103,9 @@ class Course:
             draw_starts(part, statistics.window_scale, VALIDATION_RUNS // 2, rng)
             for part in (self.held_out, problem.pairs)
         ]
-        self.validation = Validation(
-            arena, linear, rng.permutation(np.vstack(halves)), objective.cost_ceiling, seed
-        )
-        loss = Loss(
-            arena, linear, draw_starts(self.training, statistics.window_scale, 256 * MEMBERS, rng), objective
-        )
-        self.module = LiftTraining(
-            learner, loss, self.validation, schedule.steps, schedule.learning_rate, seed
-        )
+        self.validation = Validation(arena, linear, rng.permutation(np.vstack(halves)), objective.cost_ceiling, seed)
+        loss = Loss(arena, linear, draw_starts(self.training, statistics.window_scale, 256 * MEMBERS, rng), objective)
+        self.module = LiftTraining(learner, loss, self.validation, schedule.steps, schedule.learning_rate, seed)
 
     def resume(self, out: Path) -> None:
         load_checkpoint(self.module, out / "checkpoint.safetensors")
@@ -125,9 +117,7 @@ class Course:
             module.after_validation.append(lambda: save_checkpoint(module, out / "checkpoint.safetensors"))
         generations = self.schedule.refine if self.objective.safeguards else 0
         bar = driver.ProgressBar(max(self.schedule.steps, module.progress["step"]) + generations, progress)
-        module.after_validation.append(
-            lambda: bar.show(module.progress["history"][-1], module.progress["step"])
-        )
+        module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
         try:
             if module.progress["step"] < module.steps:
                 driver.fit(module, self.problem.device, loggers)
@@ -168,9 +158,7 @@ class Course:
         module.move_to(position)
         A, B = (matrix.numpy() for matrix in module.learner.frozen_model(self.training)[1:])
         held_out = check_held_out(controller, (basis @ A @ np.linalg.inv(basis), basis @ B), self.held_out)
-        training = {
-            name: module.progress[name] for name in ("step", "best_step", "steps_taken_back", "history")
-        }
+        training = {name: module.progress[name] for name in ("step", "best_step", "steps_taken_back", "history")}
         training |= {"start": start_result, "result": result, "seed": self.schedule.seed}
         return with_evidence(
             controller, self.problem, held_out, self.surrogate, self._doubts(result),
@@ -196,18 +184,14 @@ def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:
     """The user's differentiable plant, in deviations from the operating point."""
     frame, step = problem.frame, as_plant(plant, problem.frame.sample_time)
     if frame.delays:
-        raise ArgumentError(
-            "Training through a plant needs its whole state in the data. Use delays=0, or no plant."
-        )
+        raise ArgumentError("Training through a plant needs its whole state in the data. Use delays=0, or no plant.")
     state, held_by = like.new_tensor(frame.state), like.new_tensor(frame.input)
 
     def dynamics(x: Tensor, u: Tensor) -> Tensor:
         return step(x + state, u + held_by) - state
 
     x, u = like.new_zeros(7, frame.n), like.new_zeros(7, frame.m, requires_grad=True)
-    wanted = (
-        f"plant must map tensors (N, {frame.n}) and (N, {frame.m}) to (N, {frame.n}) with torch operations"
-    )
+    wanted = f"plant must map tensors (N, {frame.n}) and (N, {frame.m}) to (N, {frame.n}) with torch operations"
     try:
         probe = dynamics(x, u)
     except Exception as error:

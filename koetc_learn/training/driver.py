@@ -30,7 +30,9 @@ class ProgressBar:
 
     def show(self, result: dict[str, float], done: int | None = None) -> None:
         """Move to `done`, or on by one."""
-        text = f"γ* {result['gamma_star']:.3f}, transmissions {result['sent']:.2f}, cost {result['cost']:.2f} of baseline"
+        text = (
+            f"γ* {result['gamma_star']:.3f}, transmissions {result['sent']:.2f}, cost {result['cost']:.2f} of baseline"
+        )
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(1 if done is None else done - self._bar.n)
 

@@ -161,10 +161,7 @@ class Learner(nn.Module):
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
         size, p, prior = self.problem.frame.size, len(mixing), None
         if self.anchors is not None:
-            prior = (
-                self._unit_inputs(self.anchors.to(mixing).rows(lift), p)
-                * (count / len(self.batch.weights)) ** 0.5
-            )
+            prior = self._unit_inputs(self.anchors.to(mixing).rows(lift), p) * (count / len(self.batch.weights)) ** 0.5
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
         ridge = RIDGE[self.problem.hold] * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
@@ -188,13 +185,9 @@ def _decorrelation(features: Array) -> Array:
     """A matrix that gives the features size one and takes out most of what they share."""
     size = rms(features)
     if not np.isfinite(size).all():
-        raise DataError(
-            "The dictionary gives NaN or infinity on these data, scaled to size one. Check its features."
-        )
+        raise DataError("The dictionary gives NaN or infinity on these data, scaled to size one. Check its features.")
     if not size.all():
-        raise DataError(
-            f"Feature {np.argmin(size) + 1} of the dictionary is constant on these data. Remove it."
-        )
+        raise DataError(f"Feature {np.argmin(size) + 1} of the dictionary is constant on these data. Remove it.")
     unit = features / size
     values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
     return (vectors / np.sqrt(values + 0.1)) @ vectors.T / size[:, None]

@@ -34,16 +34,13 @@ class Loss:
         # Where the baseline itself runs away, the surrogate is of no use and its gradients explode.
         kept = baseline.reach <= max(2.0, float(baseline.reach.median()))
         self._starts, self._cost, self._reach, self._kept = (
-            part.unflatten(0, (MEMBERS, -1))
-            for part in (start, baseline.cost, baseline.reach.clamp_min(1), kept)
+            part.unflatten(0, (MEMBERS, -1)) for part in (start, baseline.cost, baseline.reach.clamp_min(1), kept)
         )
         self.first_late = (rollout.windows[-1] * kept[:, None]).unflatten(0, (MEMBERS, -1))[:, :LATE]
         at_rest = arena.cost_to_go(torch.diag(arena.frame.at_rest(arena.noise))).sum()
         self._floor = 30 * at_rest + 1e-6 * arena.cost_to_go(start).mean()
 
-    def terms(
-        self, design: Design, late: Tensor, rng: np.random.Generator
-    ) -> tuple[dict[str, Tensor], Tensor]:
+    def terms(self, design: Design, late: Tensor, rng: np.random.Generator) -> tuple[dict[str, Tensor], Tensor]:
         """The unweighted terms, and the late starts for the next step."""
         arena = self.arena
         chosen = torch.as_tensor(rng.integers(self._starts.shape[1], size=FRESH), device=late.device)
@@ -71,9 +68,9 @@ class Loss:
             "decay": torch.relu((after / before).log() - self.steps * math.log(self._alpha)).mean(),
             "coverage": torch.relu(reach[:, :FRESH] / self._reach[:, chosen] - 1).mean(),
         }
-        end = (
-            rollout.windows[-1].detach().view(MEMBERS, FRESH + LATE, -1) * (reach < 2)[..., None]
-        ).nan_to_num(0, 0, 0)
+        end = (rollout.windows[-1].detach().view(MEMBERS, FRESH + LATE, -1) * (reach < 2)[..., None]).nan_to_num(
+            0, 0, 0
+        )
         return terms, torch.cat([end[:, : LATE // 2], end[:, FRESH : FRESH + LATE // 2]], 1)
 
     def total(self, terms: dict[str, Tensor], hold: str, recent_cost: Tensor, caution: float) -> Tensor:

@@ -71,9 +71,7 @@ class LiftTraining(LightningModule):
     @torch.no_grad()
     def move_to(self, position: Tensor) -> None:
         parameters = list(self.learner.parameters())
-        for parameter, values in zip(
-            parameters, position.split([p.numel() for p in parameters]), strict=True
-        ):
+        for parameter, values in zip(parameters, position.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(values.view_as(parameter))
 
     def on_train_start(self) -> None:
@@ -97,9 +95,7 @@ class LiftTraining(LightningModule):
         if not usable:
             self.adam.zero_grad()  # Adam passes over parameters without a gradient
             self.progress["steps_taken_back"] += 1
-        rate = (
-            self.learning_rate * min(1, (step + 1) / 10) * (0.03 + 0.97 * min(1, 2 * (1 - step / self.steps)))
-        )
+        rate = self.learning_rate * min(1, (step + 1) / 10) * (0.03 + 0.97 * min(1, 2 * (1 - step / self.steps)))
         for group in self.adam.param_groups:
             group["lr"] = rate * group["pace"]
         self.optimizers().step()  # type: ignore[union-attr]
@@ -133,18 +129,14 @@ class LiftTraining(LightningModule):
         record = {"step": progress["step"], "gamma_star": progress["gamma_star"], **result}
         progress["history"].append(record)
         for logger in self.loggers:
-            logger.log_metrics(
-                {f"validation/{name}": record[name] for name in list(record)[1:]}, progress["step"]
-            )
+            logger.log_metrics({f"validation/{name}": record[name] for name in list(record)[1:]}, progress["step"])
 
         if not safeguards or progress["best_score"] is None or result["score"] < progress["best_score"]:
             self.best = self.position()
             progress.update(best_score=result["score"], best_step=progress["step"], strikes=0)
         else:
             too_dear = 1.03 * max(self.loss.objective.cost_ceiling, progress["history"][0]["cost"])
-            progress["strikes"] = (
-                progress["strikes"] + 1 if result["lost"] or result["cost"] > too_dear else 0
-            )
+            progress["strikes"] = progress["strikes"] + 1 if result["lost"] or result["cost"] > too_dear else 0
         if progress["strikes"] == 2:
             # The short rollouts do not see what is going wrong: go back, and weigh safety more.
             self.move_to(self.best)

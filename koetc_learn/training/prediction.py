@@ -26,9 +26,7 @@ def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 
         optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / steps)
         table = identification.resolved(batch.rows(lift.evaluator()), p, m)
         A, B = identification.fit(table, p, table.new_zeros(p), floor=1e-4)
-        error = (table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T).square().sum(0) / table[
-            :, -p:
-        ].square().sum(0)
+        error = (table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T).square().sum(0) / table[:, -p:].square().sum(0)
         optimizer.zero_grad()
         ((error + 1e-6).log().mean() + 0.1 * lift.dictionary.penalty(states)).backward()
         optimizer.step()

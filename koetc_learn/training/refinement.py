@@ -32,9 +32,7 @@ class Refinement:
     """A point holds a symmetric change of log W, a change of the state gain, and three scalars: the
     features' size, the factor on their gain, and the share of γ* that is used."""
 
-    def __init__(
-        self, problem: Problem, controller: Controller, validation: Validation, gamma_cap: float
-    ) -> None:
+    def __init__(self, problem: Problem, controller: Controller, validation: Validation, gamma_cap: float) -> None:
         self.problem, self.controller, self.validation, self.gamma_cap = (
             problem,
             controller,
@@ -50,9 +48,7 @@ class Refinement:
         self.input_size = (
             (controller.lift_module(torch.from_numpy(problem.samples.now)) @ self.K.T).square().mean(0).sqrt()
         )
-        self.lifted_noise = controller.lift_module(
-            torch.diag(torch.from_numpy(problem.statistics.window_noise))
-        )
+        self.lifted_noise = controller.lift_module(torch.diag(torch.from_numpy(problem.statistics.window_noise)))
 
     def search(
         self, generations: int, seed: int, report: Callable[[dict[str, float]], None]
@@ -61,9 +57,7 @@ class Refinement:
         rng, trials = np.random.default_rng([seed, 4]), self.validation.trials
         # Small steps in many dimensions add up.
         sigma = 0.2 * min(1.0, (8 / self.dimension) ** 0.25)
-        strategy = CMA(
-            np.zeros(self.dimension), sigma, seed=int(rng.integers(2**31)), population_size=POPULATION
-        )
+        strategy = CMA(np.zeros(self.dimension), sigma, seed=int(rng.integers(2**31)), population_size=POPULATION)
         best = self.controller, np.eye(len(self.A)), self.validation.judge_controller(self.controller)
         hard = np.zeros((MEMBERS, 0), dtype=int)
         for generation in range(generations):
@@ -85,9 +79,7 @@ class Refinement:
     def _decode(self, points: Array) -> tuple[Tensor, ...]:
         """Symmetric T, the model and gain for `z = T z_before`, and the share of γ*."""
         size, count = self.size, len(points)
-        metric, gain, scalars = torch.from_numpy(points).split(
-            [self.upper.shape[1], len(self.K) * size, 3], 1
-        )
+        metric, gain, scalars = torch.from_numpy(points).split([self.upper.shape[1], len(self.K) * size, 3], 1)
         logarithm = torch.diag_embed(scalars[:, :1].expand(count, len(self.A))).clone()
         logarithm[:, :size, :size] = 0
         logarithm[:, self.upper[0], self.upper[1]] = metric
@@ -100,9 +92,7 @@ class Refinement:
     def _score(self, points: Array, trials: Trials) -> tuple[Tensor, Verdict | None]:
         T, A, B, K, share = self._decode(points)
         slowest = torch.linalg.eigvals(A + B @ K).abs().amax(1) ** 2 / self.problem.alpha
-        feasible = (slowest < 1 - 1e-6) & (
-            torch.linalg.cond(self.W @ T[:, : self.size, : self.size]) < MOST_CONDITION
-        )
+        feasible = (slowest < 1 - 1e-6) & (torch.linalg.cond(self.W @ T[:, : self.size, : self.size]) < MOST_CONDITION)
         scores = INFEASIBLE + slowest
         if not feasible.any():
             return scores, None
@@ -113,21 +103,15 @@ class Refinement:
             return scores, None
         deadband = torch.full_like(gamma, self.controller.deadband)
         if self.problem.deadband is None and self.controller.deadband:
-            deadband *= torch.linalg.matrix_norm(self.lifted_noise @ T) / torch.linalg.matrix_norm(
-                self.lifted_noise
-            )
+            deadband *= torch.linalg.matrix_norm(self.lifted_noise @ T) / torch.linalg.matrix_norm(self.lifted_noise)
         here = self.validation.arena.tensor
-        policy = replace(
-            self.policy, A=here(A), B=here(B), K=here(K), gamma=here(gamma), deadband=here(deadband)
-        )
+        policy = replace(self.policy, A=here(A), B=here(B), K=here(K), gamma=here(gamma), deadband=here(deadband))
         verdict = self.validation.judge(self.lift, policy, bases=here(T), trials=trials)
         # A little weight on γ gives the search a slope where the transmissions are flat.
         scores[feasible] = verdict.score.cpu().double() - 0.05 * gamma.log()
         return scores, verdict
 
-    def _certified(
-        self, point: Array, result: dict[str, float]
-    ) -> tuple[Controller, Array, dict[str, float]] | None:
+    def _certified(self, point: Array, result: dict[str, float]) -> tuple[Controller, Array, dict[str, float]] | None:
         T, A, B, K, share = (part[0] for part in self._decode(point[None]))
         lift = copy.deepcopy(self.controller.lift_module)
         lift.mixing = lift.mixing @ T

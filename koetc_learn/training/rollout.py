@@ -14,9 +14,7 @@ from koetc_learn.synthesis.surrogate import Dynamics
 class Rollout(NamedTuple):
     windows: Tensor  # (steps + 1, ..., d)
     inputs: Tensor  # (steps, ..., m)
-    sent: (
-        Tensor  # (steps - 1, ...): 0 or 1 forward, a sigmoid backward. Step 0 always sends, and is left out.
-    )
+    sent: Tensor  # (steps - 1, ...): 0 or 1 forward, a sigmoid backward. Step 0 always sends, and is left out.
 
 
 def roll_out(

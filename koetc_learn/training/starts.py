@@ -13,9 +13,7 @@ def draw_starts(pairs: Pairs, scale: Array, count: int, rng: np.random.Generator
     radius = np.linalg.norm(windows / scale, axis=1) + 1e-300
     starts = windows[rng.choice(len(windows), count, p=radius / radius.sum())]
     beginnings = pairs.episode_starts()
-    if len(beginnings) >= 10 and np.linalg.norm(rms(beginnings) / scale) > 0.5 * np.linalg.norm(
-        rms(windows) / scale
-    ):
+    if len(beginnings) >= 10 and np.linalg.norm(rms(beginnings) / scale) > 0.5 * np.linalg.norm(rms(windows) / scale):
         # Jitter along the starts' own covariance, so that delayed samples stay consistent with each other.
         share = 3 * count // 4
         first, second, third = beginnings[rng.integers(len(beginnings), size=(3, share))]

@@ -55,9 +55,7 @@ class Verdict(NamedTuple):
 
 
 class Validation:
-    def __init__(
-        self, arena: Arena, linear: Controller, starts: Array, cost_ceiling: float, seed: int
-    ) -> None:
+    def __init__(self, arena: Arena, linear: Controller, starts: Array, cost_ceiling: float, seed: int) -> None:
         self.arena, self._ceiling = arena, math.log(cost_ceiling)
         start = arena.tensor(starts)
         noise = arena.draw_noise(arena.horizon, len(starts), np.random.default_rng([seed, 2]))
@@ -73,26 +71,20 @@ class Validation:
         if arena.noisy:
             rest = torch.maximum(rest, 1.5 * baseline.distance[saved].quantile(0.9))
         stress = arena.tensor(np.resize([1.0, STRESS], len(starts)))
-        allowed = torch.maximum(
-            torch.maximum(0.1 * arena.distance(start), 1.5 * baseline.distance), rest + 1e-12
-        )
+        allowed = torch.maximum(torch.maximum(0.1 * arena.distance(start), 1.5 * baseline.distance), rest + 1e-12)
         trials = Trials(
             start, stress, (saved & (stress == 1)).to(start.dtype), baseline.cost, baseline.sent, baseline.distance,
             torch.where(saved, allowed, math.inf),
             torch.where(saved, REACH_MARGIN * baseline.reach.clamp_min(1), math.inf),
             None if noise is None else noise.transpose(0, 1),
         )  # fmt: skip
-        self.trials = Trials._make(
-            None if part is None else part.unflatten(0, (MEMBERS, -1)) for part in trials
-        )
+        self.trials = Trials._make(None if part is None else part.unflatten(0, (MEMBERS, -1)) for part in trials)
 
     def judge_controller(self, controller: Controller) -> dict[str, float]:
         return self.judge(*self.arena.parts(controller)).summary()
 
     @torch.inference_mode()
-    def judge(
-        self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None
-    ) -> Verdict:
+    def judge(self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None) -> Verdict:
         """Judge one design, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""
         trials, count = trials or self.trials, 1 if bases is None else len(bases)
 
@@ -116,9 +108,7 @@ class Validation:
 
         cost, sent = ratio(outcome.cost, trials.cost), ratio(outcome.sent, trials.sent)
         late = (outcome.distance / trials.allowed_distance[:, None]).log()
-        risk = torch.maximum(late, 3 * (outcome.reach / trials.allowed_reach[:, None]).log()).nan_to_num(
-            10, 10, -10
-        )
+        risk = torch.maximum(late, 3 * (outcome.reach / trials.allowed_reach[:, None]).log()).nan_to_num(10, 10, -10)
         lost = (risk > 0).sum((0, 2)).to(cost.dtype)
         # Past the ceiling cost is dear, and past the baseline's own cost dearer still.
         price = cost.log() + CEILING_WEIGHT * (torch.relu(cost.log() - self._ceiling))
