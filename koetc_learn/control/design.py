@@ -52,7 +52,7 @@ def design(
         scale: scale the observables to size one, rather than use them exactly as given.
         Q, R: weights of the cost `x'Qx + u'Ru` in the user's units: a scalar, a diagonal or a matrix.
             By default each column is weighted by one over its mean square in the data; an input with wide
-            `input_limits` by up to four times less.
+            `input_limits` by up to nine times less.
         hold: "zoh", or "predictive" for both ends to run the model between transmissions.
         trigger: "static", or "dynamic" to bank unused slack.
         deadband: an error in z that never triggers. By default it follows the data's noise.

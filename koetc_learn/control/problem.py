@@ -171,4 +171,4 @@ def _limits(input_limits: Any, frame: Frame) -> Array | None:
 def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:
     """Bryson's rule: an input is weighted by the size that may be used, which its limits tell better than a log."""
     logged = statistics.input_scale
-    return logged if limits is None else np.clip((limits[1] - limits[0]) / 4, logged, 2 * logged)
+    return logged if limits is None else np.clip((limits[1] - limits[0]) / 2, logged, 3 * logged)

@@ -97,7 +97,7 @@ class Pairs:
             edges_with_gap = np.r_[edges[:1], edges[1:-1] + self.frame.delays]
             pieces.append(np.column_stack([edges_with_gap, edges[1:]]))
         spans = np.vstack(pieces)
-        held = np.arange(len(spans)) % 5 == 4
+        held = np.arange(len(spans)) % 5 == np.clip(len(spans) - 1, 1, 4)  # of fewer than five, the last
         return self._within(spans[~held]), self._within(spans[held])
 
     def _within(self, spans: Rows) -> "Pairs":

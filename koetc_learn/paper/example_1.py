@@ -163,24 +163,26 @@ def _starts(printed: Controller, out: Path) -> Row:
 
 
 def _rates(data: Trajectories, out: Path) -> list[Row]:
-    alphas, worst = np.linspace(0.4, 1, 31), []
-    for alpha in alphas:
-        controller = design(data, DICTIONARY, alpha, Q=1, R=1)
+    def worst_ratio(alpha: float, R: float) -> float:
+        controller = design(data, DICTIONARY, alpha, Q=1, R=R, backend="torch")
         z = controller.lift(simulate(PLANT, controller, START, STEPS).states)
         V = ((z @ controller.lyapunov) * z).sum(1)
-        worst.append((V[1:] / V[:-1]).max())
+        return (V[1:] / V[:-1]).max()
+
+    alphas, efforts = np.linspace(0.4, 1, 31), (1, 100)
+    worst = np.array([[worst_ratio(alpha, R) for R in efforts] for alpha in alphas])
     figure, (axes,) = figures.new_figure(1, 1, (5.5, 4))
     axes.plot(alphas, alphas, "--", color="grey", label="the bound")
-    axes.plot(alphas, worst, "o", markersize=4, label="simulated, LQR gain")
+    axes.plot(alphas, worst, "o", markersize=4, label=[f"LQR gain, R = {R}" for R in efforts])
     axes.set(xlabel="α", ylabel="max V(k+1) / V(k)", title="Example 1: decay against its bound")
     axes.legend()
     figures.save(figure, out / "example_1_alpha.png")
-    violations, smallest = int((np.array(worst) > alphas).sum()), smallest_alpha(data, DICTIONARY)
+    violations, smallest = int((worst > alphas[:, None]).sum()), smallest_alpha(data, DICTIONARY)
     return [
         compared(
             "Example 1: max V(k+1)/V(k) for α from 0.4 to 1",
             "no violation",
-            f"{violations} violations at {len(alphas)} rates",
+            f"{violations} violations at {len(alphas)} rates, with two gains each",
             not violations,
         ),
         compared(

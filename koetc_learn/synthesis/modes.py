@@ -13,9 +13,10 @@ def slowest_uncontrollable_mode(A: Array, B: Array, above: float = 0.0) -> compl
 
     The states and inputs should be of comparable size.
     """
-    size = max(np.linalg.norm(np.hstack([A, B])), 1.0)
+    size = max(float(np.linalg.norm(np.hstack([A, B]))), 1.0)
     modes: list[complex] = np.linalg.eigvals(A).tolist()
-    for mode in sorted(modes, key=lambda mode: -abs(mode)):
+    modes.sort(key=abs, reverse=True)
+    for mode in modes:
         if abs(mode) < above:
             break
         pencil = np.hstack([mode * np.eye(len(A)) - A, B])
