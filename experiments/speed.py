@@ -195,12 +195,10 @@ def command() -> None:
 
 
 def sweep() -> None:
-    serial, parallel = seconds(
-        lambda: _koetc("train", "-m", "seed=0,1,2,3"),
-        lambda: _koetc("train", "launcher=joblib", "seed=0,1,2,3"),
-        repeats=1,
-    )
-    print(f"four seeds: {serial:.0f} s in turn, {parallel:.0f} s through joblib on {os.cpu_count()} cores")
+    for how in ("--multirun", "launcher=joblib"):
+        started = time.perf_counter()
+        _koetc("train", how, "seed=0,1,2,3")
+        print(f"four seeds with {how} on {os.cpu_count()} cores: {time.perf_counter() - started:.0f} s")
 
 
 if __name__ == "__main__":
