@@ -124,13 +124,14 @@ def test_bad_arguments(options, words):
 @pytest.mark.parametrize(
     ("feature", "words"), [(lambda x: 2 * x, "duplicate"), (torch.ones_like, "constant"), (torch.log, "NaN")]
 )
-def test_bad_observables(feature, words):
+@pytest.mark.parametrize("make", [kl.design, kl.train])
+def test_bad_observables(make, feature, words):
     class Given(kl.Dictionary):
         def features(self, x):
             return feature(x)
 
     with pytest.raises(kl.KoetcError, match=words):
-        kl.design(linear_log(A, B), Given(2), 0.8)
+        make(linear_log(A, B), Given(2), 0.8)
 
 
 @pytest.mark.parametrize("decimals", [None, 6, 3, 2])

@@ -138,8 +138,9 @@ def test_ctrl_c_keeps_the_best_and_resuming_changes_nothing(polynomial_data, tmp
     whole = quick(polynomial_data, steps=30)
     with monkeypatch.context() as patch:
         interrupt_at(patch, 24)
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(KeyboardInterrupt) as caught:
             quick(polynomial_data, steps=30, out=tmp_path)
+    np.testing.assert_array_equal(caught.value.controller.gain, kl.load(tmp_path / "controller.safetensors").gain)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert kl.load(tmp_path / "controller.safetensors").info["training"]["best_step"] in (10, 20)
     with pytest.raises(kl.KoetcError, match="other settings: seed"):

@@ -122,9 +122,10 @@ class Course:
             if module.progress["step"] < module.steps:
                 driver.fit(module, self.problem.device, loggers)
             controller = self._finish(generations, bar)
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
+            best = interrupt.controller = self._finish(0, bar)  # type: ignore[attr-defined]
             if out is not None:
-                self._finish(0, bar).save(out / "controller.safetensors")
+                best.save(out / "controller.safetensors")
             raise
         finally:
             bar.close()

@@ -67,10 +67,11 @@ class Learner(nn.Module):
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
         self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
         with torch.no_grad():
-            states = torch.from_numpy(samples.now @ scaling)[:, : self.lift.dictionary.n]
-            features = self.lift.dictionary.evaluator()(states).numpy()
+            states = torch.from_numpy(samples.now @ scaling)
+            features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
         identification.check_sample_count(len(samples.now), size + count, problem.frame.m)
+        _check_observables(np.hstack([states.numpy(), features]))
         self.batch = Batch.of(samples, statistics.weights(samples))
         self.anchors = None
         if anchors is not None and problem.hold == "predictive":
@@ -181,13 +182,22 @@ class Learner(nn.Module):
         return tensor.to(self.metric.dtype).to(self.metric.device)
 
 
+def _check_observables(z: Array) -> None:
+    """Nearly dependent features are fine, since training moves them apart. Constants and duplicates stay."""
+    if not np.isfinite(z).all():
+        raise DataError("The dictionary gives NaN or infinity on these data, scaled to size one. Check its features.")
+    if not (size := rms(z)).all():
+        raise DataError(f"Observable {np.argmin(size) + 1} is constant on these data. Remove it.")
+    twins = np.argwhere(np.triu(np.abs((z / size).T @ (z / size)), 1) > (1 - 1e-13) * len(z)) + 1
+    if len(twins):
+        raise DataError(
+            f"On these data observable {twins[0, 1]} is a duplicate of observable {twins[0, 0]}. Remove it."
+        )
+
+
 def _decorrelation(features: Array) -> Array:
     """A matrix that gives the features size one and takes out most of what they share."""
     size = rms(features)
-    if not np.isfinite(size).all():
-        raise DataError("The dictionary gives NaN or infinity on these data, scaled to size one. Check its features.")
-    if not size.all():
-        raise DataError(f"Feature {np.argmin(size) + 1} of the dictionary is constant on these data. Remove it.")
     unit = features / size
     values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
     return (vectors / np.sqrt(values + 0.1)) @ vectors.T / size[:, None]

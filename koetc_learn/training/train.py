@@ -49,7 +49,8 @@ def train(
     """Learn the lift and the gain through the LMI layers, for few transmissions at no extra cost.
 
     Training starts from the linear design, rolls out on a surrogate fitted to the data, and never returns
-    something that validates worse than its start. `dictionary` is copied, not changed.
+    something that validates worse than its start. `dictionary` is copied, not changed. After Ctrl-C,
+    the `KeyboardInterrupt` carries the best controller so far as its attribute `controller`.
 
     Args:
         seed: the same seed gives the same controller on the same machine.
