@@ -1,9 +1,10 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from helpers import EXACT, MANIFOLD_A, MANIFOLD_B, linear_log, scipy_gain
+from helpers import EXACT, MANIFOLD_A, MANIFOLD_B, QUICK, linear_log, scipy_gain
 
 import koetc_learn as kl
 
@@ -62,6 +63,16 @@ def test_delays_recover_a_hidden_state():
     assert abs(run.states[-1, 0]) < 1e-3
 
 
+@pytest.mark.parametrize("make", [kl.design, partial(kl.train, **QUICK)])
+def test_spare_delays_on_clean_data_do_no_harm(make):
+    controller = make(linear_log(A, B), LINEAR, 0.8, delays=2)
+    modes = np.linalg.eigvals(controller.A)
+    np.testing.assert_allclose(
+        np.sort_complex(modes[abs(modes) > 0.1]), np.sort_complex(np.linalg.eigvals(A)), atol=1e-6
+    )
+    assert kl.simulate(lambda x, u: A @ x + B @ u, controller, [1.0, 0.5], 80).converged
+
+
 @pytest.mark.parametrize("explicit", [True, False])
 def test_units_do_not_matter_when_scaled(pendulum_data, explicit):
     x_unit, u_unit = np.array([1e3, 1e-3]), 1e3
@@ -101,7 +112,6 @@ def test_the_smallest_rate_is_named(manifold_data):
         ({"hold": "foh"}, "zoh, predictive"),
         ({"delays": -1}, "delays"),
         ({"delays": 100}, "Too few samples"),
-        ({"delays": 2}, "excitation|full rank"),
         ({"deadband": -1}, "deadband"),
         ({"input_limits": (1, 2)}, "around the operating input"),
         ({"operating_point": [1, 2, 3]}, "2 values"),

@@ -47,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"koetc {command}: {error}", file=sys.stderr)
         return 1
+    except BrokenPipeError:  # piped into head, say; without this, Python complains again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except KeyboardInterrupt as interrupt:
         print(f"\nkoetc {command}: interrupted. {interrupt}".rstrip(), file=sys.stderr)
         return 130

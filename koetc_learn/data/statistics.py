@@ -56,6 +56,7 @@ class Statistics:
     state_scale: Array
     input_scale: Array
     noise: Array
+    redundant: list[int]  # delayed columns of the window that those before them determine exactly
 
     @classmethod
     def of(cls, samples: Samples, frame: Frame) -> "Statistics":
@@ -75,7 +76,9 @@ class Statistics:
         regressors = np.hstack([samples.now / frame.spread(state_scale, input_scale), samples.input / input_scale])
         noise = _noise(regressors, samples.next[:, : frame.n] / state_scale, frame.n * (frame.delays + 1))
         rounding = np.array([rounding_step(column) for column in states.T]) / np.sqrt(12)
-        return cls(frame, state_scale, input_scale, np.maximum(noise * state_scale, rounding))
+        return cls(
+            frame, state_scale, input_scale, np.maximum(noise * state_scale, rounding), _redundant(regressors, frame)
+        )
 
     @property
     def window_scale(self) -> Array:
@@ -105,6 +108,15 @@ class Statistics:
         whitening = np.linalg.inv(factor).T
         whitening[:, :n] = np.eye(len(scale), n)
         return whitening / scale[:, None]
+
+
+def _redundant(regressors: Array, frame: Frame) -> list[int]:
+    """Clean data with more delays than the plant needs have such columns."""
+    kept = list(range(frame.n))
+    for column in range(frame.n, frame.size):
+        if rms(regress(regressors[:2000, kept], regressors[:2000, [column]])[1])[0] > 1e-9:
+            kept.append(column)
+    return [column for column in range(frame.size) if column not in kept]
 
 
 def _noise(regressors: Array, targets: Array, measured: int) -> Array:

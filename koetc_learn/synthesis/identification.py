@@ -9,6 +9,7 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import holds, to_float64
+from koetc_learn.data.anchors import RADIUS, Anchors
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import Statistics
 from koetc_learn.dictionaries.base import Map
@@ -76,6 +77,16 @@ class Batch(NamedTuple):
             inputs.insert(0, samples.instruments[1])
         return cls(*(torch.from_numpy(part) for part in (np.stack(windows), np.stack(inputs), weights[:, None])))
 
+    @classmethod
+    def weighted(cls, samples: Samples, statistics: Statistics) -> "Batch":
+        """With the usual weights, and a sample for each redundant delay that says it has no effect."""
+        weights, count = statistics.weights(samples), len(statistics.redundant)
+        if count:
+            pins = RADIUS * np.diag(statistics.window_scale)[statistics.redundant]
+            anchors = Anchors(Samples(pins, np.zeros((count, statistics.frame.m)), 0 * pins), 1 / RADIUS)
+            samples, weights = anchors.after(samples, weights)
+        return cls.of(samples, weights)
+
     def to(self, like: Tensor) -> "Batch":
         return Batch(*(part.to(like.dtype).to(like.device) for part in self))
 
@@ -98,7 +109,7 @@ def resolved(rows: Tensor, p: int, m: int) -> Tensor:
 def lifted_rows(lift: Lift, pairs: Pairs, statistics: Statistics) -> Tensor:
     """The compressed rows of all pairs. Memory does not grow with their number."""
     evaluate = lift.evaluator()
-    batches = (Batch.of(samples, statistics.weights(samples)).to(lift.mixing) for samples in pairs.chunks())
+    batches = (Batch.weighted(samples, statistics).to(lift.mixing) for samples in pairs.chunks())
     table = compress(batch.rows(evaluate) for batch in batches)
     if not holds(table.isfinite()):
         raise DataError("The dictionary gives NaN or infinity on these data. Check its features, or use scale=True.")

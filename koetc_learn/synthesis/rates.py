@@ -24,7 +24,7 @@ class LinearModel:
     def __init__(self, samples: Samples, statistics: Statistics) -> None:
         self.windows = samples.now / statistics.window_scale
         size, m = statistics.frame.size, statistics.frame.m
-        rows = Batch.of(samples, statistics.weights(samples)).rows(lambda windows: windows)
+        rows = Batch.weighted(samples, statistics).rows(lambda windows: windows)
         scale = np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
         table = resolved(rows, size, m).numpy() / scale
         model = regress(table[:, :-size], table[:, -size:])[0].T

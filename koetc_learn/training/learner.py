@@ -71,8 +71,8 @@ class Learner(nn.Module):
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
         identification.check_sample_count(len(samples.now), size + count, problem.frame.m)
-        _check_observables(np.hstack([states.numpy(), features]))
-        self.batch = Batch.of(samples, statistics.weights(samples))
+        _check_observables(np.hstack([states[:, : problem.frame.n].numpy(), features]))
+        self.batch = Batch.weighted(samples, statistics)
         self.anchors = None
         if anchors is not None and problem.hold == "predictive":
             self.anchors = Batch.of(anchors.samples, np.full(len(anchors.samples.now), anchors.weight))

@@ -18,7 +18,7 @@ def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 
     if not (parameters := list(lift.parameters())):
         return lift.dictionary
     batch, (p, m) = (
-        identification.Batch.of(samples, statistics.weights(samples)),
+        identification.Batch.weighted(samples, statistics),
         (lift.mixing.shape[1], problem.frame.m),
     )
     states, optimizer = batch.windows[-2, :256] @ lift.scaling, torch.optim.Adam(parameters)
