@@ -64,7 +64,8 @@ def test_gymnasium_pendulum_near_upright():
     controller = kl.design(
         data, kl.Polynomial(2, 1), 0.95, Q=[1, 0.1], R=0.1, scale=True, input_limits=plant.input_limits
     )
-    np.testing.assert_allclose(controller.B[:, 0], [3 * 0.05**2, 3 * 0.05], rtol=0.02)  # from its documented equation
+    B = controller.B[:, 0] / np.diag(controller.lift(np.eye(2)))
+    np.testing.assert_allclose(B, [3 * 0.05**2, 3 * 0.05], rtol=0.02)  # from its documented equation
     runs = [kl.simulate(plant, controller, steps=100, seed=seed) for seed in range(5)]
     assert all(run.converged and run.sent.mean() < 0.9 for run in runs)
     with pytest.raises(kl.KoetcError, match="time limit"):
