@@ -13,7 +13,8 @@ from omegaconf import OmegaConf
 
 from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.tables import as_markdown
-from koetc_learn.studies.ablation_summary import add_legend, by_cell, draw_tradeoff, periodic_curves, values
+from koetc_learn.studies.ablation_plot import add_legend, draw_tradeoff, periodic_curves
+from koetc_learn.studies.ablation_records import by_cell, values
 
 PLANTS = ("slow_manifold", "polynomial", "pendulum", "duffing")
 

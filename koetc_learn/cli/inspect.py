@@ -10,7 +10,8 @@ from koetc_learn.cli.settings import Settings, log_of, picked
 from koetc_learn.data.logs import FileOptions, open_table, sources
 from koetc_learn.errors import ArgumentError, KoetcWarning
 from koetc_learn.evaluation import figures
-from koetc_learn.studies.inspection import Inspection, describe_columns
+from koetc_learn.studies.inspection import Inspection
+from koetc_learn.studies.inspection_output import describe, describe_columns, draw
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -28,8 +29,8 @@ def run(settings: Settings, out: Path) -> str:
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):  # they are listed as notes
         log = log_of(settings)
     inspection = Inspection(log, settings["operating_point"], settings["delays"])
-    figures.save(inspection.figure(), out / "inspection.png")
-    text = f"{inspection.text()}\n\nFigure: {out / 'inspection.png'}"
+    figures.save(draw(inspection), out / "inspection.png")
+    text = f"{describe(inspection)}\n\nFigure: {out / 'inspection.png'}"
     if inspection.rates is not None:
         if inspection.point is not None:
             given["operating_point"] = inspection.point

@@ -20,13 +20,13 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
 from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.evaluation.claims import claims
+from koetc_learn.studies.ablation_records import Record
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.training.course import Course, Schedule
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.prediction import train_for_prediction
 
 METHODS = ("fixed", "learned", "prediction")
-Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
