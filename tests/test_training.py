@@ -182,8 +182,9 @@ def test_gamma_alone_games_the_certificate_and_the_claims_say_so():
 
 def test_a_plant_that_needs_no_control_is_not_exploited():
     A, B = np.array([[0.8, 0.1], [0.0, 0.7]]), np.array([[0.0], [1.0]])
-    controller = kl.train(linear_log(A, B, 100), kl.Polynomial(2, 1), 0.9, **QUICK | {"steps": 30, "refine": 4})
-    assert controller.gamma <= 0.9
+    data = linear_log(A, B, 100)
+    controller = kl.train(data, kl.Polynomial(2, 1), 0.9, **QUICK | {"steps": 30, "refine": 4})
+    assert controller.gamma <= kl.design(data, kl.Polynomial(2, 1), 0.9, scale=True).gamma
     assert controller.info["training"]["result"]["cost"] < 1.01
 
 

@@ -66,10 +66,10 @@ class Inspection:
             self.fits[delays], self.ahead = (fits[0], fits[1]), ahead
 
     def _likely_delays(self) -> list[int]:
-        """The fewest whose multi-step error is within a quarter, or a point of fit, of the best; then fewer."""
+        """The fewest whose multi-step error is within a quarter, or two points of fit, of the best; then fewer."""
         errors = {delays: 1 - fits[1] for delays, fits in self.fits.items()}
         best = min(errors.values(), default=0.0)
-        enough = next((delays for delays, error in errors.items() if error <= max(1.25 * best, best + 0.01)), 0)
+        enough = next((delays for delays, error in errors.items() if error <= max(1.25 * best, best + 0.02)), 0)
         return [delays for delays in reversed(DELAYS) if delays <= enough]
 
     def _examine_with(self, candidates: list[int]) -> None:

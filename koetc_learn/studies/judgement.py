@@ -63,7 +63,8 @@ class Judgement:
             text += f" ({ours.diverged} diverged)" if ours.diverged else ""
             text += "" if base is None else f", against {base.runs - base.converged} under the linear baseline"
             return Verdict("bad", f"{text}. They count as sending on every step.")
-        text = f"On {where}, all {ours.runs} runs converged, sending on {ours.sent:.1%} of steps"
+        runs = "the run" if ours.runs == 1 else f"all {ours.runs} runs"
+        text = f"On {where}, {runs} converged, sending on {ours.sent:.1%} of steps"
         better = True
         if base is not None and base.cost > 0:
             text += f" (linear baseline: {base.sent:.1%}) at {ours.cost / base.cost:.2f} times the baseline's cost"

@@ -36,6 +36,7 @@ from koetc_learn.training.starts import draw_starts
 from koetc_learn.training.validation import Validation
 
 # With γ >= 1, a state that grows away from the held one is never sent. This also removes the reward for K = 0.
+# A linear design that starts above the cap keeps its own γ as the limit.
 GAMMA_CAP = 0.9
 BATCH_SAMPLES = 1024  # a step sees this many pairs, or 20 per column if that is more, however long the log
 VALIDATION_RUNS = 192 * MEMBERS
@@ -69,7 +70,6 @@ class Course:
     ) -> None:
         self.problem, self.objective, self.schedule = problem, objective, schedule
         self.trained_on = "data" if plant is None else "plant"
-        self.gamma_cap = GAMMA_CAP if objective.safeguards else math.inf
         self.training, self.held_out = problem.pairs.split()
         statistics, seed, frame = problem.statistics, schedule.seed, problem.frame
         if len(self.training) < 4 * (frame.size + frame.m) or len(self.held_out) < 2:
@@ -81,6 +81,7 @@ class Course:
         like = torch.zeros((), dtype=dtype, device=problem.device)
 
         linear, samples = linear_baseline(problem, scale=True), self.training.sample(SURROGATE_SAMPLES)
+        self.gamma_cap = max(GAMMA_CAP, linear.gamma) if objective.safeguards else math.inf
         anchors = Anchors.of(samples, statistics)
         width = Lift.as_given(dictionary, frame, samples.now, statistics.whitening(samples)).mixing.shape[0]
         batch = self.training.sample(max(BATCH_SAMPLES, 20 * (width + frame.m)))
