@@ -1,6 +1,5 @@
 """One step of the loop as an ONNX graph."""
 
-import logging
 import warnings
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from koetc_learn._support import checks
 from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike, write_bytes
+from koetc_learn._support.warning import errors_only
 from koetc_learn.control.policy import Memory
 from koetc_learn.errors import ArgumentError
 
@@ -45,11 +45,8 @@ class _Step(nn.Module):
 def export_onnx(controller: "Controller", path: PathLike) -> None:
     for module in ("onnx", "onnxscript"):
         checks.optional_module(module, "onnx")
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
     try:
-        with cpu_default(), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        with cpu_default(), torch.no_grad(), errors_only("torch.onnx"), warnings.catch_warnings(action="ignore"):
             step = _Step(controller).eval()
             example = (step.state.clone(), step.state.new_zeros(sum(step.sizes)))
             program = torch.onnx.export(
@@ -62,8 +59,6 @@ def export_onnx(controller: "Controller", path: PathLike) -> None:
             f"{type(controller.lift_module.dictionary).__name__} cannot be exported: write its features with "
             f"plain torch operations and no branches on values. The exporter said: {str(error.__cause__)[:300]}"
         ) from error
-    finally:
-        logger.setLevel(level)
     assert program is not None
     model = program.model_proto
     for node in model.graph.node:

@@ -1,6 +1,5 @@
 """Running the Lightning module: trainer, loggers, progress bar and Ctrl-C."""
 
-import logging
 import signal
 import sys
 import threading
@@ -16,6 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from koetc_learn._support import checks
+from koetc_learn._support.warning import errors_only
 from koetc_learn.training.module import LiftTraining
 
 
@@ -79,14 +79,6 @@ def fit(module: LiftTraining, device: torch.device, loggers: list[Logger]) -> No
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Its tips on hardware and data loaders do not apply here."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    with errors_only("lightning.pytorch", "lightning.fabric"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        yield

@@ -89,6 +89,10 @@ class Refinement:
         K = torch.cat([self.K[:, :size] + change, self.K[:, size:] * (1 + scalars[:, 1, None, None])], 2)
         return T, T @ self.A @ inverse, T @ self.B, K @ inverse, torch.exp(-torch.relu(scalars[:, 2] - 0.15))
 
+    def _gamma(self, A: Tensor, B: Tensor, K: Tensor, share: Tensor) -> Tensor:
+        """The threshold that runs. Scoring and certifying must agree on it."""
+        return share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K).clamp_max(self.gamma_cap)
+
     def _score(self, points: Array, trials: Trials) -> tuple[Tensor, Verdict | None]:
         T, A, B, K, share = self._decode(points)
         slowest = torch.linalg.eigvals(A + B @ K).abs().amax(1) ** 2 / self.problem.alpha
@@ -98,7 +102,7 @@ class Refinement:
             return scores, None
         T, A, B, K, share = (part[feasible] for part in (T, A, B, K, share))
         try:
-            gamma = share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K).clamp_max(self.gamma_cap)
+            gamma = self._gamma(A, B, K, share)
         except (InfeasibleError, SolverError):
             return scores, None
         deadband = torch.full_like(gamma, self.controller.deadband)
@@ -116,7 +120,7 @@ class Refinement:
         lift = copy.deepcopy(self.controller.lift_module)
         lift.mixing = lift.mixing @ T
         try:
-            gamma = share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K).clamp_max(self.gamma_cap)
+            gamma = self._gamma(A, B, K, share)
             certificate = certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, float(gamma))
         except (InfeasibleError, SolverError):
             return None
