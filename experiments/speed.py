@@ -21,9 +21,9 @@ import numpy as np
 import torch
 
 import koetc_learn as kl
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
+from koetc_learn.identification import lifted_fit
 from koetc_learn.paper import algorithm, example_2, experiments
-from koetc_learn.synthesis import identification
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.training.course import Course, Schedule
 
@@ -113,8 +113,8 @@ def logs() -> None:
         controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, 0.95)
         jobs = [
             lambda data=data, dictionary=dictionary: kl.design(data, dictionary, 0.95),
-            lambda lift=controller.lift_module, problem=problem: identification.fit(
-                identification.lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
+            lambda lift=controller.lift_module, problem=problem: lifted_fit.fit(
+                lifted_fit.lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
             ),
         ]
         if importlib.util.find_spec("pykoop"):

@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 from koetc_learn.errors import KoetcError, KoetcWarning
 
 if TYPE_CHECKING:
-    from koetc_learn.control.controller import Controller
-    from koetc_learn.control.design import design, smallest_alpha
-    from koetc_learn.control.storage import load
-    from koetc_learn.data.logs import read_log
+    from koetc_learn.control.controller import Controller, load
     from koetc_learn.data.trajectories import Trajectories
+    from koetc_learn.designing.design import design, smallest_alpha
     from koetc_learn.dictionaries.autoencoder import Autoencoder
     from koetc_learn.dictionaries.base import Dictionary
     from koetc_learn.dictionaries.monomials import Monomials
@@ -22,6 +20,7 @@ if TYPE_CHECKING:
     from koetc_learn.evaluation.claims import claims
     from koetc_learn.evaluation.run import Run
     from koetc_learn.evaluation.simulator import simulate
+    from koetc_learn.logs.reader import read_log
     from koetc_learn.plants.benchmarks import make_plant
     from koetc_learn.plants.collection import collect
     from koetc_learn.plants.gym import GymPlant
@@ -41,10 +40,9 @@ __all__ = [
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
 _MODULES = {
-    "control.controller": ["Controller"],
-    "control.design": ["design", "smallest_alpha"],
-    "control.storage": ["load"],
-    "data.logs": ["read_log"],
+    "control.controller": ["Controller", "load"],
+    "designing.design": ["design", "smallest_alpha"],
+    "logs.reader": ["read_log"],
     "data.trajectories": ["Trajectories"],
     "dictionaries.autoencoder": ["Autoencoder"],
     "dictionaries.base": ["Dictionary"],

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.operating_point import make_frame
 from koetc_learn.data.pairs import Pairs
+from koetc_learn.designing.problem import Problem
 
 
 def counting_data(lengths):

@@ -6,7 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import koetc_learn as kl
 from koetc_learn._support import devices
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.training.course import Course, Schedule
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

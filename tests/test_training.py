@@ -7,7 +7,7 @@ import torch
 from helpers import DICTIONARIES, FINITE_ESCAPE, QUICK, RIGID_BODY, linear_log
 
 import koetc_learn as kl
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError
 from koetc_learn.training.course import Course, Schedule
 from koetc_learn.training.learner import Learner

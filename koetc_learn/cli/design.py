@@ -4,9 +4,9 @@ from pathlib import Path
 
 from koetc_learn._support.devices import threads
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
-from koetc_learn.control.design import solve
+from koetc_learn.designing.design import solve
+from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
 from koetc_learn.studies.judgement import Judgement
-from koetc_learn.synthesis.surrogate_fit import SURROGATE_STEPS
 
 
 def run(settings: Settings, out: Path) -> str:

@@ -7,9 +7,9 @@ from pathlib import Path
 from koetc_learn._support.files import write_text
 from koetc_learn.cli.launch import quoted
 from koetc_learn.cli.settings import Settings, log_of, picked
-from koetc_learn.data.logs import FileOptions, open_table, sources
 from koetc_learn.errors import ArgumentError, KoetcWarning
 from koetc_learn.evaluation import figures
+from koetc_learn.logs.reader import FileOptions, open_table, sources
 from koetc_learn.studies.inspection import Inspection
 from koetc_learn.studies.inspection_output import describe, describe_columns, draw
 

@@ -12,10 +12,9 @@ from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
 from koetc_learn._support.files import write_text
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem
-from koetc_learn.control.storage import load
+from koetc_learn.control.controller import Controller, load
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, KoetcError
 from koetc_learn.plants.benchmarks import make_plant
@@ -58,7 +57,7 @@ def protocol_of(settings: Settings) -> Protocol:
 
 
 def log_of(settings: Settings) -> Trajectories:
-    from koetc_learn.data.logs import read_log  # pandas takes a second to import
+    from koetc_learn.logs.reader import read_log  # pandas takes a second to import
 
     return read_log(**settings["data"])
 

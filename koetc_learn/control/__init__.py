@@ -1,1 +1,1 @@
-"""The controller: design, trigger and hold, runtime, storage and export."""
+"""What runs: the controller, its trigger and hold, and the two ends of the link."""

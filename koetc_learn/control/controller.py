@@ -1,6 +1,6 @@
 """The result of `design` and `train`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,18 @@ import torch
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
-from koetc_learn.control.policy import Policy
+from koetc_learn.control.graph import StepGraph
+from koetc_learn.control.loop import Loop
+from koetc_learn.control.policy import HOLDS, TRIGGERS, Policy
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
 from koetc_learn.data.frame import Frame
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, SolverError
+from koetc_learn.export import controller_file, onnx_file
+from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import Certificate
-from koetc_learn.synthesis.surrogate import Surrogate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +49,8 @@ class Controller:
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
             raise SolverError("The Lyapunov inequality fails its eigenvalue check, so there is no controller.")
+        checks.choice("hold", self.hold, HOLDS)
+        checks.choice("trigger", self.trigger, TRIGGERS)
         self.lift_module.requires_grad_(False).eval()
 
     @property
@@ -96,10 +102,9 @@ class Controller:
             limits, self.hold, self.trigger, self.heartbeat,
         )  # fmt: skip
 
-    def applied(self, u: Array) -> Array:
-        """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
-        u = u + self.frame.input
-        return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.frame, self.lift_module, self.policy, self.input_limits)
 
     def lift(self, x: Any) -> Array:
         """States (..., n) in the user's units -> observables (..., p).
@@ -119,13 +124,13 @@ class Controller:
 
     def runtime(self) -> Runtime:
         """A fresh loop: `u, sent = loop.step(x)`."""
-        return Runtime(self)
+        return Runtime(self.loop)
 
     def sensor_side(self) -> SensorSide:
-        return SensorSide(self)
+        return SensorSide(self.loop)
 
     def controller_side(self) -> ControllerSide:
-        return ControllerSide(self)
+        return ControllerSide(self.loop)
 
     def state_space(self) -> Any:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
@@ -134,18 +139,24 @@ class Controller:
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
-        from koetc_learn.control.storage import save
-
-        save(self, path)
+        controller_file.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
     def export_onnx(self, path: PathLike) -> None:
         """Write one step of the loop as `(x, memory) -> (u, sent, next_memory)`. Needs the `onnx` extra."""
-        from koetc_learn.control.export import export_onnx
-
-        export_onnx(self, path)
+        with cpu_default(), torch.no_grad():
+            graph = StepGraph(self.loop)
+        onnx_file.write(path, graph, graph.example(), type(self.lift_module.dictionary).__name__)
 
     def __repr__(self) -> str:
         return (
             f"Controller({type(self.lift_module.dictionary).__name__}, p={len(self.A)}, alpha={self.alpha:g}, "
             f"gamma={self.gamma:.4g}, hold={self.hold!r}, trigger={self.trigger!r}, deadband={self.deadband:.3g})"
         )
+
+
+def load(path: PathLike) -> Controller:
+    """Open a saved controller on the CPU, and check its certificate again.
+
+    A custom dictionary's class must have been imported by your program: the file cannot import it.
+    """
+    return controller_file.read(path, Controller)

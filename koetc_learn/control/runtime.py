@@ -1,18 +1,16 @@
 """The two ends of the link, and the loop that joins them."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn.control.loop import Loop
 from koetc_learn.control.policy import Memory
 from koetc_learn.errors import ArgumentError
-
-if TYPE_CHECKING:
-    from koetc_learn.control.controller import Controller
 
 WIRE = np.dtype("<f8")
 
@@ -23,10 +21,10 @@ class SensorSide:
     It runs its own copy of the controller side, so it needs no reply and assumes that every message arrives.
     """
 
-    def __init__(self, controller: "Controller") -> None:
-        self._frame, self._policy = controller.frame, controller.policy
+    def __init__(self, loop: Loop) -> None:
+        self._frame, self._policy = loop.frame, loop.policy
         with torch.no_grad():
-            self._lift = controller.lift_module.evaluator()
+            self._lift = loop.lift.evaluator()
         self.reset()
 
     def reset(self) -> None:
@@ -57,8 +55,8 @@ class SensorSide:
 class ControllerSide:
     """Consumes messages and yields inputs. Until the first message it applies the operating input."""
 
-    def __init__(self, controller: "Controller") -> None:
-        self._policy, self._applied = controller.policy, controller.applied
+    def __init__(self, loop: Loop) -> None:
+        self._policy, self._applied = loop.policy, loop.applied
         self.reset()
 
     def reset(self) -> None:
@@ -83,8 +81,8 @@ class ControllerSide:
 class Runtime:
     """Both ends in one program."""
 
-    def __init__(self, controller: "Controller") -> None:
-        self._sensor, self._controller = SensorSide(controller), ControllerSide(controller)
+    def __init__(self, loop: Loop) -> None:
+        self._sensor, self._controller = SensorSide(loop), ControllerSide(loop)
 
     def reset(self) -> None:
         self._sensor.reset()

@@ -1,1 +1,1 @@
-"""Episodes, log readers, operating point and delays, and what the data can support."""
+"""Episodes, the operating point, noise and diagnostics."""

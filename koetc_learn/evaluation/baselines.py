@@ -8,9 +8,9 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.design import solve
 from koetc_learn.control.policy import Policy
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.design import solve
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import InfeasibleError, KoetcWarning
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.evidence import POOR_FIT
+from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.evaluation.run import Run
 
 CONSISTENT_SHARE = 0.9

@@ -155,7 +155,7 @@ def _close_loop(
         if drop_rate:
             delivered = sent & (link_rng.random(count) >= drop_rate)
             u, received = policy.act(delivered, z, received)
-        u = controller.applied(u)
+        u = controller.loop.applied(u)
         record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(budget)
         record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
         record["inputs"][k, ~alive] = np.nan

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.design import design, smallest_alpha
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.design import design, smallest_alpha
 from koetc_learn.dictionaries.monomials import Monomials
 from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.simulator import simulate

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.control.design import design
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.design import design
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import KoetcError
 from koetc_learn.evaluation import figures

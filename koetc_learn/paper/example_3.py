@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from koetc_learn.control.design import design
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.design import design
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.evaluation.simulator import simulate
 from koetc_learn.paper.algorithm import algorithm_1

@@ -14,8 +14,8 @@ from koetc_learn._support import checks
 from koetc_learn._support.devices import threads
 from koetc_learn._support.files import plain, write_json
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.design import solve
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.design import solve
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
 from koetc_learn.evaluation.baselines import linear_baseline

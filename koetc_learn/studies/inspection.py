@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from koetc_learn.control.evidence import POOR_FIT, prediction_fit
 from koetc_learn.data import diagnostics
 from koetc_learn.data.instruments import instrumented
 from koetc_learn.data.operating_point import drift, make_frame
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.evidence import POOR_FIT, prediction_fit
+from koetc_learn.designing.rates import LinearModel
 from koetc_learn.errors import DataError, InfeasibleError
-from koetc_learn.synthesis.rates import LinearModel
 
 DELAYS = (0, 1, 2, 3, 4, 6, 8, 10)
 AHEAD = 10

@@ -7,7 +7,7 @@ from typing import Any
 
 from koetc_learn._support.files import write_json
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import KoetcError
 from koetc_learn.evaluation import figures, plots
 from koetc_learn.evaluation.baselines import linear_baseline

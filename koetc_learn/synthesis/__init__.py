@@ -1,1 +1,1 @@
-"""Identification, the gain and threshold layers, and the certificate."""
+"""The LMIs, their differentiable layers and the certificate."""

@@ -12,9 +12,9 @@ from torch import Tensor
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Policy
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Map
-from koetc_learn.synthesis.surrogate import Dynamics
+from koetc_learn.identification.surrogate import Dynamics
 from koetc_learn.training.rollout import Rollout, roll_out
 
 STATE_BOUND = 5  # runs are clamped to this multiple of the logged range, so that a lost one stays finite

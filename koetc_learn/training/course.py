@@ -14,16 +14,16 @@ from torch import Tensor
 from koetc_learn._support import checks
 from koetc_learn._support.devices import CPU, widest_float
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.evidence import check_held_out, with_evidence
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.anchors import Anchors
+from koetc_learn.designing.evidence import check_held_out, with_evidence
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, DataError, InfeasibleError, SolverError
 from koetc_learn.evaluation.baselines import linear_baseline
+from koetc_learn.identification.surrogate import MEMBERS, Dynamics
+from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS, fit_surrogate
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.synthesis.surrogate import MEMBERS, Dynamics
-from koetc_learn.synthesis.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS, fit_surrogate
 from koetc_learn.training import driver
 from koetc_learn.training.arena import Arena
 from koetc_learn.training.checkpoints import load_checkpoint, save_checkpoint

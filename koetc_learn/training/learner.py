@@ -11,16 +11,16 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Policy
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import rms
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
-from koetc_learn.synthesis import identification
+from koetc_learn.identification import lifted_fit
+from koetc_learn.identification.lifted_fit import Batch
 from koetc_learn.synthesis.certificate import certify
-from koetc_learn.synthesis.identification import Batch
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
@@ -70,7 +70,7 @@ class Learner(nn.Module):
             states = torch.from_numpy(samples.now @ scaling)
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
-        identification.check_sample_count(len(samples.now), size + count, problem.frame.m)
+        lifted_fit.check_sample_count(len(samples.now), size + count, problem.frame.m)
         _check_observables(np.hstack([states[:, : problem.frame.n].numpy(), features]))
         self.batch = Batch.weighted(samples, statistics)
         self.anchors = None
@@ -127,7 +127,7 @@ class Learner(nn.Module):
         if pairs is None:
             rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
         else:
-            rows, count = identification.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
+            rows, count = lifted_fit.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
         A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
         return lift, A, B / torch.from_numpy(self.problem.statistics.input_scale)
 
@@ -153,7 +153,7 @@ class Learner(nn.Module):
         return torch.block_diag(self._here(W), self.feature_basis @ self.mixing), free_gain
 
     def _table(self, rows: Tensor, p: int) -> Tensor:
-        return self._unit_inputs(identification.resolved(rows, p, self.problem.frame.m), p)
+        return self._unit_inputs(lifted_fit.resolved(rows, p, self.problem.frame.m), p)
 
     def _unit_inputs(self, table: Tensor, p: int) -> Tensor:
         return table / nn.functional.pad(self.input_scale.to(table.device).to(table.dtype), (p, p), value=1.0)
@@ -166,7 +166,7 @@ class Learner(nn.Module):
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
         ridge = RIDGE[self.problem.hold] * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
-        A, B = identification.fit(table, p, ridge, RANK_FLOOR, prior)
+        A, B = lifted_fit.fit(table, p, ridge, RANK_FLOOR, prior)
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
             slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()

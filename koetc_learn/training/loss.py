@@ -8,7 +8,7 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.synthesis.surrogate import MEMBERS
+from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.arena import Arena
 from koetc_learn.training.learner import Design
 from koetc_learn.training.objective import Objective

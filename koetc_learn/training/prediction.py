@@ -2,11 +2,11 @@
 
 import torch
 
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError
-from koetc_learn.synthesis import identification
+from koetc_learn.identification import lifted_fit
 
 
 def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 300) -> Dictionary:
@@ -18,14 +18,14 @@ def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 
     if not (parameters := list(lift.parameters())):
         return lift.dictionary
     batch, (p, m) = (
-        identification.Batch.weighted(samples, statistics),
+        lifted_fit.Batch.weighted(samples, statistics),
         (lift.mixing.shape[1], problem.frame.m),
     )
     states, optimizer = batch.windows[-2, :256] @ lift.scaling, torch.optim.Adam(parameters)
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / steps)
-        table = identification.resolved(batch.rows(lift.evaluator()), p, m)
-        A, B = identification.fit(table, p, table.new_zeros(p), floor=1e-4)
+        table = lifted_fit.resolved(batch.rows(lift.evaluator()), p, m)
+        A, B = lifted_fit.fit(table, p, table.new_zeros(p), floor=1e-4)
         error = (table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T).square().sum(0) / table[:, -p:].square().sum(0)
         optimizer.zero_grad()
         ((error + 1e-6).log().mean() + 0.1 * lift.dictionary.penalty(states)).backward()

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem
+from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.layers import ThresholdLayer
-from koetc_learn.synthesis.surrogate import MEMBERS
 from koetc_learn.training.validation import Trials, Validation, Verdict
 
 POPULATION = 20

@@ -8,7 +8,7 @@ from torch import Tensor
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.frame import Frame
 from koetc_learn.dictionaries.base import Map
-from koetc_learn.synthesis.surrogate import Dynamics
+from koetc_learn.identification.surrogate import Dynamics
 
 
 class Rollout(NamedTuple):

@@ -8,8 +8,8 @@ import torch
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training.course import Course, Schedule

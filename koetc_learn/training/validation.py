@@ -12,7 +12,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Policy
 from koetc_learn.dictionaries.base import Map
-from koetc_learn.synthesis.surrogate import MEMBERS
+from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.arena import Arena, Outcome
 
 # Every second run has its threshold raised by this factor and counts for failures only. A design that is

@@ -11,8 +11,8 @@ from koetc_learn._support.devices import CPU, to_float64, widest_float
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import Statistics
-from koetc_learn.synthesis.identification import project
-from koetc_learn.synthesis.surrogate import MEMBERS, Surrogate, hidden_layer
+from koetc_learn.identification.lifted_fit import project
+from koetc_learn.identification.surrogate import MEMBERS, Surrogate, hidden_layer
 
 SURROGATE_SAMPLES = 4000
 SURROGATE_STEPS = 300

@@ -8,16 +8,17 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.evidence import check_held_out, with_evidence
-from koetc_learn.control.fixed_model import RIDGES, FixedModel, Solution
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.evidence import check_held_out, with_evidence
+from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
+from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, InfeasibleError
-from koetc_learn.synthesis import identification, modes
+from koetc_learn.identification import lifted_fit
+from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
+from koetc_learn.synthesis import modes
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
-from koetc_learn.synthesis.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 
 
 def design(
@@ -104,7 +105,7 @@ def solve(
     controller = problem.controller(model.lift, certificate)
 
     held_out, doubts = None, []
-    if identification.has_full_rank(model.training_table, model.p + problem.frame.m):
+    if lifted_fit.has_full_rank(model.training_table, model.p + problem.frame.m):
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)
     if ridge > RIDGES[0]:
         doubts.append(

@@ -9,8 +9,8 @@ from pandas.api import types
 from pandas.tseries.api import guess_datetime_format
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.table import Table
 from koetc_learn.errors import DataError
+from koetc_learn.logs.table import Table
 
 
 def numbers(cells: pd.Series, name: str, table: Table) -> Array:

@@ -10,7 +10,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.data.pairs import Samples
 from koetc_learn.data.statistics import Statistics, regress, rms
 from koetc_learn.errors import InfeasibleError
-from koetc_learn.synthesis.identification import Batch, resolved
+from koetc_learn.identification.lifted_fit import Batch, resolved
 from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.modes import check_decay_rate
 

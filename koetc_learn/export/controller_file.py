@@ -1,35 +1,33 @@
 """Controllers on disk. docs/files.md specifies the format, which later releases must keep reading."""
 
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from koetc_learn._support import checks, tensor_files
+from koetc_learn._support import tensor_files
 from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.tensor_files import prefixed, under
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import HOLDS, TRIGGERS
 from koetc_learn.data.frame import Frame
 from koetc_learn.dictionaries import autoencoder, polynomial, rbf  # noqa: F401  (defining them registers them)
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import KoetcError, StorageError
+from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import Certificate
-from koetc_learn.synthesis.surrogate import Surrogate
 
 VERSION = 1
+Built = TypeVar("Built")
+_SETTINGS = ("hold", "trigger", "deadband", "heartbeat", "info")
 _ARRAYS = ("input_limits", "Q", "R", "state_range", "noise")
 
 
-def save(controller: Controller, path: PathLike) -> None:
-    frame, certificate, dictionary = (
-        controller.frame,
-        controller.certificate,
-        controller.lift_module.dictionary,
-    )
+def write(path: PathLike, parts: dict[str, Any]) -> None:
+    """`parts` are the fields of a controller, by name."""
+    frame, certificate, dictionary = parts["frame"], parts["certificate"], parts["lift_module"].dictionary
     try:
         config = json.loads(json.dumps(dictionary.config(), allow_nan=False, default=lambda value: value.tolist()))
     except (AttributeError, TypeError, ValueError):
@@ -41,30 +39,27 @@ def save(controller: Controller, path: PathLike) -> None:
         "dictionary": {"kind": dictionary.kind(), "config": config},
         **{name: getattr(frame, name) for name in ("delays", "state_names", "input_names", "sample_time")},
         **{name: getattr(certificate, name) for name in ("alpha", "gamma", "gamma_star")},
-        **{name: getattr(controller, name) for name in ("hold", "trigger", "deadband", "heartbeat", "info")},
+        **{name: parts[name] for name in _SETTINGS},
     }
     arrays = {
         "operating_state": frame.state,
         "operating_input": frame.input,
         **{name: getattr(certificate, name) for name in "ABKS"},
-        **{name: getattr(controller, name) for name in _ARRAYS},
+        **{name: parts[name] for name in _ARRAYS},
     }
     tensors = {name: torch.from_numpy(values.copy()) for name, values in arrays.items() if values is not None}
-    tensors |= prefixed("lift", controller.lift_module.state_dict())
-    if controller.surrogate is not None:
-        tensors |= prefixed("surrogate", controller.surrogate.state_dict())
+    tensors |= prefixed("lift", parts["lift_module"].state_dict())
+    if parts["surrogate"] is not None:
+        tensors |= prefixed("surrogate", parts["surrogate"].state_dict())
     tensor_files.write(path, "controller", VERSION, description, tensors)
 
 
-def load(path: PathLike) -> Controller:
-    """Open a saved controller on the CPU, and check its certificate again.
-
-    A custom dictionary's class must have been imported by your program: the file cannot import it.
-    """
+def read(path: PathLike, build: Callable[..., Built]) -> Built:
+    """Call `build` with the fields of the controller. Whatever it refuses is a fault of the file."""
     description, tensors = tensor_files.read(path, "controller", VERSION)
     try:
         with cpu_default(), torch.random.fork_rng([]):  # a custom dictionary may draw its first weights
-            return _controller(description, tensors)
+            return build(**_parts(description, tensors))
     except StorageError:
         raise
     except (KoetcError, KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -74,7 +69,7 @@ def load(path: PathLike) -> Controller:
         ) from None
 
 
-def _controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> Controller:
+def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
     kind = description["dictionary"]["kind"]
     if kind not in Dictionary.known:
         raise StorageError(
@@ -95,11 +90,11 @@ def _controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> Cont
         **{name: description[name] for name in ("alpha", "gamma", "gamma_star")},
     )
     surrogate = under("surrogate", tensors)
-    return Controller(
-        frame, lift, certificate,
-        hold=checks.choice("hold", description["hold"], HOLDS),
-        trigger=checks.choice("trigger", description["trigger"], TRIGGERS),
-        deadband=description["deadband"], heartbeat=description["heartbeat"],
-        surrogate=Surrogate(**surrogate) if surrogate else None, info=description["info"],
+    return {
+        "frame": frame,
+        "lift_module": lift,
+        "certificate": certificate,
+        "surrogate": Surrogate(**surrogate) if surrogate else None,
+        **{name: description[name] for name in _SETTINGS},
         **{name: arrays[name] for name in _ARRAYS},
-    )  # fmt: skip
+    }

@@ -8,15 +8,16 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, has_float64
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import regress, rms
+from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rates import TOLERATED_DEMAND
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import InfeasibleError
-from koetc_learn.synthesis import identification, modes
+from koetc_learn.identification import lifted_fit
+from koetc_learn.synthesis import modes
 from koetc_learn.synthesis.layers import GainLayer
-from koetc_learn.synthesis.rates import TOLERATED_DEMAND
 
 # The ridge on the features of an inexact lift. The later ones serve when the first leaves a slow mode that the
 # input seems to reach only through the residual, and that LQR then answers with an absurd gain.
@@ -38,7 +39,7 @@ class FixedModel:
         scaling = problem.statistics.whitening(samples) if scale else None
         self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
         self.p = self.lift.mixing.shape[1]
-        identification.check_sample_count(len(problem.pairs), self.p, m)
+        lifted_fit.check_sample_count(len(problem.pairs), self.p, m)
         with torch.no_grad():
             self.z = self.lift(torch.from_numpy(samples.now)).numpy()
         if scale:
@@ -48,16 +49,16 @@ class FixedModel:
 
         self.training, self.held_out = parts = problem.pairs.split()
         self.training_table, *rest = self._tables([part for part in parts if len(part)])
-        self.table = identification.compress([self.training_table, *rest])
+        self.table = lifted_fit.compress([self.training_table, *rest])
         # Blocks of time leave gaps of `delays` pairs between them, which only a long log can do without.
         if sum(map(len, parts)) < 0.99 * len(problem.pairs):
             (self.table,) = self._tables([problem.pairs])
-        identification.check_rank(self.table[:, -2 * self.p - m :], self.p, m)
+        lifted_fit.check_rank(self.table[:, -2 * self.p - m :], self.p, m)
 
     def fit(self, table: Tensor, ridge: float = RIDGES[0]) -> tuple[Array, Array]:
-        table = identification.resolved(table, self.p, self.problem.frame.m)
+        table = lifted_fit.resolved(table, self.p, self.problem.frame.m)
         feature_sizes = torch.linalg.vector_norm(table[:, : self.p], dim=0) * self.lift.nonlinear.to(table.device)
-        A, B = identification.fit(table, self.p, ridge * feature_sizes)
+        A, B = lifted_fit.fit(table, self.p, ridge * feature_sizes)
         return A.cpu().numpy(), B.cpu().numpy()
 
     def unit(self, A: Array, B: Array) -> tuple[Array, Array]:
@@ -95,6 +96,6 @@ class FixedModel:
 
     def _tables(self, parts: list[Pairs]) -> list[Tensor]:
         self.lift.to(self.problem.device if has_float64(self.problem.device) else CPU)
-        tables = [identification.lifted_rows(self.lift, part, self.problem.statistics) for part in parts]
+        tables = [lifted_fit.lifted_rows(self.lift, part, self.problem.statistics) for part in parts]
         self.lift.to(CPU)
         return tables

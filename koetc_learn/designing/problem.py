@@ -21,13 +21,13 @@ from koetc_learn.data.operating_point import make_frame
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.rates import LinearModel
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError
+from koetc_learn.identification.lifted_fit import check_sample_count
 from koetc_learn.synthesis.certificate import Certificate
-from koetc_learn.synthesis.identification import check_sample_count
 from koetc_learn.synthesis.layers import BACKENDS
-from koetc_learn.synthesis.rates import LinearModel
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
 DEADBAND_PER_NOISE = 1.5 * math.sqrt(2)

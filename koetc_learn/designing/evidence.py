@@ -10,11 +10,11 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.files import plain
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.problem import Problem
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import regress, rms
-from koetc_learn.synthesis.rates import TOLERATED_DEMAND
-from koetc_learn.synthesis.surrogate import Surrogate
+from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rates import TOLERATED_DEMAND
+from koetc_learn.identification.surrogate import Surrogate
 
 FIT_STEPS = 5
 POOR_FIT = 0.5

@@ -14,12 +14,12 @@ import pandas as pd
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.warning import warn
-from koetc_learn.data import binary_files, columns, episodes, values
-from koetc_learn.data.columns import Column
-from koetc_learn.data.table import Table
-from koetc_learn.data.text_files import open_text
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError, DataError
+from koetc_learn.logs import binary_files, columns, episodes, values
+from koetc_learn.logs.columns import Column
+from koetc_learn.logs.table import Table
+from koetc_learn.logs.text_files import open_text
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".npz", ".mat", ".xlsx")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from koetc_learn.data import text_layout
-from koetc_learn.data.table import MOST_ROWS, Table
 from koetc_learn.errors import DataError
+from koetc_learn.logs import text_layout
+from koetc_learn.logs.table import MOST_ROWS, Table
 
 HEAD_BYTES = 2**19
 HEAD_LINES = 1000

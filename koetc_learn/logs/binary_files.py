@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from koetc_learn._support import checks
-from koetc_learn.data import text_layout
-from koetc_learn.data.table import MOST_BYTES, Table
-from koetc_learn.data.text_files import HEAD_LINES
 from koetc_learn.errors import DataError, KoetcError
+from koetc_learn.logs import text_layout
+from koetc_learn.logs.table import MOST_BYTES, Table
+from koetc_learn.logs.text_files import HEAD_LINES
 
 WIDEST_MATRIX = 1000
 

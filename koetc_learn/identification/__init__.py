@@ -1,0 +1,1 @@
+"""Models from data: the lifted fit, the observer and the surrogate."""
