@@ -87,3 +87,47 @@ def _rigid_body(x, u):
 
 FINITE_ESCAPE = kl.Plant(partial(runge_kutta, _escape, dt=0.05), [1.3, 1.3], dither=1.5)
 RIGID_BODY = kl.Plant(partial(runge_kutta, _rigid_body, dt=0.05), [2, 2, 2], inputs=2)
+
+
+class LinearRig:
+    """`x+ = A x + B u[k - dead]`, `y = C x`, with the inputs on their way in the state."""
+
+    def __init__(self, A, B, C, dead=0):
+        self.A, self.B, self.C = (np.atleast_2d(np.array(part, dtype=float)) for part in (A, B, C))
+        (self.order, self.m), self.dead = self.B.shape, np.resize(dead, self.B.shape[1])
+        self.rest = np.zeros(self.order + self.m * self.dead.max())
+
+    def __call__(self, x, u):
+        line = np.concatenate([u, x[..., self.order :]], -1)
+        acting = line[..., self.m * self.dead + np.arange(self.m)]
+        return np.concatenate([x[..., : self.order] @ self.A.T + acting @ self.B.T, line[..., : -self.m]], -1)
+
+    def measure(self, x):
+        return x[..., : self.order] @ self.C.T
+
+    def log(self, samples=3000, episodes=1, noise=0.01, dwell=10, feedback=None, disturbance=0.0, dither=1.0, seed=0):
+        rng, x = np.random.default_rng(seed), np.tile(self.rest, (episodes, 1))
+        steps = dither * np.repeat(rng.normal(size=(samples // dwell, episodes, self.m)), dwell, 0)
+        outputs, inputs = [], []
+        for step in steps:
+            outputs.append(self.measure(x) + noise * rng.normal(size=(episodes, len(self.C))))
+            inputs.append(step + (feedback(outputs[-1], outputs[-2:][0]) if feedback else 0))
+            x = self(x, inputs[-1] + disturbance * rng.normal(size=step.shape))
+        return kl.Trajectories(np.swapaxes(outputs, 0, 1), np.swapaxes(inputs, 0, 1))
+
+    def run(self, controller, steps=300, **options):
+        return kl.simulate(self, controller, self.rest, steps, measure=self.measure, **options)
+
+
+TWO_LAGS = LinearRig([[0.9, 0.1], [0, 0.8]], [[0], [0.2]], [[1, 0]])
+UNSTABLE = LinearRig([[1.005, 0.1], [0.1, 1.005]], [[0.005], [0.1]], [[1, 0]])
+COUPLED = LinearRig(np.diag([0.9, 0.85]), [[0.1, 0.05], [-0.06, 0.15]], np.eye(2), dead=[2, 7])
+
+
+def pd_feedback(y, before):
+    """Holds `UNSTABLE`."""
+    return -2.5 * y - 20 * (y - before)
+
+
+def linear_design(data, alpha=0.8, **options):
+    return kl.design(data, kl.Polynomial(data.n, 1), alpha, **{"observer": "auto"} | options)

@@ -64,11 +64,25 @@ def test_the_disk_is_damped_on_its_makers_model():
 def test_what_inspect_suggests_can_be_designed(rig, columns, point, held_by, sample_time):
     data = kl.read_log(LOGS / rig, **columns)
     found = Inspection(data, point)
-    controller = kl.design(
-        data, kl.Polynomial(data.n, 1), found.rates[1], delays=found.delays, operating_point=point, scale=True
-    )
+    state = {"delays": found.delays} if found.observer is None else {"observer": "auto"}
+    controller = kl.design(data, kl.Polynomial(data.n, 1), found.rates[1], operating_point=point, scale=True, **state)
+    assert found.observer is not None
     assert data.sample_time == pytest.approx(sample_time, rel=0.01)
-    np.testing.assert_allclose(controller.operating_point[1], held_by, rtol=0.08)
+    np.testing.assert_allclose(controller.operating_point[1], held_by, rtol=0.08, atol=1e-9)
     assert not any("excitation" in warning for warning in controller.warnings)
     if rig == "qube-servo":
         assert 1.015 < np.abs(np.linalg.eigvals(controller.A)).max() < 1.035
+
+
+@pytest.mark.parametrize("options", [{}, {"observer": "auto"}])
+def test_a_swing_up_says_too_little_about_the_top(options):
+    data = kl.read_log(LOGS / "dfki-pendulum", states=["position", "velocity"], inputs=["torque"])
+    controller = kl.design(data, kl.Polynomial(2, 1), 0.97, operating_point=[np.pi, 0], **options)
+    assert any("near the operating point" in warning for warning in controller.warnings)
+
+
+def test_a_smooth_input_is_taken_for_neither_feedback_nor_a_dead_time():
+    data = kl.read_log(LOGS / "unbalanced-disk", states=["th"], inputs=["u"])
+    controller = kl.design(data, kl.Polynomial(1, 1), 0.9, observer="auto")
+    assert controller.info["observer"]["dead_times"] == [0]
+    assert not any("lacks excitation" in warning for warning in controller.warnings)

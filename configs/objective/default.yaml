@@ -6,4 +6,5 @@ decay: 0.3
 coverage: 2.0
 reconstruction: 0.01
 cost_ceiling: 0.95
+error_ceiling: 1.2
 safeguards: true

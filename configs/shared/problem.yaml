@@ -13,5 +13,7 @@ trigger: static
 deadband: null
 heartbeat: null
 delays: 0
+observer: null
+track: null
 input_limits: null
 backend: auto

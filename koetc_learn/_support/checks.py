@@ -68,6 +68,19 @@ def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array
     return np.broadcast_to(values, (size,)).copy()
 
 
+def schedule(name: str, value: Any, size: int, steps: int | None = None) -> Array:
+    """Return `size` finite numbers. With `steps`, return a row for each step, from one row or that many."""
+    values = array(name, value)
+    if size == 1 and values.ndim < 2:
+        values = values.reshape(-1, 1) if values.size != 1 else values.reshape(1)
+    if values.shape not in ((size,), (steps, size)):
+        shapes = f"({size},)" if steps is None else f"({size},) or ({steps}, {size})"
+        raise ArgumentError(f"{name} must have shape {shapes}, got {np.shape(value)}.")
+    if not np.isfinite(values).all():
+        raise ArgumentError(f"{name} must be finite, and holds NaN or infinity.")
+    return values if steps is None else np.broadcast_to(values, (steps, size))
+
+
 def weight_matrix(name: str, value: Any, size: int, *, definite: bool) -> Array:
     """Expand a scalar, a diagonal or a matrix to a symmetric positive (semi)definite matrix."""
     values = array(name, value)

@@ -66,6 +66,6 @@ def _cell(settings: Settings, entry: Settings, seed: int) -> Cell:
         raise ArgumentError("An ablation needs a plant to judge on, such as plant=pendulum.")
     return Cell(
         str(entry["name"]), entry.get("method", "learned"), merged, protocol, partial(problem_of, merged, protocol),
-        dictionary_of(merged, protocol.plant.n), Objective(**merged["objective"]), schedule_of(merged),
+        dictionary_of(merged, protocol.plant.outputs), Objective(**merged["objective"]), schedule_of(merged),
         picked(merged, ("gain", "gamma", "scale")), merged["through_plant"],
     )  # fmt: skip

@@ -6,7 +6,7 @@ from koetc_learn._support.devices import threads
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.designing.design import solve
 from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
-from koetc_learn.studies.judgement import Judgement
+from koetc_learn.studies.operation_judgement import judgement_of
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -15,7 +15,7 @@ def run(settings: Settings, out: Path) -> str:
         problem = problem_of(settings, protocol)
         controller = solve(
             problem,
-            dictionary_of(settings, problem.frame.n),
+            dictionary_of(settings, problem.logged.frame.n),
             surrogate_steps=SURROGATE_STEPS if protocol.plant is None else 0,
             # A log's columns come in any units, and a plant's are those that the paper's γ* refers to.
             scale=settings["data"]["path"] is not None if settings["scale"] is None else settings["scale"],
@@ -23,4 +23,4 @@ def run(settings: Settings, out: Path) -> str:
         )
         write_config(settings, out, problem)
         controller.save(out / "controller.safetensors")
-        return Judgement(controller, protocol, problem).write(out, "Designed controller")
+        return judgement_of(controller, protocol, problem).write(out, "Designed controller")

@@ -34,7 +34,8 @@ def run(settings: Settings, out: Path) -> str:
     if inspection.rates is not None:
         if inspection.point is not None:
             given["operating_point"] = inspection.point
-        text += f"\nNext:\n  {_command('train', given | {'delays': inspection.delays, 'alpha': inspection.rates[1]})}"
+        given |= {"delays": inspection.delays} if inspection.observer is None else {"observer": "auto"}
+        text += f"\nNext:\n  {_command('train', given | {'alpha': inspection.rates[1]})}"
     write_text(out / "inspection.txt", text + "\n")
     return text
 

@@ -33,6 +33,8 @@ _PROBLEM = (
     "deadband",
     "heartbeat",
     "delays",
+    "observer",
+    "track",
     "operating_point",
     "input_limits",
     "backend",

@@ -6,7 +6,7 @@ from pathlib import Path
 from koetc_learn._support.devices import threads
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.errors import ArgumentError
-from koetc_learn.studies.judgement import Judgement
+from koetc_learn.studies.operation_judgement import judgement_of
 from koetc_learn.training.course import Course, Schedule
 from koetc_learn.training.objective import Objective
 
@@ -25,7 +25,7 @@ def run(settings: Settings, out: Path) -> str:
         raise ArgumentError("through_plant=true needs a plant.")
     with threads(1):
         problem = problem_of(settings, protocol)
-        dictionary, objective = dictionary_of(settings, problem.frame.n), Objective(**settings["objective"])
+        dictionary, objective = dictionary_of(settings, problem.logged.frame.n), Objective(**settings["objective"])
         course = Course(
             problem,
             dictionary,
@@ -42,4 +42,4 @@ def run(settings: Settings, out: Path) -> str:
             raise KeyboardInterrupt(
                 f"The best controller so far is in {out}. To go on, run the command again with out={out} resume=true"
             ) from None
-        return Judgement(controller, protocol, problem).write(out, "Trained controller")
+        return judgement_of(controller, protocol, problem).write(out, "Trained controller")

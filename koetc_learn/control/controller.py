@@ -13,12 +13,14 @@ from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.loop import Loop
-from koetc_learn.control.policy import HOLDS, TRIGGERS, Policy
+from koetc_learn.control.policy import HOLDS, TRIGGERS, Policy, holding_error
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.frame import DelayWindow, Frame
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, SolverError
 from koetc_learn.export import controller_file, onnx_file
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import Certificate
 
@@ -43,8 +45,10 @@ class Controller:
     R: Array
     state_range: Array  # the rows (low, high) between which most logged states lie
     noise: Array
-    surrogate: Surrogate | None = None
+    surrogate: Surrogate | LinearSurrogate | None = None
     info: dict[str, Any] = field(default_factory=dict)
+    observer: Observer | None = None
+    logged_range: Array | None = None  # the rows (least, most) of the logged states, with an observer
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
@@ -90,6 +94,11 @@ class Controller:
         return self.frame.state.copy(), self.frame.input.copy()
 
     @property
+    def track(self) -> list[str]:
+        """The outputs that follow a set-point, in its order."""
+        return [self.frame.state_names[index] for index in (self.observer.tracked if self.observer else ())]
+
+    @property
     def warnings(self) -> list[str]:
         """The reasons for doubt that were raised when the controller was made."""
         return list(self.info.get("warnings", []))
@@ -99,20 +108,25 @@ class Controller:
         limits = None if self.input_limits is None else self.input_limits - self.frame.input
         return Policy(
             self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
-            limits, self.hold, self.trigger, self.heartbeat,
+            limits, self.hold, self.trigger, self.heartbeat, holding_error(self.gain) if self.track else None,
         )  # fmt: skip
 
     @cached_property
     def loop(self) -> Loop:
-        return Loop(self.frame, self.lift_module, self.policy, self.input_limits)
+        estimator = self.observer or DelayWindow(self.frame)
+        return Loop(self.frame, estimator, self.lift_module, self.policy, self.input_limits, self.logged_range)
 
     def lift(self, x: Any) -> Array:
         """States (..., n) in the user's units -> observables (..., p).
 
         With delays, this takes the plant to have rested at x. To give its past, pass the whole window
-        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x.
+        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
+        the first estimate, for a set-point at the operating point.
         """
         frame, x = self.frame, checks.array("x", x)
+        if self.observer is not None and x.shape[-1:] == (frame.n,):
+            y, setpoint = x - frame.state, np.zeros((*x.shape[:-1], len(self.track)))
+            return self.lift_windows(self.observer.read(self.observer.first(y), y, setpoint)[0])
         if x.shape[-1:] not in ((frame.n,), (frame.size,)):
             raise ArgumentError(f"x must have shape (..., {frame.n}), got {x.shape}.")
         if x.shape[-1] == frame.n:
@@ -123,7 +137,7 @@ class Controller:
         return self.lift_module(torch.from_numpy(windows)).numpy()
 
     def runtime(self) -> Runtime:
-        """A fresh loop: `u, sent = loop.step(x)`."""
+        """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`."""
         return Runtime(self.loop)
 
     def sensor_side(self) -> SensorSide:
@@ -142,7 +156,7 @@ class Controller:
         controller_file.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
     def export_onnx(self, path: PathLike) -> None:
-        """Write one step of the loop as `(x, memory) -> (u, sent, next_memory)`. Needs the `onnx` extra."""
+        """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`."""
         with cpu_default(), torch.no_grad():
             graph = StepGraph(self.loop)
         onnx_file.write(path, graph, graph.example(), type(self.lift_module.dictionary).__name__)
@@ -150,7 +164,9 @@ class Controller:
     def __repr__(self) -> str:
         return (
             f"Controller({type(self.lift_module.dictionary).__name__}, p={len(self.A)}, alpha={self.alpha:g}, "
-            f"gamma={self.gamma:.4g}, hold={self.hold!r}, trigger={self.trigger!r}, deadband={self.deadband:.3g})"
+            f"gamma={self.gamma:.4g}, hold={self.hold!r}, trigger={self.trigger!r}, deadband={self.deadband:.3g}"
+            + ("" if self.observer is None else f", observer={self.observer.order}, track={self.track}")
+            + ")"
         )
 
 

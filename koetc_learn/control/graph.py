@@ -3,34 +3,37 @@
 import torch
 from torch import Tensor, nn
 
-from koetc_learn.control.loop import Loop
+from koetc_learn.control.loop import Loop, sensor_step
 from koetc_learn.control.policy import Memory
 
 
 class StepGraph(nn.Module):
-    """The memory is `[held (p), bank, silence, last window (d), last input (m)]`."""
+    """The memory is `[held signal, bank, silence, the estimator's memory]`."""
 
     def __init__(self, loop: Loop) -> None:
         super().__init__()
-        self.frame, self.lift = loop.frame, loop.lift.evaluator()
+        self.lift, tracked = loop.lift.evaluator(), list(loop.estimator.tracked)
         # As tensors, because the exporter would round Python's floats to single precision.
         self.policy = loop.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64))
-        self.state, self.input = map(torch.tensor, (loop.frame.state, loop.frame.input))
-        self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
-        self.sizes = [len(loop.policy.A), 1, 1, self.frame.size, self.frame.m]
-
-    def forward(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        held, bank, silence, window, last_input = memory[None].split(self.sizes, 1)
-        deviation = (x - self.state)[None]
-        window = torch.where(
-            silence == 0, self.frame.at_rest(deviation), self.frame.shift(window, last_input, deviation)
+        self.estimator = loop.estimator.converted(torch.tensor)
+        self.state, self.input, self.home = map(
+            torch.tensor, (loop.frame.state, loop.frame.input, loop.frame.state[tracked])
         )
-        sent, u, (held, bank, silence), _, _ = self.policy.step(self.lift(window), Memory(held, bank[0], silence[0]))
+        self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
+        self.sizes = [loop.policy.width, 1, 1, loop.estimator.size]
+
+    def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        held, bank, silence, past = memory[None].split(self.sizes, 1)
+        y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
+        past = torch.where(silence == 0, self.estimator.first(y), past)
+        before = Memory(held, bank[0], silence[0])
+        _, (sent, u, after, _, _), past = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted)
         applied = u[0] + self.input
         if self.limits is not None:
             applied = torch.minimum(torch.maximum(applied, self.limits[0]), self.limits[1])
-        return applied, sent[0], torch.cat([held[0], bank, silence, window[0], u[0]])
+        return applied, sent[0], torch.cat([after.held[0], after.bank, after.silence, past[0]])
 
     def example(self) -> dict[str, Tensor]:
         """The arguments of `forward` by name."""
-        return {"x": self.state.clone(), "memory": self.state.new_zeros(sum(self.sizes))}
+        arguments = {"x": self.state.clone(), "memory": self.state.new_zeros(sum(self.sizes))}
+        return arguments | {"setpoint": self.home.clone()} if len(self.home) else arguments

@@ -1,23 +1,68 @@
 """Everything between a measurement and an input, for the runtime, the simulator and the exported graph."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from koetc_learn._support.checks import Array
-from koetc_learn.control.policy import Policy
-from koetc_learn.data.frame import Frame
+from koetc_learn.control.policy import Decision, Memory, Policy
+from koetc_learn.data.frame import DelayWindow, Frame, join
+from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.identification.observer import Observer
+
+Estimator = Observer | DelayWindow
+
+
+class Step(NamedTuple):
+    signal: Any  # what a message would hold: the lifted state, then the holding input if outputs are tracked
+    decision: Decision
+    past: Any  # the estimator's next memory
+
+
+def sense(estimator: Estimator, lift: Any, past: Any, y: Any, setpoint: Any) -> Any:
+    """The signal that the trigger watches. y and the set-point are deviations from the operating point."""
+    window, holding = estimator.read(past, y, setpoint)
+    return lift(window) if holding is None else join([lift(window), holding])
+
+
+def sensor_step(
+    estimator: Estimator, lift: Any, policy: Policy, past: Any, memory: Memory, y: Any, setpoint: Any
+) -> Step:
+    """Estimate, lift, decide. Takes arrays or tensors, as its parts do."""
+    signal = sense(estimator, lift, past, y, setpoint)
+    decision = policy.step(signal, memory)
+    return Step(signal, decision, estimator.advance(past, y, decision.u))
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
     frame: Frame
+    estimator: Estimator
     lift: Lift
     policy: Policy
     input_limits: Array | None
+    logged_range: Array | None  # the rows (least, most) of the logged states
+
+    def array_lift(self) -> "ArrayLift":
+        with torch.no_grad():
+            return ArrayLift(self.lift.evaluator())
 
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
         u = u + self.frame.input
         return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
+
+
+class ArrayLift:
+    """A lift for NumPy arrays, of one window or a batch."""
+
+    def __init__(self, lift: Map) -> None:
+        self._lift = lift
+
+    def __call__(self, windows: Array) -> Array:
+        with torch.inference_mode():
+            z = self._lift(torch.from_numpy(windows if windows.ndim > 1 else windows[None])).numpy()
+        return z if windows.ndim > 1 else z[0]

@@ -3,6 +3,7 @@
 It is written in the operators that NumPy arrays and torch tensors share, for any batch shape.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,14 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from koetc_learn.data.frame import join
+
 HOLDS = ("zoh", "predictive")
 TRIGGERS = ("static", "dynamic")
+NUMBERS = ("A", "B", "K", "alpha", "gamma", "deadband", "limits", "holding_error")
 
 
 class Memory(NamedTuple):
     """What the sensor side remembers. All zeros at the start."""
 
-    held: Any  # the lifted state that the controller side believes in
+    held: Any  # the signal that the controller side believes in
     bank: Any  # η, the dynamic trigger's saved slack
     silence: Any  # steps since the last transmission; 0 before the first
 
@@ -32,7 +36,10 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Acts on lifted states z and returns inputs as deviations from the operating input."""
+    """Acts on lifted states z and returns inputs as deviations from the operating input.
+
+    When outputs are tracked, z is followed by the input `us` that holds the target, and `u = us + K z`.
+    """
 
     A: Any
     B: Any
@@ -44,10 +51,19 @@ class Policy:
     hold: str
     trigger: str
     heartbeat: int | None = None
+    holding_error: Any = None  # with tracking: see `holding_error`
+
+    @property
+    def width(self) -> int:
+        """Of the signal."""
+        return self.K.shape[-1] + (0 if self.holding_error is None else self.K.shape[-2])
+
+    def with_gain(self, K: Any) -> "Policy":
+        return replace(self, K=K, holding_error=None if self.holding_error is None else holding_error(K))
 
     def converted(self, convert: Callable[[Any], Any]) -> "Policy":
         """The same policy with its numbers passed through `convert`, to tensors for example."""
-        numbers = {name: getattr(self, name) for name in ("A", "B", "K", "alpha", "gamma", "deadband", "limits")}
+        numbers = {name: getattr(self, name) for name in NUMBERS}
         return replace(self, **{name: convert(value) for name, value in numbers.items() if value is not None})
 
     def periodic(self, period: int) -> "Policy":
@@ -57,6 +73,8 @@ class Policy:
     def compare(self, z: Any, held: Any, bank: Any) -> tuple[Any, Any]:
         """The squared error, and the budget that it must not exceed."""
         e = held - z
+        if self.holding_error is not None:
+            e, z = e @ self.holding_error, z[..., : self.K.shape[-1]]
         budget = self.gamma**2 * (z * z).sum(-1) + self.deadband**2
         return (e * e).sum(-1), budget + self.alpha * bank if self.trigger == "dynamic" else budget
 
@@ -75,10 +93,27 @@ class Policy:
     def act(self, sent: Any, z: Any, held: Any) -> tuple[Any, Any]:
         """The input, and the held state for the next step. Both ends of the link run this."""
         held = select(sent[..., None], z, held)
-        u = held @ self.K.mT
-        if self.limits is not None:
-            u = select(u < self.limits[0], self.limits[0], select(u > self.limits[1], self.limits[1], u))
-        return u, held @ self.A.mT + u @ self.B.mT if self.hold == "predictive" else held
+        z, holding = self._parts(held)
+        u = self.limited(self.demand(held))
+        if self.hold != "predictive":
+            return u, held
+        if holding is None:
+            return u, z @ self.A.mT + u @ self.B.mT
+        return u, join([z @ self.A.mT + (u - holding) @ self.B.mT, holding])
+
+    def demand(self, signal: Any) -> Any:
+        """The input before the limits."""
+        z, holding = self._parts(signal)
+        return z @ self.K.mT if holding is None else z @ self.K.mT + holding
+
+    def limited(self, u: Any) -> Any:
+        if self.limits is None:
+            return u
+        return select(u < self.limits[0], self.limits[0], select(u > self.limits[1], self.limits[1], u))
+
+    def _parts(self, signal: Any) -> tuple[Any, Any]:
+        p = self.K.shape[-1]
+        return (signal, None) if self.holding_error is None else (signal[..., :p], signal[..., p:])
 
     def step(self, z: Any, memory: Memory) -> Decision:
         held, bank, silence = memory
@@ -87,6 +122,26 @@ class Policy:
         u, held = self.act(sent, z, held)
         memory = Memory(held, self.settle(sent, bank, error, budget), self.count(sent, silence))
         return Decision(sent, u, memory, error, budget)
+
+
+def holding_error(K: Any) -> Any:
+    """The map (..., p + m, p + m) from a stale `[z, us]` to the error that the certificate bounds.
+
+    A stale `us` changes the input as an error `K⁺ us` in z would. What K cannot produce gets columns of its own.
+    """
+    if isinstance(K, np.ndarray):
+        return holding_error(torch.from_numpy(K)).numpy()
+    (m, p), size = K.shape[-2:], torch.linalg.vector_norm(K, dim=-1, keepdim=True) + 1e-150
+    unit, eye = K / size, torch.eye(p + m, dtype=K.dtype, device=K.device)
+    jitter = 1e3 * torch.finfo(K.dtype).eps
+    inverse = torch.linalg.solve_ex(unit @ unit.mT + jitter * eye[:m, :m], unit).result
+    through = torch.cat([inverse, eye[:m, :m] - inverse @ unit.mT], -1) / size
+    return torch.cat([eye[:p].expand(*K.shape[:-2], -1, -1), through], -2)
+
+
+def time_constant(alpha: float) -> float:
+    """In samples. α = 1 asks for no rate, so a long one stands in."""
+    return min(-2 / min(math.log(alpha), -1e-12), 1e4)
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn.control.loop import Loop
+from koetc_learn._support.warning import warn
+from koetc_learn.control import setpoints
+from koetc_learn.control.loop import Loop, sensor_step
 from koetc_learn.control.policy import Memory
 from koetc_learn.errors import ArgumentError
 
@@ -22,34 +23,40 @@ class SensorSide:
     """
 
     def __init__(self, loop: Loop) -> None:
-        self._frame, self._policy = loop.frame, loop.policy
-        with torch.no_grad():
-            self._lift = loop.lift.evaluator()
+        self._loop, self._lift = loop, loop.array_lift()
         self.reset()
 
     def reset(self) -> None:
-        """Forget the past: the next step transmits."""
-        self._memory = Memory(np.zeros(len(self._policy.A)), np.float64(0), np.float64(0))
-        self._past: tuple[Array, Array] | None = None
+        """Forget the past and the set-point: the next step transmits."""
+        self._memory = Memory(np.zeros(self._loop.policy.width), np.float64(0), np.float64(0))
+        self._past: Array | None = None
+        self._watch = setpoints.Watch(np.zeros(len(self._loop.estimator.tracked)))
 
-    def step(self, x: Any) -> bytes | None:
-        """Take the measured state (n,). Returns the lifted state as p little-endian doubles, or None."""
-        frame = self._frame
+    def step(self, x: Any, setpoint: Any = None) -> bytes | None:
+        """Take the measurement (n,), and a new set-point if there is one. Returns a message, or None.
+
+        A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
+        """
+        loop, frame = self._loop, self._loop.frame
         x = (x if isinstance(x, np.ndarray) and x.dtype == np.float64 else checks.array("x", x)).reshape(-1)
         if len(x) != frame.n:
             raise ArgumentError(f"x must hold {frame.n} values, for {list(frame.state_names)}; got {len(x)}.")
-        deviation = x - frame.state
-        window = frame.at_rest(deviation) if self._past is None else frame.shift(*self._past, deviation)
-        with torch.inference_mode():
-            z = self._lift(torch.from_numpy(window[None])).numpy()[0]
-        decision = self._policy.step(z, self._memory)
+        wanted = self._watch.setpoint if setpoint is None else setpoints.checked_setpoint(loop, setpoint)
+        y = x - frame.state
+        past = loop.estimator.first(y) if self._past is None else self._past
+        signal, decision, past = sensor_step(loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted)
         if not math.isfinite(decision.error):
             raise ArgumentError(
                 f"x = {x.tolist()} is NaN, infinite or too large to lift. The loop is unchanged: keep the last "
                 "input and pass the next valid measurement."
             )
-        self._memory, self._past = decision.memory, (window, decision.u)
-        return z.astype(WIRE, copy=False).tobytes() if decision.sent else None
+        if len(wanted):
+            watch, doubts = self._watch.after(loop, wanted, signal[-frame.m :])
+            if doubts:
+                warn(doubts)  # before anything changes, in case warnings are errors
+            self._watch = watch
+        self._memory, self._past = decision.memory, past
+        return signal.astype(WIRE, copy=False).tobytes() if decision.sent else None
 
 
 class ControllerSide:
@@ -60,7 +67,7 @@ class ControllerSide:
         self.reset()
 
     def reset(self) -> None:
-        self._held = np.zeros(len(self._policy.A))
+        self._held = np.zeros(self._policy.width)
 
     def step(self, message: bytes | None) -> Array:
         """Call once in every sample period, with the message or None. Returns the input (m,)."""
@@ -88,7 +95,10 @@ class Runtime:
         self._sensor.reset()
         self._controller.reset()
 
-    def step(self, x: Any) -> tuple[Array, bool]:
-        """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`."""
-        message = self._sensor.step(x)
+    def step(self, x: Any, setpoint: Any = None) -> tuple[Array, bool]:
+        """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`.
+
+        `setpoint` has a value for each tracked output. Left out, the last one holds, at first the operating point.
+        """
+        message = self._sensor.step(x, setpoint)
         return self._controller.step(message), message is not None

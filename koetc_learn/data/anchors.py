@@ -36,6 +36,12 @@ class Anchors:
         # An ordinary sample is off by a percent or so, through what the lift cannot represent.
         return cls(Samples(now, u, following), min(1e-2 / (error + 1e-300), MOST_WEIGHT) / RADIUS)
 
+    @classmethod
+    def exact(cls, A: Array, B: Array, statistics: Statistics) -> "Anchors":
+        """For a linear part that is known."""
+        now, u = np.hsplit(RADIUS * np.diag(np.r_[statistics.window_scale, statistics.input_scale]), [len(A)])
+        return cls(Samples(now, u, now @ A.T + u @ B.T), MOST_WEIGHT / RADIUS)
+
     def after(self, samples: Samples, weights: Array) -> tuple[Samples, Array]:
         """`samples` and `weights` with the anchors appended."""
         now, u, following = map(np.vstack, zip(samples[:3], self.samples[:3], strict=True))

@@ -8,7 +8,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.data.frame import Frame
 from koetc_learn.data.operating_point import drift
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import Statistics, polynomial_terms, regress, rms, rounding_step
+from koetc_learn.data.statistics import polynomial_terms, regress, rms, rounding_step
 from koetc_learn.errors import DataError
 
 WEAK_EXCITATION = 0.02
@@ -21,6 +21,7 @@ class InputReport:
     excitation: float  # the share of the input's size that the window does not predict
     unexcited: bool  # whether rounding alone accounts for that share
     effect: float  # its largest t-statistic on any state
+    smooth: bool  # whether its own past predicts it about as well without the states, so that it is no feedback
 
 
 def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
@@ -48,11 +49,13 @@ def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
         unexcited = rms(own)[0] < min(2 * rounding, most * u.std()) + 1e-5 * u.std()
         excitation = min(rms(own)[0], _beyond_nonlinear_feedback(samples.now, u)) / u.std()
         strongest = effect(own)
+        smooth = False
         if frame.delays:  # after a dead time, only the input's past shows an effect
             lags = np.arange(frame.n * (frame.delays + 1) + index, column + 1, frame.m)
             held = regressors[:, lags].mean(1, keepdims=True)
             strongest = max(strongest, effect(regress(np.delete(regressors, lags, 1), held)[1]))
-        reports.append(InputReport(name, excitation, bool(unexcited), strongest))
+            smooth = rms(regress(regressors[:, [*lags[:-1], -1]], u)[1])[0] < 3 * rms(own)[0] + 1e-5 * u.std()
+        reports.append(InputReport(name, excitation, bool(unexcited), strongest, bool(smooth)))
     return reports
 
 
@@ -79,8 +82,7 @@ def input_warnings(reports: list[InputReport]) -> list[str]:
     return warnings
 
 
-def operating_point_warnings(samples: Samples, statistics: Statistics) -> list[str]:
-    frame = statistics.frame
+def range_warnings(samples: Samples, frame: Frame) -> list[str]:
     values = np.hstack([samples.now[:, : frame.n], samples.input])
     low, high = values.min(0), values.max(0)
     outside = np.maximum(low, -high) > 0.25 * (high - low)
@@ -90,7 +92,11 @@ def operating_point_warnings(samples: Samples, statistics: Statistics) -> list[s
             f"The operating point lies outside the logged range of {', '.join(map(repr, names))}. Give "
             "operating_point, the state to hold, in the log's units; the default is zero."
         ]
-    if len(values) < 10 * (frame.size + frame.m):
+    return []
+
+
+def equilibrium_warnings(samples: Samples, frame: Frame) -> list[str]:
+    if len(samples.now) < 10 * (frame.size + frame.m):
         return []
     step, error, _ = drift(samples, frame)
     usual_step = rms(samples.next - samples.now)[: frame.n]

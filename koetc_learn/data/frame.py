@@ -42,17 +42,42 @@ class Frame:
         """The window of a plant that has stayed at deviation `x` under the operating input."""
         if not self.delays:
             return x
-        return _join([x] * (self.delays + 1) + [0 * x[..., :1]] * (self.delays * self.m))
+        return join([x] * (self.delays + 1) + [0 * x[..., :1]] * (self.delays * self.m))
 
     def shift(self, window: Any, u: Any, x: Any) -> Any:
         """The next window, after input `u` has led to state `x`. Takes arrays or tensors."""
         if not self.delays:
             return x
         inputs_from = self.n * (self.delays + 1)
-        return _join([x, window[..., : inputs_from - self.n], u, window[..., inputs_from : self.size - self.m]])
+        return join([x, window[..., : inputs_from - self.n], u, window[..., inputs_from : self.size - self.m]])
 
 
-def _join(parts: list[Any]) -> Any:
+@dataclass(frozen=True, eq=False)
+class DelayWindow:
+    """What stands in the observer's place when the columns are the state. Its memory is `[window, input]`."""
+
+    frame: Frame
+    tracked: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.frame.size + self.frame.m
+
+    def converted(self, convert: Any) -> "DelayWindow":
+        return self
+
+    def first(self, y: Any) -> Any:
+        return join([self.frame.at_rest(y)] + [0 * y[..., :1]] * self.frame.m)
+
+    def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
+        return self.frame.shift(memory[..., : -self.frame.m], memory[..., -self.frame.m :], y), None
+
+    def advance(self, memory: Any, y: Any, u: Any) -> Any:
+        return join([self.read(memory, y, None)[0], u])
+
+
+def join(parts: list[Any]) -> Any:
+    """Side by side, for arrays or tensors."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts, -1)
     import torch  # reading a log should not wait for torch

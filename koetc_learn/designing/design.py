@@ -15,7 +15,6 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, InfeasibleError
 from koetc_learn.identification import lifted_fit
-from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 from koetc_learn.synthesis import modes
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
@@ -38,6 +37,8 @@ def design(
     deadband: float | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
+    observer: int | str | None = None,
+    track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
     backend: str = "auto",
@@ -59,6 +60,9 @@ def design(
         deadband: an error in z that never triggers. By default it follows the data's noise.
         heartbeat: the most steps from one transmission to the next.
         delays: how many past samples of the states and inputs join the state.
+        observer: None if the columns are the whole state; else "auto" or the order of a Kalman filter that is
+            identified from the log, dead time included. The dictionary then sees its estimate, at unit size.
+        track: the logged states, by name or index and at most one per input, that follow a set-point without offset.
         operating_point: `(state, input)`, or the state alone to have the input estimated. Default: zero.
         input_limits: `(low, high)`, each a number or one per input.
         backend: "cvxpylayers", "torch" or "auto".
@@ -67,7 +71,7 @@ def design(
     with cpu_default(), threads(1):
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
-            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays,
+            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
             operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
         )  # fmt: skip
         return solve(problem, dictionary, gain=gain, gamma=gamma, scale=scale)
@@ -112,13 +116,12 @@ def solve(
             f"The dictionary's features have modes slower than alpha that the input barely reaches, so their part in "
             f"the model was shrunk (ridge {ridge:g}). A larger alpha, fewer features or train may do better."
         )
-    if certificate.gamma_star < 0.01 and not scale:
+    if certificate.gamma_star < 0.01 and not scale and problem.estimation is None:
         doubts.append(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."
         )
-    samples = model.training.sample(SURROGATE_SAMPLES)
-    surrogate = fit_surrogate(samples, model.held_out, problem.statistics, steps=surrogate_steps)
+    surrogate = problem.surrogate(surrogate_steps)
     return with_evidence(controller, problem, held_out, surrogate, doubts, method="design")
 
 

@@ -14,6 +14,7 @@ from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import regress, rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import TOLERATED_DEMAND
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 
 FIT_STEPS = 5
@@ -25,7 +26,7 @@ def with_evidence(
     controller: Controller,
     problem: Problem,
     held_out: dict[str, Any] | None,
-    surrogate: Surrogate,
+    surrogate: Surrogate | LinearSurrogate,
     doubts: Sequence[str] = (),
     **info: Any,
 ) -> Controller:
@@ -33,6 +34,9 @@ def with_evidence(
     doubts = [*_warnings(controller, problem, held_out), *doubts]
     warn(doubts)
     info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + doubts}
+    if problem.estimation is not None:
+        info["observer"] = problem.estimation.record()
+        info["notes"] = [*problem.notes, problem.estimation.describe()]
     return replace(controller, surrogate=surrogate, info=plain(info))
 
 
@@ -53,20 +57,23 @@ def check_held_out(controller: Controller, model: tuple[Array, Array], held_out:
     spare = (1 - controller.alpha) * V - controller.deadband**2
     # Inside the deadband's ultimate bound the certificate claims no decay.
     claimed = (spare > 0) | ((controller.alpha == 1) & (V > 0))
+    outputs = controller.frame.n  # an estimate begins with them, and its other entries may be mostly noise
     return {
         "samples": len(z),
         "tolerated": float(np.mean((added <= spare + 1e-9 * V)[claimed])) if claimed.any() else 0.0,
-        "fit_one_step": prediction_fit(controller.lift_windows, A, B, held_out, 1),
-        "fit_multi_step": prediction_fit(controller.lift_windows, A, B, held_out, FIT_STEPS),
+        "fit_one_step": prediction_fit(controller.lift_windows, A, B, held_out, 1, outputs),
+        "fit_multi_step": prediction_fit(controller.lift_windows, A, B, held_out, FIT_STEPS, outputs),
     }
 
 
-def prediction_fit(lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int) -> float | None:
-    """`1 - rms(error) / std` of the worst state, `steps` steps ahead under the logged inputs."""
+def prediction_fit(
+    lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int, n: int
+) -> float | None:
+    """`1 - rms(error) / std` of the worst of the first n states, `steps` steps ahead under the logged inputs."""
     rows = pairs.ahead(steps).rows(_CHECKED_SAMPLES)
     if len(rows) < 5:
         return None
-    windows, n = pairs.windows(rows), pairs.frame.n
+    windows = pairs.windows(rows)
     z = lift(windows)
     readout = regress(z, windows[:, :n])[0]
     for step in range(steps):
@@ -81,14 +88,18 @@ def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any]
     doubts = []
     fits = [] if held_out is None else [held_out["fit_one_step"], held_out["fit_multi_step"]]
     if (worst := min((fit for fit in fits if fit is not None), default=1.0)) < POOR_FIT:
+        remedy = (
+            "another order of the observer" if problem.estimation else "an observer, more delays or another dictionary"
+        )
         doubts.append(
             f"The fit is poor: on held-out data the lifted model explains {max(worst, 0):.0%} of the worst state "
-            f"within {FIT_STEPS} steps. Try more delays or another dictionary; `koetc inspect` compares delays."
+            f"within {FIT_STEPS} steps. Try {remedy}; `koetc inspect` compares them."
         )
     asked = controller.lift_windows(problem.samples.now) @ controller.gain.T
     if controller.policy.limits is not None:
         saturated = (asked < controller.policy.limits[0]) | (asked > controller.policy.limits[1])
-        if (share := saturated.any(1).mean()) > 0.25:
+        # A log that moves between set-points is mostly far from this one, which is no fault of the gain.
+        if (share := saturated.any(1).mean()) > 0.25 and not controller.track:
             doubts.append(
                 f"The controller saturates on {share:.0%} of the logged states, and the certificate assumes no "
                 "limits. Raise alpha or R if that is not intended."

@@ -36,8 +36,9 @@ class FixedModel:
 
     def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool) -> None:
         self.problem, samples, m = problem, problem.samples, problem.frame.m
+        scale = scale or problem.estimation is not None  # an estimate has no units of its own
         scaling = problem.statistics.whitening(samples) if scale else None
-        self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
+        self.lift = Lift.as_given(dictionary, problem.logged.frame, samples.now, scaling)
         self.p = self.lift.mixing.shape[1]
         lifted_fit.check_sample_count(len(problem.pairs), self.p, m)
         with torch.no_grad():
@@ -46,6 +47,11 @@ class FixedModel:
             size = np.maximum(rms(self.z), 1e-300)
             self.lift.mixing, self.z = self.lift.mixing / torch.from_numpy(size), self.z / size
         self.size = rms(self.z)
+
+        self._prior = None
+        if problem.estimation is not None:
+            with torch.no_grad():
+                self._prior = lifted_fit.Batch.anchoring(problem.estimation.anchors).rows(self.lift)
 
         self.training, self.held_out = parts = problem.pairs.split()
         self.training_table, *rest = self._tables([part for part in parts if len(part)])
@@ -58,7 +64,8 @@ class FixedModel:
     def fit(self, table: Tensor, ridge: float = RIDGES[0]) -> tuple[Array, Array]:
         table = lifted_fit.resolved(table, self.p, self.problem.frame.m)
         feature_sizes = torch.linalg.vector_norm(table[:, : self.p], dim=0) * self.lift.nonlinear.to(table.device)
-        A, B = lifted_fit.fit(table, self.p, ridge * feature_sizes)
+        prior = None if self._prior is None else self._prior.to(table.device)
+        A, B = lifted_fit.fit(table, self.p, ridge * feature_sizes, prior=prior)
         return A.cpu().numpy(), B.cpu().numpy()
 
     def unit(self, A: Array, B: Array) -> tuple[Array, Array]:

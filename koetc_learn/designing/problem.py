@@ -15,17 +15,25 @@ from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import HOLDS, TRIGGERS
 from koetc_learn.data import diagnostics
+from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.coverage import coverage_warnings
 from koetc_learn.data.frame import Frame
 from koetc_learn.data.instruments import instrumented
 from koetc_learn.data.operating_point import make_frame
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing import options
+from koetc_learn.designing.estimation import Estimation
+from koetc_learn.designing.linear_loop import Task
+from koetc_learn.designing.plant_models import PlantModels
 from koetc_learn.designing.rates import LinearModel
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.errors import ArgumentError
 from koetc_learn.identification.lifted_fit import check_sample_count
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.surrogate import Surrogate
+from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 from koetc_learn.synthesis.certificate import Certificate
 from koetc_learn.synthesis.layers import BACKENDS
 
@@ -50,6 +58,7 @@ class Problem:
     device: torch.device
     notes: list[str]  # choices made for the user
     warnings: list[str]
+    estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
 
     @classmethod
     def of(
@@ -66,49 +75,98 @@ class Problem:
         deadband: float | None = None,
         heartbeat: int | None = None,
         delays: int = 0,
+        observer: int | str | None = None,
+        track: Any = None,
         operating_point: Any = None,
         input_limits: Any = None,
         backend: str = "auto",
         device: Device = "cpu",
     ) -> "Problem":
         frame, estimated = make_frame(data, operating_point, delays)
-        alpha = _given_rate(alpha, time_constant, settling_time, frame.sample_time or 1.0)
-        pairs, limits = Pairs(data, frame), _limits(input_limits, frame)
+        alpha = options.given_rate(alpha, time_constant, settling_time, frame.sample_time or 1.0)
+        order, tracked = options.observer_order(observer, frame), options.tracked_outputs(track, frame)
+        settings = (
+            checks.choice("hold", hold, HOLDS),
+            checks.choice("trigger", trigger, TRIGGERS),
+            None if deadband is None else checks.number("deadband", deadband),
+            None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
+        )
+        backend, device = checks.choice("backend", backend, BACKENDS), resolve(device)
+        pairs = Pairs(data, frame)
         check_sample_count(len(pairs), frame.size, frame.m)
         samples = pairs.sample(SAMPLE_LIMIT)
         statistics = Statistics.of(samples, frame)
-        doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, frame))
-        doubts += diagnostics.operating_point_warnings(samples, statistics)
+        Q = checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False)
+        outside = diagnostics.range_warnings(samples, frame)
+        doubts = outside or coverage_warnings(pairs)
+        if order is None:
+            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, frame)) + doubts
+            doubts += [] if outside or tracked else diagnostics.equilibrium_warnings(samples, frame)
+            pairs = instrumented(pairs, statistics)
         warn(doubts)
-        pairs = instrumented(pairs, statistics)
+
+        models = PlantModels(pairs, statistics, order) if order or tracked else None
+        if models is not None and order and estimated:
+            pairs = Pairs(data, frame := replace(frame, input=models.holding_input()))
+        elif models is not None and not tracked:
+            models.check_equilibrium()
+        limits = options.limits(input_limits, frame)
+        R = checks.weight_matrix(
+            "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, frame.m, definite=True
+        )
 
         notes = []
         if estimated:
             held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True))
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
-            alpha = LinearModel(pairs.sample(SAMPLE_LIMIT), statistics).natural_alpha()
+            alpha = (models or LinearModel(pairs.sample(SAMPLE_LIMIT), statistics)).natural_alpha()
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
-        return cls(
-            pairs,
-            samples,
-            statistics,
-            alpha,
-            checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False),
-            checks.weight_matrix(
-                "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, frame.m, definite=True
-            ),
-            checks.choice("hold", hold, HOLDS),
-            checks.choice("trigger", trigger, TRIGGERS),
-            None if deadband is None else checks.number("deadband", deadband),
-            None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
-            limits,
-            checks.choice("backend", backend, BACKENDS),
-            resolve(device),
-            notes,
-            [*data.notes, *doubts],
+        problem = cls(
+            pairs, samples, statistics, alpha, Q, R, *settings, limits, backend, device, notes, [*data.notes, *doubts]
         )
+        return problem if models is None else problem._on_estimates(models, tracked)
+
+    def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
+        outputs, inputs = models.scales
+        task = Task(self.alpha, self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs), tracked)
+        limits = None if self.input_limits is None else self.input_limits - self.frame.input
+        found = Estimation.of(self.pairs, models, task, limits)
+        warn(models.warnings)
+        problem = replace(
+            self, statistics=found.statistics, Q=found.estimate_weight, warnings=self.warnings + models.warnings
+        )
+        return problem.with_estimation(found)
+
+    def with_estimation(self, found: Estimation) -> "Problem":
+        return replace(self, pairs=found.pairs, samples=found.pairs.sample(SAMPLE_LIMIT), estimation=found)
+
+    @property
+    def logged(self) -> Pairs:
+        """The user's own columns."""
+        return self.pairs if self.estimation is None else self.estimation.logged
+
+    @property
+    def tracks(self) -> bool:
+        return self.estimation is not None and bool(self.estimation.observer.tracked)
+
+    @property
+    def tunes_deadband(self) -> bool:
+        """Whether training chooses the deadband. Otherwise it is the user's, or follows the noise."""
+        return self.estimation is not None and self.deadband is None
+
+    def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | LinearSurrogate:
+        """What stands in for the plant. `steps` and `more` are those of `fit_surrogate`."""
+        if (found := self.estimation) is not None and found.models.order is not None:
+            return found.surrogate()
+        (training, held_out), statistics = (
+            self.logged.split(),
+            self.statistics if found is None else found.models.statistics,
+        )
+        samples = training.sample(SURROGATE_SAMPLES)
+        anchors = Anchors.of(samples, statistics) if anchored else None
+        return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more)
 
     @property
     def frame(self) -> Frame:
@@ -124,48 +182,25 @@ class Problem:
             return noise.new_full((), self.deadband or 0.0)
         return DEADBAND_PER_NOISE * torch.linalg.vector_norm(lift(torch.diag(noise)))
 
-    def controller(self, lift: Lift, certificate: Certificate) -> Controller:
+    def controller(self, lift: Lift, certificate: Certificate, deadband: float | None = None) -> Controller:
         """Join a lift on the CPU and its certificate with the user's options."""
-        with torch.no_grad():
-            deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
-        state_range = np.quantile(self.samples.now[:, : self.frame.n], [0.05, 0.95], axis=0) + self.frame.state
-        return Controller(
-            self.frame, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
+        if deadband is None:
+            with torch.no_grad():
+                deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
+        frame, found = self.logged.frame, self.estimation
+        logged = self.samples if found is None else self.logged.sample(SAMPLE_LIMIT)
+        state_range = np.quantile(logged.now[:, : frame.n], [0.05, 0.95], axis=0) + frame.state
+        controller = Controller(
+            frame, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
             self.input_limits, self.Q, self.R, state_range, self.statistics.noise,
         )  # fmt: skip
-
-
-def _given_rate(alpha: Any, time_constant: Any, settling_time: Any, sample_time: float) -> float | None:
-    """The state shrinks by sqrt(alpha) a step, and settles (to 2 %) in four time constants."""
-    if sum(value is not None for value in (alpha, time_constant, settling_time)) > 1:
-        raise ArgumentError("Give only one of alpha, time_constant and settling_time.")
-    if settling_time is not None:
-        time_constant = checks.number("settling_time", settling_time, positive=True) / 4
-    if time_constant is None:
-        return None if alpha is None else checks.decay_rate(alpha)
-    steps = checks.number("time_constant", time_constant, positive=True) / sample_time
-    if steps < 0.3:
-        raise ArgumentError(
-            f"The time constant is {steps:.2g} sample periods, which no sampled loop can follow. Times are in "
-            "samples unless the data have a sample time: give one, or a longer time."
+        if found is None:
+            return controller
+        rows = self.logged.data.state_rows
+        logged_range = np.array([rows.min(0), rows.max(0)])
+        return replace(
+            controller, Q=found.output_weight, noise=found.noise, observer=found.observer, logged_range=logged_range
         )
-    return math.exp(-2 / steps)
-
-
-def _limits(input_limits: Any, frame: Frame) -> Array | None:
-    if input_limits is None:
-        return None
-    try:
-        low, high = input_limits
-    except (TypeError, ValueError):
-        raise ArgumentError(f"input_limits must be (low, high), got {input_limits!r}.") from None
-    limits = np.array([checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)])
-    if not ((limits[0] <= frame.input) & (frame.input <= limits[1]) & (limits[0] < limits[1])).all():
-        raise ArgumentError(
-            f"input_limits must be (low, high) around the operating input {frame.input.tolist()}, "
-            f"got low {limits[0].tolist()} and high {limits[1].tolist()}."
-        )
-    return limits
 
 
 def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from koetc_learn._support.checks import Array
+from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import Statistics, regress, rms
+from koetc_learn.data.statistics import Statistics, rms
 from koetc_learn.errors import InfeasibleError
-from koetc_learn.identification.lifted_fit import Batch, resolved
+from koetc_learn.identification.lifted_fit import linear_fit
 from koetc_learn.synthesis.layers import GainLayer
 from koetc_learn.synthesis.modes import check_decay_rate
 
@@ -21,31 +22,19 @@ TOLERATED_DEMAND = 3.0
 class LinearModel:
     """A weighted linear fit, in coordinates where each column has size one."""
 
-    def __init__(self, samples: Samples, statistics: Statistics) -> None:
+    def __init__(self, samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> None:
         self.windows = samples.now / statistics.window_scale
-        size, m = statistics.frame.size, statistics.frame.m
-        rows = Batch.weighted(samples, statistics).rows(lambda windows: windows)
-        scale = np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
-        table = resolved(rows, size, m).numpy() / scale
-        model = regress(table[:, :-size], table[:, -size:])[0].T
-        self.A, self.B = model[:, : len(model)], model[:, len(model) :]
-        self.Q = np.where(np.arange(len(model)) < statistics.frame.n, 1.0, 1e-8)
-
-    def gain(self, alpha: float) -> Array:
-        check_decay_rate(self.A, self.B, alpha)
-        return GainLayer(alpha, "torch", Q=self.Q)(torch.from_numpy(self.A), torch.from_numpy(self.B)).numpy()
+        self.A, self.B = linear_fit(samples, statistics, anchors)
+        self.Q = np.diag(np.where(np.arange(len(self.A)) < statistics.frame.n, 1.0, 1e-8))
 
     def demand(self, alpha: float) -> float:
         """The size of the inputs that the rate asks for on the logged states, relative to the logged inputs."""
         with suppress(InfeasibleError):
-            return float(rms(self.windows @ self.gain(alpha).T).max())
+            return float(rms(self.windows @ _gain(self.A, self.B, self.Q, alpha).T).max())
         return math.inf
 
     def natural_alpha(self) -> float:
-        """A little slower than plain LQR with equal weights decays: a rate that costs no extra input."""
-        slowest = np.abs(np.linalg.eigvals(self.A + self.B @ self.gain(1.0))).max()
-        gap = 1 - max(slowest**1.5, 0.5)
-        return 1 - float(f"{gap:.1e}")
+        return natural_alpha(self.A, self.B, self.Q)
 
     def fastest_alpha(self) -> float:
         """The smallest α, by bisection, whose inputs stay within reach of the logged ones."""
@@ -54,3 +43,15 @@ class LinearModel:
             middle = 1 - math.sqrt((1 - fast) * (1 - slow))
             fast, slow = (fast, middle) if self.demand(middle) <= TOLERATED_DEMAND else (middle, slow)
         return slow
+
+
+def natural_alpha(A: Array, B: Array, Q: Array) -> float:
+    """A little slower than plain LQR with equal weights decays: a rate that costs no extra input."""
+    slowest = np.abs(np.linalg.eigvals(A + B @ _gain(A, B, Q, 1.0))).max()
+    gap = 1 - max(slowest**1.5, 0.5)
+    return 1 - float(f"{gap:.1e}")
+
+
+def _gain(A: Array, B: Array, Q: Array, alpha: float) -> Array:
+    check_decay_rate(A, B, alpha)
+    return GainLayer(alpha, "torch", Q=Q)(torch.from_numpy(A), torch.from_numpy(B)).numpy()

@@ -57,7 +57,7 @@ class Dictionary(nn.Module):
         return x.new_zeros(())
 
     def widened(self, size: int) -> "Dictionary":
-        """The dictionary for a window of `size` delayed values. By default it sees the newest state only."""
+        """The dictionary for `size` delayed or estimated values. By default it sees their first n: the outputs."""
         return self
 
     def config(self) -> dict[str, Any]:

@@ -34,11 +34,17 @@ class Lift(nn.Module):
         if dictionary.n != frame.n:
             raise ArgumentError(
                 f"The dictionary is for n={dictionary.n} states, and the data have {frame.n}. Give the number "
-                "of logged state columns; delays are added for you."
+                "of logged state columns; it is resized for delays or an observer."
             )
         with cpu_default(), torch.no_grad():
-            dictionary = copy.deepcopy(dictionary).widened(frame.size).to(CPU, torch.float64).eval()
-            matrix = torch.eye(frame.size, dtype=torch.float64) if scaling is None else torch.tensor(scaling)
+            size = windows.shape[1]
+            dictionary = copy.deepcopy(dictionary).widened(size).to(CPU, torch.float64).eval()
+            if dictionary.n > size:
+                raise ArgumentError(
+                    f"{type(dictionary).__name__} is for {dictionary.n} states and cannot be resized to the observer's "
+                    f"{size}. Give observer={dictionary.n} or more, or use Autoencoder, RBF or Polynomial."
+                )
+            matrix = torch.eye(size, dtype=torch.float64) if scaling is None else torch.tensor(scaling)
             states = (torch.tensor(windows) @ matrix)[:, : dictionary.n]
             dictionary.adapt(states)
             features = dictionary.evaluator()(states[:3])
@@ -47,11 +53,11 @@ class Lift(nn.Module):
                     f"{type(dictionary).__name__}.features must map (N, n) to (N, q); it mapped "
                     f"{tuple(states[:3].shape)} to {tuple(features.shape)}."
                 )
-            mixing = torch.eye(frame.size + features.shape[1], dtype=torch.float64)
+            mixing = torch.eye(size + features.shape[1], dtype=torch.float64)
         if (order := dictionary.order()) is not None:
-            delayed = frame.size - dictionary.n
+            delayed = size - dictionary.n
             columns = [index if index < dictionary.n else index + delayed for index in order]
-            mixing = mixing[:, columns + list(range(dictionary.n, frame.size))]
+            mixing = mixing[:, columns + list(range(dictionary.n, size))]
         return cls(dictionary, matrix, mixing)
 
     @property

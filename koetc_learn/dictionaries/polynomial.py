@@ -31,5 +31,8 @@ class Polynomial(Monomials):
         super().__init__([[factors.count(state) for state in range(n)] for factors in products])
         self.degree = degree
 
+    def widened(self, size: int) -> "Polynomial":
+        return self if size >= self.n else Polynomial(size, self.degree)
+
     def config(self) -> dict[str, Any]:
         return {"n": self.n, "degree": self.degree}

@@ -51,6 +51,10 @@ def _certified(controller: Controller) -> Claim:
         detail += f", plus up to {controller.deadband**2:.3g} from the deadband, so that V has no bound"
     if controller.input_limits is not None:
         detail += ", while no input saturates"
+    if controller.observer is not None:
+        detail += ", for as long as set-point and load rest" * bool(controller.track)
+        rate = controller.observer.decay_rate
+        detail += f". The model is that of the observer's estimate, whose own error decays at α = {rate:.6g}"
     return Claim(TITLES["certified"], controller.certificate.margin > 0, f"{detail}. This is no proof about the plant.")
 
 
@@ -63,6 +67,8 @@ def _consistent(controller: Controller) -> Claim:
         f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
     )
     detail += f" ({CONSISTENT_SHARE:.0%} needed)" + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")
+    if controller.observer is not None:
+        detail += " The observer's model was fitted to these samples too, so this is optimistic."
     return Claim(title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail)
 
 

@@ -30,7 +30,11 @@ def plot_run(run: "Run", path: PathLike | None, index: int | None) -> Figure:
     for column, name in enumerate(frame.state_names):
         panel = axes[min(column, state_panels - 1)]
         panel.plot(time, states[:, column], label=literal(name))
-        panel.axhline(frame.state[column], color="grey", linewidth=0.6, linestyle=":")
+        if run.setpoint is not None and name in run.controller.track:
+            wanted = run.setpoint[pick][:, run.controller.track.index(name)]
+            panel.stairs(wanted, time, baseline=None, color="black", linewidth=0.9, linestyle=":")
+        else:
+            panel.axhline(frame.state[column], color="grey", linewidth=0.6, linestyle=":")
     for column, name in enumerate(frame.input_names):
         axes[-3].stairs(inputs[:, column], time, baseline=None, linewidth=1.5, label=literal(name))
     for panel in axes[:-2]:
@@ -114,6 +118,8 @@ def plot_training(controller: Controller) -> Figure:
     figure, axes = new_figure(1, 3, (10, 3.3))
     steps, lost = (np.array([entry[name] for entry in history]) for name in ("step", "lost"))
     titles = {"gamma_star": "γ*", "sent": "transmissions / baseline", "cost": "cost / baseline"}
+    if controller.observer is not None:
+        titles = {"gamma_star": "γ*", "sent": "share of steps sent", "error": "error / sending on every step"}
     for panel, (name, title) in zip(axes, titles.items(), strict=True):
         values = np.array([entry[name] for entry in history], dtype=float)
         panel.plot(steps, values, ".-", label="validation")
@@ -121,7 +127,7 @@ def plot_training(controller: Controller) -> Figure:
             panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="lost a run")
         panel.plot(steps[-1], final[name], "*", color=COLOURS[2], markersize=12, label="delivered")
         panel.set(xlabel="training step", ylabel=title)
-        if name != "gamma_star":
+        if "/" in title:
             panel.axhline(1, color="grey", linewidth=0.6, linestyle=":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     on_data = controller.info["trained_on"] == "data"

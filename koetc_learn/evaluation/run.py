@@ -53,13 +53,25 @@ class Run:
     diverged: Flags  # (): blew up, or ended over ten times further away than it started
     controller: Controller
     on_surrogate: bool
+    # With tracking: the set-points, and the outputs and input at which the observer expects the loop to rest.
+    setpoint: Array | None = None  # (steps, tracked)
+    target: Array | None = None  # (steps, n)
+    holding: Array | None = None  # (steps, m)
+
+    def deviations(self) -> tuple[Array, Array]:
+        """The states and inputs of each step less the operating point or, with tracking, less their targets."""
+        frame = self.controller.frame
+        return (
+            self.states[..., :-1, :] - (frame.state if self.target is None else self.target),
+            self.inputs - (frame.input if self.holding is None else self.holding),
+        )
 
     def metrics(self, Q: Any = None, R: Any = None) -> Metrics:
         """Summarise, with the controller's cost weights unless others are given."""
         frame = self.controller.frame
         Q = self.controller.Q if Q is None else checks.weight_matrix("Q", Q, frame.n, definite=False)
         R = self.controller.R if R is None else checks.weight_matrix("R", R, frame.m, definite=False)
-        x, u = self.states[..., :-1, :] - frame.state, self.inputs - frame.input
+        x, u = self.deviations()
         cost = ((x @ Q) * x).sum((-2, -1)) + ((u @ R) * u).sum((-2, -1))
         share = self.sent.mean(-1)
         return Metrics(
@@ -77,7 +89,7 @@ class Run:
         Of a batch it shows run `index`; by default the first that failed, or else the first. With `path`
         the figure is saved there; without, it is a pyplot figure for `plt.show()`.
         """
-        from koetc_learn.evaluation.plots import plot_run
+        from koetc_learn.evaluation.plots import plot_run  # Matplotlib is slow to import
 
         return plot_run(self, path, index)
 

@@ -1,7 +1,6 @@
 """The batched closed-loop simulator."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn._support.warning import warn
+from koetc_learn.control import setpoints
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.loop import sensor_step
 from koetc_learn.control.policy import Memory, Policy
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import worlds
@@ -19,6 +20,7 @@ from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.rigs import Rig
 
 BLOW_UP = 1e6  # times the size of the start and of the logged states
 
@@ -29,6 +31,8 @@ def simulate(
     x0: Any = None,
     steps: int = 100,
     *,
+    setpoint: Any = None,
+    load: Any = None,
     period: int | None = None,
     noise: Any = 0.0,
     disturbance: Any = 0.0,
@@ -42,6 +46,8 @@ def simulate(
         plant: a built-in name, a `Plant`, any function `f(x, u)`, a python-control system, a `GymPlant`,
             or None for the surrogate that was fitted to the controller's data.
         x0: one start (n,) or a batch (N, n). A `GymPlant` chooses its own from `seed`.
+        setpoint: for the tracked outputs, in the user's units: one row, or one for each step.
+        load: what is added to the input, after its limits and unknown to the controller; likewise.
         period: transmit every so many steps with the same gain, rather than on events.
         noise, disturbance: standard deviations, in the states' units, of what is added to each
             measurement and to each step of the state.
@@ -52,9 +58,10 @@ def simulate(
         raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
     run = run_policy(
-        plant, controller, policy, x0, steps,
+        plant, controller, policy, x0, steps, setpoint=setpoint, load=load,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, measure=measure, seed=seed,
     )  # fmt: skip
+    warn(_setpoint_warnings(run))
     if run.diverged.any():
         warn([f"{run.diverged.sum()} of {run.diverged.size} runs diverged; see run.diverged."])
     return run
@@ -67,6 +74,8 @@ def run_policy(
     x0: Any,
     steps: int,
     *,
+    setpoint: Any = None,
+    load: Any = None,
     noise: Any = 0.0,
     disturbance: Any = 0.0,
     drop_rate: float = 0.0,
@@ -81,17 +90,43 @@ def run_policy(
         checks.vector("disturbance", disturbance, world.size),
     )
     drop_rate = checks.number("drop_rate", drop_rate, at_most=1)
+    tracked = list(controller.loop.estimator.tracked)
+    wanted = (
+        np.zeros((steps, len(tracked)))
+        if setpoint is None
+        else setpoints.checked_setpoint(controller.loop, setpoint, steps)
+    )
+    loads = checks.schedule("load", np.zeros(frame.m) if load is None else load, frame.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(world, controller, policy, steps, noise, disturbance, drop_rate, seed)
+        record = _close_loop(world, controller, policy, wanted, loads, noise, disturbance, drop_rate, seed)
         pushed = disturbance if world.size == frame.n else np.full(frame.n, disturbance.max())
         floor = 5 * noise + 10 * pushed
         if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
             floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - frame.state).max(0))
-        converged, diverged = _outcomes(record["states"], controller, floor)
-    run = Run(**record, converged=converged, diverged=diverged, controller=controller, on_surrogate=plant is None)
-    if np.ndim(x0) == 2:
-        return run
-    return replace(run, **{name: getattr(run, name)[0] for name in (*record, "converged", "diverged")})
+        if tracked:
+            record["setpoint"] = np.tile(wanted + frame.state[tracked], (len(world.start), 1, 1))
+        record["converged"], record["diverged"] = _outcomes(record, controller, floor, bool(loads.any()))
+    if np.ndim(x0) != 2:
+        record = {name: values[0] for name, values in record.items()}
+    return Run(**record, controller=controller, on_surrogate=plant is None)
+
+
+def _setpoint_warnings(run: Run) -> list[str]:
+    if run.setpoint is None or run.holding is None:
+        return []
+    loop, steps = run.controller.loop, run.sent.shape[-1]
+    tracked = list(loop.estimator.tracked)
+    doubts = setpoints.outside_the_data(
+        loop, run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.frame.state[tracked]
+    )
+    holding, patience = (
+        run.holding.reshape(-1, steps, loop.frame.m) - loop.frame.input,
+        min(setpoints.patience(loop), steps),
+    )
+    beyond = np.pad(setpoints.beyond_limits(loop, holding).cumsum(1), ((0, 0), (1, 0)))
+    for index, start in np.argwhere(beyond[:, patience:] - beyond[:, :-patience] == patience)[:1]:
+        doubts.append(setpoints.unreachable(loop, holding[index, start + patience - 1]))
+    return doubts
 
 
 def _world(plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int) -> worlds.World:
@@ -109,8 +144,10 @@ def _world(plant: Any, controller: Controller, x0: Any, measure: Any, steps: int
             f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
             f"controller has {frame.m} inputs."
         )
+    if isinstance(plant, Rig) and measure is None:
+        measure = plant.measure
     chosen: worlds.World = world or (
-        worlds.SurrogateWorld(controller, worlds.starts(x0))
+        worlds.surrogate_world(controller, worlds.starts(x0))
         if plant is None
         else worlds.FunctionWorld(plant, worlds.starts(x0), measure)
     )
@@ -126,14 +163,15 @@ def _close_loop(
     world: worlds.World,
     controller: Controller,
     policy: Policy,
-    steps: int,
+    wanted: Array,
+    loads: Array,
     noise: Array,
     disturbance: Array,
     drop_rate: float,
     seed: int,
 ) -> dict[str, Any]:
-    frame, lift, x = controller.frame, controller.lift_module.evaluator(), world.start
-    count = len(x)
+    frame, estimator, lift, x = controller.frame, controller.loop.estimator, controller.loop.array_lift(), world.start
+    count, steps = len(x), len(wanted)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
     sensor_rng, plant_rng, link_rng = np.random.default_rng(seed).spawn(3)
     record: dict[str, Any] = {
@@ -143,15 +181,19 @@ def _close_loop(
         **{name: np.full((steps, count), np.nan) for name in ("error", "threshold")},
     }
     record["states"][0] = x
+    if controller.track:
+        record["target"], record["holding"] = (np.full((steps, count, size), np.nan) for size in (frame.n, frame.m))
     bound = BLOW_UP * (np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise)
-    memory = Memory(np.zeros((count, len(policy.A))), np.zeros(count), np.zeros(count))
+    memory = Memory(np.zeros((count, policy.width)), np.zeros(count), np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     for k in range(steps):
-        y = x - frame.state + (noise * sensor_rng.normal(size=x.shape) if noise.any() else 0)
-        window = frame.at_rest(y) if past is None else frame.shift(*past, y)
-        z = lift(torch.from_numpy(window)).numpy()
-        sent, u, memory, error, budget = policy.step(z, memory)
-        past, delivered = (window, u), sent
+        y = x - frame.state + (world.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
+        before, setpoint = estimator.first(y) if past is None else past, wanted[k : k + 1].repeat(count, 0)
+        z, (sent, u, memory, error, budget), past = sensor_step(estimator, lift, policy, before, memory, y, setpoint)
+        if controller.observer is not None and controller.observer.tracked:
+            record["target"][k] = controller.observer.target(before, y, setpoint) + frame.state
+            record["holding"][k] = z[:, -frame.m :] + frame.input
+        delivered = sent
         if drop_rate:
             delivered = sent & (link_rng.random(count) >= drop_rate)
             u, received = policy.act(delivered, z, received)
@@ -161,7 +203,7 @@ def _close_loop(
         record["inputs"][k, ~alive] = np.nan
 
         push = disturbance * plant_rng.normal(size=(count, world.size)) if disturbance.any() else 0.0
-        x = world.advance(u, push, alive)
+        x = world.advance(u + loads[k], push, alive)
         alive = alive & (np.abs(x - frame.state) <= bound).all(1)
         record["states"][k + 1] = x = np.where(alive[:, None], x, np.nan)
         if not alive.any():
@@ -169,16 +211,28 @@ def _close_loop(
     return {name: values.swapaxes(0, 1) for name, values in record.items()}
 
 
-def _outcomes(states: Array, controller: Controller, floor: Array) -> tuple[Any, Any]:
+def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, loaded: bool) -> tuple[Any, Any]:
     """Distances are weighted by Q, so that columns in different units can be compared."""
     weight = np.diag(controller.Q) if np.diag(controller.Q).all() else 1.0
-    first, last, rest, usual = (
-        np.sqrt((weight * values**2).sum(-1))
-        for values in (
-            states[:, 0] - controller.frame.state,
-            states[:, -1] - controller.frame.state,
-            np.maximum(floor, 5 * controller.noise),
-            np.ptp(controller.state_range, axis=0) / 2,
+
+    def distance(values: Array) -> Array:
+        return np.sqrt((weight * values**2).sum(-1))
+
+    states, home = record["states"], controller.frame.state
+    first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)
+    if "target" in record:
+        last = distance(states[:, -1] - record["target"][:, -1])
+        asked = np.square(record["setpoint"][0] - home[list(controller.loop.estimator.tracked)])
+        first = np.maximum(
+            first, np.sqrt(asked @ np.resize(weight, len(home))[list(controller.loop.estimator.tracked)]).max()
         )
+    # What a load or a state that is not measured set off shows only as the run goes on.
+    upset = first
+    if loaded or controller.observer is not None:
+        upset = np.maximum(first, distance(states[:, :-1] - record.get("target", home)).max(1))
+    rest, usual = (
+        distance(np.maximum(floor, 5 * controller.noise)),
+        distance(np.ptp(controller.state_range, axis=0) / 2),
     )
-    return last <= np.maximum(CONVERGED * first, rest), ~(last <= np.maximum(10 * np.maximum(first, rest), usual))
+    diverged = ~(last <= np.maximum(10 * np.maximum(first, rest), usual))
+    return (last <= np.maximum(CONVERGED * upset, rest)) & ~diverged, diverged

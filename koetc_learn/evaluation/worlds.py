@@ -10,6 +10,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.plants.batching import Batched
 from koetc_learn.plants.gym import GymPlant
 
@@ -22,8 +23,12 @@ class World(Protocol):
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array: ...
 
+    def sensed(self, noise: Array) -> Array:
+        """What the white `noise` (N, n) adds to this step's measurement."""
+        return noise
 
-class FunctionWorld:
+
+class FunctionWorld(World):
     def __init__(self, step: Callable[..., Any], x0: Array, measure: Callable[..., Any] | None) -> None:
         self._step, self._x, self.size = Batched(step, "The plant"), x0, x0.shape[1]
         self._measure = np.asarray if measure is None else Batched(measure, "measure")
@@ -41,7 +46,7 @@ class FunctionWorld:
         return self._measure(self._x)
 
 
-class SurrogateWorld:
+class SurrogateWorld(World):
     def __init__(self, controller: Controller, x0: Array) -> None:
         if controller.surrogate is None:
             raise ArgumentError("This controller carries no surrogate. Pass a plant.")
@@ -57,7 +62,35 @@ class SurrogateWorld:
         return x + frame.state
 
 
-class GymWorld:
+class LinearSurrogateWorld(World):
+    """The log's noise and its disturbances are one signal in this model, so noise on the sensors brings both."""
+
+    def __init__(self, controller: Controller, surrogate: LinearSurrogate, x0: Array) -> None:
+        self._model, self._frame, self._logged_noise = surrogate.nominal(), controller.frame, controller.noise
+        self.size, self.start = x0.shape[1], x0
+        self._state: torch.Tensor | None = None
+        self._noise = torch.zeros(1, *x0.shape, dtype=torch.float64)
+
+    def sensed(self, noise: Array) -> Array:
+        self._noise = self._model.coloured(torch.from_numpy(noise / self._logged_noise)[None])
+        return self._noise[0].numpy()
+
+    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
+        model, frame = self._model, self._frame
+        state = model.first(torch.from_numpy(self.start - frame.state)) if self._state is None else self._state
+        self._state = model.advance(state, torch.from_numpy(u - frame.input)[None], self._noise)
+        if isinstance(disturbance, np.ndarray):
+            self._state = self._state + model.first(torch.from_numpy(disturbance))
+        return model.outputs(self._state)[0].numpy() + frame.state
+
+
+def surrogate_world(controller: Controller, x0: Array) -> World:
+    if isinstance(controller.surrogate, LinearSurrogate):
+        return LinearSurrogateWorld(controller, controller.surrogate, x0)
+    return SurrogateWorld(controller, x0)
+
+
+class GymWorld(World):
     """One episode. Termination counts as failure; the time limit must not cut the run short."""
 
     def __init__(self, plant: GymPlant, seed: int, steps: int) -> None:

@@ -16,13 +16,16 @@ from koetc_learn.dictionaries import autoencoder, polynomial, rbf  # noqa: F401 
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import KoetcError, StorageError
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.observer import MATRICES, Observer
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import Certificate
 
-VERSION = 1
+VERSION = 2  # which adds the observer. A controller without one is still written as version 1
 Built = TypeVar("Built")
+_OPTIONAL = ("input_limits", "logged_range")
 _SETTINGS = ("hold", "trigger", "deadband", "heartbeat", "info")
-_ARRAYS = ("input_limits", "Q", "R", "state_range", "noise")
+_ARRAYS = ("input_limits", "Q", "R", "state_range", "noise", "logged_range")
 
 
 def write(path: PathLike, parts: dict[str, Any]) -> None:
@@ -51,7 +54,10 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     tensors |= prefixed("lift", parts["lift_module"].state_dict())
     if parts["surrogate"] is not None:
         tensors |= prefixed("surrogate", parts["surrogate"].state_dict())
-    tensor_files.write(path, "controller", VERSION, description, tensors)
+    if (observer := parts["observer"]) is not None:
+        description["track"] = list(observer.tracked)
+        tensors |= prefixed("observer", {name: torch.tensor(getattr(observer, name)) for name in MATRICES})
+    tensor_files.write(path, "controller", 1 if observer is None else VERSION, description, tensors)
 
 
 def read(path: PathLike, build: Callable[..., Built]) -> Built:
@@ -80,7 +86,6 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
     lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
     lift.load_state_dict(under("lift", tensors))
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
-    arrays.setdefault("input_limits", None)
     frame = Frame(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
         tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
@@ -90,11 +95,13 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
         **{name: description[name] for name in ("alpha", "gamma", "gamma_star")},
     )
     surrogate = under("surrogate", tensors)
+    observer = {name: tensor.numpy() for name, tensor in under("observer", tensors).items()}
     return {
         "frame": frame,
         "lift_module": lift,
         "certificate": certificate,
-        "surrogate": Surrogate(**surrogate) if surrogate else None,
+        "surrogate": (Surrogate if "L" in surrogate else LinearSurrogate)(**surrogate) if surrogate else None,
+        "observer": Observer(**observer, tracked=tuple(description["track"])) if observer else None,
         **{name: description[name] for name in _SETTINGS},
-        **{name: arrays[name] for name in _ARRAYS},
+        **{name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _ARRAYS},
     }

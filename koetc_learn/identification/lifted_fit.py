@@ -11,7 +11,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import holds, to_float64
 from koetc_learn.data.anchors import RADIUS, Anchors
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import Statistics
+from koetc_learn.data.statistics import Statistics, regress
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
@@ -87,6 +87,10 @@ class Batch(NamedTuple):
             samples, weights = anchors.after(samples, weights)
         return cls.of(samples, weights)
 
+    @classmethod
+    def anchoring(cls, anchors: Anchors) -> "Batch":
+        return cls.of(anchors.samples, np.full(len(anchors.samples.now), anchors.weight))
+
     def to(self, like: Tensor) -> "Batch":
         return Batch(*(part.to(like.dtype).to(like.device) for part in self))
 
@@ -103,6 +107,17 @@ def resolved(rows: Tensor, p: int, m: int) -> Tensor:
         return rows
     instruments, regressors, targets = rows.split([p + m, p + m, p], 1)
     return torch.cat([project(instruments, regressors), targets], 1)
+
+
+def linear_fit(samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> tuple[Array, Array]:
+    """A and B of the window itself, in coordinates where each column has size one."""
+    size, m = statistics.frame.size, statistics.frame.m
+    table = resolved(Batch.weighted(samples, statistics).rows(lambda windows: windows), size, m)
+    if anchors is not None:
+        table = torch.cat([table, Batch.anchoring(anchors).rows(lambda windows: windows)])
+    unit = table.numpy() / np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
+    model = regress(unit[:, :-size], unit[:, -size:])[0].T
+    return model[:, :size], model[:, size:]
 
 
 @torch.no_grad()

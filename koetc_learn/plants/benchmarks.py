@@ -5,6 +5,7 @@ from typing import Any
 
 from koetc_learn._support import checks
 from koetc_learn.plants.plant import Function, Plant, library, runge_kutta
+from koetc_learn.plants.rigs import RIGS, Rig
 
 DT = 0.05
 
@@ -94,4 +95,6 @@ def make_plant(name: str) -> Plant:
     >>> make_plant("slow_manifold")([1.0, 0.0], [0.0]).round(2).tolist()
     [0.6, -0.84]
     """
-    return Plant(name=name, **_SETTINGS[checks.choice("plant", name, _SETTINGS)])
+    if checks.choice("plant", name, [*_SETTINGS, *RIGS]) in RIGS:
+        return Rig(name=name, **RIGS[name])
+    return Plant(name=name, **_SETTINGS[name])

@@ -15,6 +15,7 @@ from koetc_learn.plants.benchmarks import make_plant
 from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.python_control import from_control, is_control_system
+from koetc_learn.plants.rigs import Rig
 from koetc_learn.synthesis.layers import GainLayer
 
 ESCAPE = 20  # an episode is cut where it leaves this multiple of the start box
@@ -44,6 +45,7 @@ def collect(
         plant: a built-in name, a `Plant`, a discrete python-control system or a `GymPlant`.
         steps: per episode. The default is a quarter of the plant's `steps`, or 50 for a `GymPlant`.
         policy: `u = policy(x)`. The default is the discounted LQR of the linearisation; for a `GymPlant`, zero.
+            A built-in rig logs only its outputs, with their noise, under random steps of the input.
         noise, disturbance: standard deviations, in the states' units, of what is added to each
             measurement and to each step of the state.
 
@@ -60,23 +62,34 @@ def collect(
         raise ArgumentError(f"collect needs a built-in name or a Plant, got {plant!r}. Use Plant(step, box).")
     dither = plant.dither if dither is None else checks.vector("dither", dither, plant.m)
     noise, disturbance = (
-        checks.vector("noise", noise, plant.n),
+        checks.vector("noise", noise, plant.outputs),
         checks.vector("disturbance", disturbance, plant.n),
     )
     step, rng = Batched(plant.step, "The plant"), np.random.default_rng([seed, 0])
-    feedback = _linearised_lqr(plant, step) if policy is None else Batched(policy, "The policy")
+    feedback: Callable[[Array], Array] | None = None if policy is None else Batched(policy, "The policy")
+    if isinstance(plant, Rig):
+        noise, own_input = np.hypot(noise, plant.noise), plant.logging_input(dither, rng)
+    elif feedback is None:
+        feedback = _linearised_lqr(plant, step)
+
+    def measured(x: Array) -> Array:
+        return x[:, : plant.outputs] + noise * rng.normal(size=(episodes, plant.outputs))
 
     x = rng.uniform(-plant.box, plant.box, (episodes, plant.n))
-    states, inputs = [x + noise * rng.normal(size=x.shape)], []
+    states, inputs = [measured(x)], []
     alive, lengths = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=int)
     for _ in range(steps or max(plant.steps // 4, 1)):
-        fade = np.clip(np.sqrt(((x @ plant.Q) * x).sum(1, keepdims=True)), 0.05, 1)
-        inputs.append(feedback(states[-1]) + dither * fade * rng.normal(size=(episodes, plant.m)))
+        if feedback is None:
+            inputs.append(own_input(states))
+        else:
+            seen = x[:, : plant.outputs]
+            fade = np.clip(np.sqrt(((seen @ plant.Q) * seen).sum(1, keepdims=True)), 0.05, 1)
+            inputs.append(feedback(states[-1]) + dither * fade * rng.normal(size=(episodes, plant.m)))
         x = step(x, inputs[-1]) + disturbance * rng.normal(size=x.shape)
-        alive &= (np.abs(x) <= ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max())).all(1)
+        alive &= (np.abs(x) <= ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max()))[:, : plant.outputs].all(1)
         lengths += alive
         x = np.where(alive[:, None], x, 0)
-        states.append(x + noise * rng.normal(size=x.shape))
+        states.append(measured(x))
     if not lengths.any():
         raise DataError("Every episode escaped at its first step. Use a smaller box or dither, or pass a policy.")
     logs = list(zip(np.stack(states, 1), np.stack(inputs, 1), lengths, strict=True))

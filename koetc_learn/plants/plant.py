@@ -46,6 +46,7 @@ class Plant:
             raise ArgumentError(f"step must be a function f(x, u), got {step!r}.")
         self.step, self.name, self.sample_time = step, name, sample_time
         self.n, self.m = np.size(box), checks.whole("inputs", inputs, 1)
+        self.outputs = self.n  # how many of the states are measured
         self.box = checks.vector("box", box, self.n)
         self.alpha, self.steps = checks.decay_rate(alpha), checks.whole("steps", steps, 1)
         self.dither = checks.vector("dither", dither, self.m)

@@ -1,5 +1,6 @@
 """What a log can support, before anything is designed."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -7,17 +8,22 @@ from typing import Any
 import numpy as np
 
 from koetc_learn.data import diagnostics
+from koetc_learn.data.coverage import coverage_warnings
 from koetc_learn.data.instruments import instrumented
 from koetc_learn.data.operating_point import drift, make_frame
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.evidence import POOR_FIT, prediction_fit
+from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import LinearModel
-from koetc_learn.errors import DataError, InfeasibleError
+from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning
+from koetc_learn.identification.missing_state import signs_of_missing_state
 
 DELAYS = (0, 1, 2, 3, 4, 6, 8, 10)
 AHEAD = 10
+GOOD_WITH_ONE_DELAY = 0.8  # the fit many steps ahead; below it, a difference of two samples is mostly noise
 
 
 class Inspection:
@@ -29,13 +35,19 @@ class Inspection:
         self.obstacle: str | None = None
         self.fits: dict[int, tuple[float, float]] = {}
         self.rates: tuple[float, float, float] | None = None  # the fastest, suggested and slowest alpha
+        self.off_equilibrium: list[str] = []
         self.inputs: list[diagnostics.InputReport] = []
+        self.missing_state: list[str] = []  # the signs that the columns are only outputs
+        self.observer: Estimation | None = None  # when one is suggested
         self.noise = self.drift = np.full(data.n, np.nan)
         self.point = self._operating_point(operating_point)
         self.frame, self.delays = make_frame(data, self.point, 0)[0], delays or 0
         try:
             self._compare_delays()
-            self._examine_with([delays] if delays is not None else self._likely_delays())
+            likely = self._likely_delays()
+            self.missing_state = signs_of_missing_state(Pairs(data, self.frame))
+            if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
+                self._examine_with(likely if delays is None else [delays])
         except (DataError, InfeasibleError) as error:
             self.obstacle = str(error)
 
@@ -60,7 +72,7 @@ class Inspection:
             ahead = min(AHEAD, max(max(map(len, self.data.inputs)) // 4, 2))
             scale = statistics.window_scale
             A, B = model.A * scale[:, None] / scale, model.B * scale[:, None] / statistics.input_scale
-            fits = [prediction_fit(np.asarray, A, B, held_out, steps) for steps in (1, ahead)]
+            fits = [prediction_fit(np.asarray, A, B, held_out, steps, frame.n) for steps in (1, ahead)]
             if fits[0] is None or fits[1] is None:
                 break
             self.fits[delays], self.ahead = (fits[0], fits[1]), ahead
@@ -71,6 +83,34 @@ class Inspection:
         best = min(errors.values(), default=0.0)
         enough = next((delays for delays, error in errors.items() if error <= max(1.25 * best, best + 0.02)), 0)
         return [delays for delays in reversed(DELAYS) if delays <= enough]
+
+    def _wants_observer(self, delays: int) -> bool:
+        """One delay gives a speed, and keeps the plant's nonlinearity in view. More only filter noise, and badly."""
+        if delays < 2 and self.missing_state:  # unless the one delay is all that was missing
+            window = Pairs(self.data, replace(self.frame, delays=1))
+            return not delays or bool(signs_of_missing_state(window)) or self.fits[1][1] < GOOD_WITH_ONE_DELAY
+        return delays >= 2
+
+    def _examine_observer(self) -> bool:
+        """Whether the data support one."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=KoetcWarning):
+                problem = Problem.of(self.data, observer="auto", operating_point=self.point)
+        except (DataError, InfeasibleError) as error:
+            self.notes.append(f"An observer would suit these data, but none was found. {error}")
+            return False
+        assert problem.estimation is not None
+        self.observer = found = problem.estimation
+        self.frame, self.noise, self.inputs = problem.logged.frame, found.noise, found.models.inputs
+        self.warnings = [doubt for doubt in problem.warnings if doubt not in self.data.notes]
+        model = LinearModel(problem.samples, problem.statistics, found.anchors)
+        model.Q = problem.Q * np.outer(*[problem.statistics.window_scale] * 2) + 1e-8 * np.eye(len(model.A))
+        self._set_rates(model, problem.alpha)
+        return True
+
+    def _set_rates(self, model: LinearModel, suggested: float) -> None:
+        open_loop = float(np.abs(np.linalg.eigvals(model.A)).max() ** 2)
+        self.rates = min(model.fastest_alpha(), suggested), suggested, max(min(open_loop, 1.0), suggested)
 
     def _examine_with(self, candidates: list[int]) -> None:
         for delays in candidates[:-1]:
@@ -88,7 +128,11 @@ class Inspection:
         statistics = Statistics.of(samples, self.frame)
         self.noise, self.drift = statistics.noise, drift(samples, self.frame)[0]
         self.inputs = diagnostics.examine_inputs(samples, self.frame)
-        self.off_equilibrium = diagnostics.operating_point_warnings(samples, statistics)
+        self.off_equilibrium = (
+            diagnostics.range_warnings(samples, self.frame)
+            or coverage_warnings(pairs)
+            or diagnostics.equilibrium_warnings(samples, self.frame)
+        )
         self.warnings = self.off_equilibrium + diagnostics.input_warnings(self.inputs)
         if min(self.fits.get(self.delays, (1.0,))) < POOR_FIT:
             self.warnings.append(
@@ -97,6 +141,4 @@ class Inspection:
         if not self.inputs:
             raise DataError(f"Too few samples: {len(pairs)} transitions are not enough for statistics. Log more.")
         model = LinearModel(instrumented(pairs, statistics).sample(SAMPLE_LIMIT), statistics)
-        suggested = model.natural_alpha()
-        open_loop = float(np.abs(np.linalg.eigvals(model.A)).max() ** 2)
-        self.rates = model.fastest_alpha(), suggested, max(min(open_loop, 1.0), suggested)
+        self._set_rates(model, model.natural_alpha())

@@ -37,7 +37,7 @@ def describe(found: Inspection) -> str:
         )
     for index, name in enumerate(data.input_names):
         column = np.concatenate([episode[:, index] for episode in data.inputs])
-        share = f"{found.inputs[index].excitation:.1%}" if found.inputs else ""
+        share = f"{found.inputs[index].excitation:.1%}".replace("nan%", "smooth") if found.inputs else ""
         rows.append(
             [
                 name,
@@ -54,11 +54,11 @@ def describe(found: Inspection) -> str:
         as_text(rows),
         "",
     ]
-    if found.inputs and not found.off_equilibrium:
+    if found.inputs and not found.off_equilibrium and found.observer is None:
         lines += ["The operating point is an equilibrium of the data, as far as they can tell.", ""]
     if found.fits:
         fits = [
-            [delays, f"{one:.1%}", f"{many:.1%}", "<-" * (delays == found.delays)]
+            [delays, f"{one:.1%}", f"{many:.1%}", "<-" * (delays == found.delays and found.observer is None)]
             for delays, (one, many) in found.fits.items()
         ]
         lines += [
@@ -66,6 +66,7 @@ def describe(found: Inspection) -> str:
             as_text([["delays", "1 step", f"{found.ahead} steps", ""], *fits]),
             "",
         ]
+    lines += [*_about_the_state(found), ""] if found.fits else []
     if found.rates:
         fastest, suggested, slowest = found.rates
         constant = f"{-2 / math.log(suggested) * (data.sample_time or 1):.3g} {'s' if data.sample_time else 'samples'}"
@@ -78,6 +79,23 @@ def describe(found: Inspection) -> str:
     if found.obstacle:
         lines.append(f"These data cannot support a controller. {found.obstacle}")
     return "\n".join(lines).rstrip()
+
+
+def _about_the_state(found: Inspection) -> list[str]:
+    if found.missing_state:
+        lines = [f"The columns are outputs, not a whole state: {', and '.join(found.missing_state)}."]
+    elif found.delays or found.observer:
+        lines = ["Past samples improve the fit, so the columns are noisy or only a part of the state."]
+    else:
+        lines = ["The columns behave like a whole state: past samples add little."]
+    if (observer := found.observer) is not None:
+        check = observer.models.checked(observer.choice.model, found.frame)
+        lines += [
+            f"An observer will do better than delays. {observer.describe()}",
+            *([check.describe()] if check else []),
+        ]
+        lines.append("Add track=[...] to the command below for outputs that are to follow a set-point without offset.")
+    return lines
 
 
 def draw(found: Inspection) -> Figure:
@@ -105,7 +123,8 @@ def draw(found: Inspection) -> Figure:
         errors = 100 * np.maximum(1 - np.array(list(found.fits.values())), 1e-12)
         axes[-1].semilogy(list(found.fits), errors, "o-", label=["1 step ahead", f"{found.ahead} steps ahead"])
         axes[-1].yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(2, 0.5)))
-        axes[-1].axvline(found.delays, color="grey", linestyle=":")
+        if found.observer is None:
+            axes[-1].axvline(found.delays, color="grey", linestyle=":")
         axes[-1].legend(fontsize=8, ncols=2)
     axes[-1].set(xlabel="delays", ylabel="held-out error\n(% of spread)")
     figure.align_ylabels()

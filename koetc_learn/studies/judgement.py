@@ -65,17 +65,22 @@ class Judgement:
             return Verdict("bad", f"{text}. They count as sending on every step.")
         runs = "the run" if ours.runs == 1 else f"all {ours.runs} runs"
         text = f"On {where}, {runs} converged, sending on {ours.sent:.1%} of steps"
-        better = True
-        if base is not None and base.cost > 0:
-            text += f" (linear baseline: {base.sent:.1%}) at {ours.cost / base.cost:.2f} times the baseline's cost"
-            better = ours.sent <= base.sent and ours.cost <= base.cost
+        comparison, better = self._comparison()
         doubts = [
             (self.protocol.plant is None, " Nothing has been tested on the real plant."),
             (self.claims.consistent.holds is False, " Held-out data do not back the certificate."),
             (bool(self.controller.warnings), " Read the warnings."),
         ]
         caveats = "".join(doubt for applies, doubt in doubts if applies)
-        return Verdict("good" if better and not caveats else "caution", f"{text}.{caveats}")
+        return Verdict("good" if better and not caveats else "caution", f"{text}{comparison}.{caveats}")
+
+    def _comparison(self) -> tuple[str, bool]:
+        """In words that continue the verdict, and whether it is in this controller's favour."""
+        ours, base = self.metrics, self.baseline
+        if base is None or not base.cost > 0:
+            return "", True
+        text = f" (linear baseline: {base.sent:.1%}) at {ours.cost / base.cost:.2f} times the baseline's cost"
+        return text, ours.sent <= base.sent and ours.cost <= base.cost
 
     def summary(self) -> str:
         lines = [self.verdict().text, "", as_text(self.table()), "", *(f"  {claim}" for claim in self.claims)]
@@ -102,19 +107,11 @@ class Judgement:
         """Write the files, and return the summary for the terminal."""
         controller = self.controller
         write_json(out / "metrics.json", self.record())
-        about = f"Means over {self.metrics.runs} starts on {self.protocol.where}. Cost is the sum of x'Qx + u'Ru."
-        sections = [Section("Against the baselines" if self.rivals else "Result", about, self.table())]
+        sections = [Section("Against the baselines" if self.rivals else "Result", self._about(), self.table())]
         if self.rivals and controller.info.get("training", {}).get("history"):
             figures.save(plots.plot_training(controller), out / "training.png")
             sections.append(Section("Training", image=out / "training.png"))
-        self.run.plot(out / "closed_loop.png")
-        sections.append(Section("Closed loop", image=out / "closed_loop.png"))
-        if controller.frame.n == 2:
-            figures.save(plots.plot_phase(self.run), out / "phase.png")
-            note = (
-                "With delays, V is drawn for a plant that has rested at each point." if controller.frame.delays else ""
-            )
-            sections.append(Section("Phase portrait", note, image=out / "phase.png"))
+        sections += self._loop_sections(out)
         sections.append(Section("The controller", " ".join(controller.info.get("notes", [])), _settings(controller)))
         write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections)
         names = ", ".join(sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != "."))
@@ -123,6 +120,18 @@ class Judgement:
             if len(names) < 200
             else f"{self.summary()}\n\nFiles in {out}"
         )
+
+    def _about(self) -> str:
+        return f"Means over {self.metrics.runs} starts on {self.protocol.where}. Cost is the sum of x'Qx + u'Ru."
+
+    def _loop_sections(self, out: Path) -> list[Section]:
+        self.run.plot(out / "closed_loop.png")
+        sections, frame = [Section("Closed loop", image=out / "closed_loop.png")], self.controller.frame
+        if frame.n == 2:
+            figures.save(plots.plot_phase(self.run), out / "phase.png")
+            note = "With delays, V is drawn for a plant that has rested at each point." if frame.delays else ""
+            sections.append(Section("Phase portrait", note, image=out / "phase.png"))
+        return sections
 
 
 def _settings(controller: Controller) -> Rows:
@@ -139,4 +148,5 @@ def _settings(controller: Controller) -> Rows:
         ["operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)],
         ["α, γ, deadband", f"{controller.alpha:.6g}, {controller.gamma:.4g}, {controller.deadband:.3g}"],
         ["hold, trigger, delays", f"{controller.hold}, {controller.trigger}, {frame.delays}"],
+        *[["tracked outputs", ", ".join(controller.track)]] * bool(controller.track),
     ]

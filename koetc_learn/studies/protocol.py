@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import Policy
+from koetc_learn.control.policy import Policy, time_constant
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.events import EVENT_SPACING
 from koetc_learn.errors import ArgumentError, InfeasibleError
 from koetc_learn.evaluation.baselines import periodic_policy
 from koetc_learn.evaluation.run import Metrics, Run
 from koetc_learn.evaluation.simulator import run_policy
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.rigs import Rig
 
 PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75)
 
@@ -49,42 +52,76 @@ class Protocol:
         return "the surrogate" if self.plant is None else f"the {self.plant.name} plant"
 
     def check(self, n: int, m: int) -> None:
-        if self.plant is not None and (self.plant.n, self.plant.m) != (n, m):
+        if self.plant is not None and (self.plant.outputs, self.plant.m) != (n, m):
             raise ArgumentError(
-                f"The {self.plant.name} plant has {self.plant.n} states and {self.plant.m} inputs, and the controller "
-                f"has {n} and {m}. Choose the plant that it is for, or none."
+                f"The {self.plant.name} plant has {self.plant.outputs} measured states and {self.plant.m} inputs, "
+                f"and the controller has {n} and {m}. Choose the plant that it is for, or none."
             )
 
     def log(self, seed: int, episodes: int = 100, steps: int | None = None) -> Trajectories:
         assert self.plant is not None
         box = self.plant.box
         return collect(
-            self.plant, episodes, steps, noise=self.noise * box, disturbance=self.disturbance * box, seed=seed
+            self.plant,
+            episodes,
+            steps,
+            noise=self.noise * box[: self.plant.outputs],
+            disturbance=self.disturbance * box,
+            seed=seed,
         )
 
+    def starts_for(self, controller: Controller) -> Array:
+        if self.x0 is not None:
+            return np.atleast_2d(checks.array("evaluation.x0", self.x0))
+        if self.plant is not None:
+            return self.plant.starts(self.starts, self.seed)
+        low, high = controller.state_range
+        if controller.observer is not None:
+            low, high = controller.frame.state + np.outer([-1, 1], controller.info["observer"]["events"]["push"])
+        return np.random.default_rng(self.seed).uniform(low, high, (self.starts, len(low)))
+
     def run(self, controller: Controller, policy: Policy | None = None) -> Run:
+        """With tracking, a run has three equal phases: the start, a set-point step, and a load on top."""
         if self.plant is None:
-            low, high = controller.state_range
-            x0 = np.random.default_rng(self.seed).uniform(low, high, (self.starts, len(low)))
-            box, steps = (high - low) / 2, int(np.clip(-8 / min(np.log(controller.alpha), -1e-9), 50, 2000))
+            box, steps = (
+                np.ptp(controller.state_range, axis=0) / 2,
+                int(np.clip(-8 / min(np.log(controller.alpha), -1e-9), 50, 2000)),
+            )
             # The surrogate stands for the rig, whose sensors are as noisy as its log.
             noise = np.hypot(self.noise * box, controller.noise)
         else:
             self.check(controller.frame.n, controller.frame.m)
-            x0, box, steps = self.plant.starts(self.starts, self.seed), self.plant.box, self.plant.steps
-            noise = self.noise * box
-        x0 = x0 if self.x0 is None else np.atleast_2d(checks.array("evaluation.x0", self.x0))
+            box, steps = self.plant.box, self.plant.steps
+            noise = np.hypot(
+                self.noise * box[: self.plant.outputs], self.plant.noise if isinstance(self.plant, Rig) else 0
+            )
+        events: dict[str, Any] = {}
+        if controller.observer is not None:
+            record = controller.info["observer"]
+            steps = int(np.clip(EVENT_SPACING * time_constant(controller.alpha), 50, 2000)) + 2 * max(
+                record["dead_times"]
+            )
+            if controller.track:
+                steps = self.steps or 3 * steps
+                phase, home = (
+                    3 * np.arange(steps)[:, None] // steps,
+                    controller.frame.state[list(controller.observer.tracked)],
+                )
+                events = {
+                    "setpoint": home + (phase > 0) * record["events"]["step"],
+                    "load": (phase > 1) * record["events"]["load"],
+                }
         return run_policy(
-            self.plant, controller, policy or controller.policy, x0, self.steps or steps,
-            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed,
+            self.plant, controller, policy or controller.policy, self.starts_for(controller), self.steps or steps,
+            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
         )  # fmt: skip
 
-    def periodic(self, linear: Controller, hold: str) -> dict[int, Metrics]:
+    def periodic(self, linear: Controller, hold: str, Q: Array | None = None) -> dict[int, Metrics]:
         """The periodic baseline for growing periods, up to the first that loses half of its runs."""
         curve: dict[int, Metrics] = {}
         for period in PERIODS:
             try:
-                run = self.run(linear, periodic_policy(linear, period, hold))
+                run = self.run(linear, periodic_policy(linear, period, hold, Q))
             except InfeasibleError:
                 break
             curve[period] = run.metrics()

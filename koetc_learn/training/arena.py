@@ -29,7 +29,21 @@ class Outcome(NamedTuple):
     reach: Tensor  # the furthest point, where 1 is the edge of the data
 
 
-class Arena:
+class Placed:
+    """Knows the device and the precision of training."""
+
+    _like: Tensor
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)
+
+    def parts(self, controller: Controller) -> tuple[Map, Policy]:
+        """A finished controller's lift and policy, on this device."""
+        lift = copy.deepcopy(controller.lift_module).to(self._like.dtype).to(self._like.device)
+        return lift.evaluator(), controller.policy.converted(self.tensor)
+
+
+class Arena(Placed):
     """Runs batches (members, ..., d): the first axis chooses the surrogate's member."""
 
     def __init__(self, problem: Problem, linear: Controller, dynamics: Dynamics, like: Tensor) -> None:
@@ -39,19 +53,13 @@ class Arena:
         self.horizon = int(np.clip(2 * math.log(0.08) / min(math.log(problem.alpha), -1e-9), 40, 200))
         self.scale, self.noise = self.tensor(statistics.window_scale), self.tensor(statistics.noise)
         self.noisy = bool(statistics.noise.any())
-        self._Q, self._R, self._terminal = map(self.tensor, (problem.Q, problem.R, _cost_to_go(linear)))
+        self._Q, self._R, self._terminal = map(
+            self.tensor, (problem.Q, problem.R, linear_cost_to_go(linear, problem.Q, problem.R))
+        )
         self._bound = self.tensor(STATE_BOUND * np.abs(samples.now[:, : self.frame.n]).max(0))
         self._floor = -self._bound
         points = np.hstack([samples.now[:, : self.frame.n], samples.input])
         self._faces = self.tensor(_hull_faces(points, self.frame.n))
-
-    def tensor(self, values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)
-
-    def parts(self, controller: Controller) -> tuple[Map, Policy]:
-        """A finished controller's lift and policy, on this arena's device."""
-        lift = copy.deepcopy(controller.lift_module).to(self._like.dtype).to(self._like.device)
-        return lift.evaluator(), controller.policy.converted(self.tensor)
 
     def draw_noise(self, steps: int, runs: int, rng: np.random.Generator) -> Tensor | None:
         return self.noise * self.tensor(rng.normal(size=(steps + 1, runs, self.frame.n))) if self.noisy else None
@@ -80,10 +88,11 @@ class Arena:
         return self._step(window.flatten(0, -2), u.flatten(0, -2)).view(*window.shape[:-1], -1)
 
 
-def _cost_to_go(linear: Controller) -> Array:
-    to_z = linear.lift_windows(np.eye(linear.frame.size))
-    readout, K = np.linalg.inv(to_z)[:, : linear.frame.n], linear.gain
-    stage = readout @ linear.Q @ readout.T + K.T @ linear.R @ K
+def linear_cost_to_go(linear: Controller, Q: Array, R: Array) -> Array:
+    """P such that the linear design pays `window @ P @ window`, with Q on the leading entries of the window."""
+    to_z = linear.lift_windows(np.eye(len(linear.A)))
+    readout, K = np.linalg.inv(to_z)[:, : len(Q)], linear.gain
+    stage = readout @ Q @ readout.T + K.T @ R @ K
     return to_z @ solve_discrete_lyapunov((linear.A + linear.B @ K).T, stage) @ to_z.T
 
 

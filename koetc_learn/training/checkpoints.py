@@ -9,7 +9,7 @@ from koetc_learn._support.tensor_files import prefixed, under
 from koetc_learn.errors import StorageError
 from koetc_learn.training.module import LiftTraining
 
-VERSION = 1
+VERSION = 2  # which adds the observer and the tracked outputs to the identity
 
 
 def save_checkpoint(module: LiftTraining, path: PathLike) -> None:
@@ -23,7 +23,7 @@ def save_checkpoint(module: LiftTraining, path: PathLike) -> None:
 def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
     description, tensors = tensor_files.read(path, "checkpoint", VERSION)
     ours = _identity(module)
-    if different := [name for name, value in description["identity"].items() if value != ours[name]]:
+    if different := [name for name, value in ours.items() if value != description["identity"].get(name)]:
         raise StorageError(
             f"{path} belongs to a run with other settings: {', '.join(different)}. Resume with those of that "
             "run, or start anew in another folder."
@@ -43,17 +43,21 @@ def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
 def _identity(module: LiftTraining) -> dict[str, Any]:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
-    data = hashlib.sha256(problem.pairs.data.state_rows.data)
-    data.update(problem.pairs.data.input_rows.data)
+    data = hashlib.sha256(problem.logged.data.state_rows.data)
+    data.update(problem.logged.data.input_rows.data)
+    found = problem.estimation
+    Q = problem.Q if found is None else found.output_weight
     return {
+        "observer": None if found is None else [found.record()[key] for key in ("order", "dead_times")],
+        "track": None if found is None else list(found.observer.tracked),
         "data": data.hexdigest(),
         "dictionary": module.learner.lift.dictionary.kind(),
         "alpha": problem.alpha,
-        "delays": problem.frame.delays,
+        "delays": problem.logged.frame.delays,
         "hold": problem.hold,
         "trigger": problem.trigger,
         "seed": module.seed,
         # Rounded, since estimated values differ in their last digits between machines.
-        "operating_point": [f"{value:.4g}" for value in problem.frame.state],
-        "Q and R": [f"{value:.4g}" for weight in (problem.Q, problem.R) for value in weight.flat],
+        "operating_point": [f"{value:.4g}" for value in problem.logged.frame.state],
+        "Q and R": [f"{value:.4g}" for weight in (Q, problem.R) for value in weight.flat],
     }

@@ -30,9 +30,11 @@ class ProgressBar:
 
     def show(self, result: dict[str, float], done: int | None = None) -> None:
         """Move to `done`, or on by one."""
-        text = (
-            f"γ* {result['gamma_star']:.3f}, transmissions {result['sent']:.2f}, cost {result['cost']:.2f} of baseline"
-        )
+        text = f"γ* {result['gamma_star']:.3f}, "
+        if "error" in result:
+            text += f"sent {result['sent']:.1%}, error {result['error']:.2f} of sending on every step"
+        else:
+            text += f"transmissions {result['sent']:.2f}, cost {result['cost']:.2f} of baseline"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(1 if done is None else done - self._bar.n)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import Policy
+from koetc_learn.control.policy import Policy, holding_error
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import rms
@@ -50,7 +50,9 @@ class Learner(nn.Module):
     feature_basis: Tensor
     input_scale: Tensor
     noise: Tensor
+    first_gain: Tensor
     limits: Tensor | None
+    tolerance: Tensor  # with an observer: the deadband, as the largest error that it lets into an input of size one
 
     def __init__(
         self,
@@ -65,7 +67,7 @@ class Learner(nn.Module):
         self.problem, self.gamma_cap = problem, gamma_cap
         statistics, size = problem.statistics, problem.frame.size
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
-        self.lift = Lift.as_given(dictionary, problem.frame, samples.now, scaling)
+        self.lift = Lift.as_given(dictionary, problem.logged.frame, samples.now, scaling)
         with torch.no_grad():
             states = torch.from_numpy(samples.now @ scaling)
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
@@ -74,12 +76,17 @@ class Learner(nn.Module):
         _check_observables(np.hstack([states[:, : problem.frame.n].numpy(), features]))
         self.batch = Batch.weighted(samples, statistics)
         self.anchors = None
-        if anchors is not None and problem.hold == "predictive":
-            self.anchors = Batch.of(anchors.samples, np.full(len(anchors.samples.now), anchors.weight))
+        if problem.estimation is not None:
+            self.anchors = Batch.anchoring(problem.estimation.anchors)
+            # Short rollouts cannot see the offset that it leaves, so validation sets it, not the gradient.
+            self.tolerance = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
+        elif anchors is not None and problem.hold == "predictive":
+            self.anchors = Batch.anchoring(anchors)
         buffers = {
             "feature_basis": _decorrelation(features),
             "input_scale": statistics.input_scale,
             "noise": statistics.window_noise,
+            "first_gain": linear.gain / statistics.input_scale[:, None],
             "limits": linear.policy.limits,
         }
         for name, values in buffers.items():
@@ -106,12 +113,20 @@ class Learner(nn.Module):
         residual = error.square().sum() / table[:, :p].square().sum()
 
         A, B, K, gamma_star, residual = (self._here(value) for value in (A, B, K, gamma_star, residual))
+        gain = K * self.input_scale[:, None]
         policy = Policy(
-            A, B / self.input_scale, K * self.input_scale[:, None], problem.alpha,
-            gamma_star.clamp_max(self.gamma_cap), problem.deadband_for(lift, self.noise),
-            self.limits, problem.hold, problem.trigger, problem.heartbeat,
+            A, B / self.input_scale, gain, problem.alpha, gamma_star.clamp_max(self.gamma_cap),
+            self._deadband(lift, mixing), self.limits, problem.hold, problem.trigger, problem.heartbeat,
+            holding_error(gain) if problem.tracks else None,
         )  # fmt: skip
         return Design(lift, policy, gamma_star, residual)
+
+    @torch.no_grad()
+    def start_from(self, log_metric: Array, tolerance: float) -> None:
+        """Set W to about `exp(log_metric)`, for a symmetric matrix without trace, and set the deadband."""
+        room = max(1 - np.square(log_metric).sum() / METRIC_BOUND**2, 0.05)
+        self.metric.copy_(torch.from_numpy(log_metric / (2 * room**0.5)))
+        self.tolerance.fill_(tolerance)
 
     def penalty(self) -> Tensor:
         """The dictionary's own loss, on a few hundred of the training windows."""
@@ -136,10 +151,19 @@ class Learner(nn.Module):
         """The certified controller of `frozen_model(pairs)`."""
         lift, A, B = self.frozen_model(pairs)
         scale = torch.from_numpy(self.problem.statistics.input_scale)
-        K = self._gain(A, B * scale, self._matrices()[1].to(CPU)) * scale[:, None]
+        K = self._gain(A, B * scale, self._matrices()[1].to(CPU))
+        certificate = certify(A.numpy(), B.numpy(), (K * scale[:, None]).numpy(), self.problem.alpha, self.gamma_cap)
         return self.problem.controller(
-            lift, certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, self.gamma_cap)
+            lift, certificate, float(self._deadband(lift, lift.mixing)) if self.problem.tunes_deadband else None
         )
+
+    def _deadband(self, lift: Map, mixing: Tensor) -> Tensor:
+        if self.problem.tunes_deadband:
+            # Measured by the first gain, or a weaker gain or a shrunken metric would widen it unnoticed.
+            size, gain = len(self.metric), to_float64(self.first_gain.to(mixing))
+            on_z = torch.linalg.solve_ex(to_float64(mixing[:size, :size]), gain.T).result
+            return self.tolerance.to(mixing) / torch.linalg.matrix_norm(on_z).to(mixing)
+        return self.problem.deadband_for(lift, self.noise)
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         """The lift's mixing, and K0 on z. K0 is stored on s, so that moving W leaves the control law alone."""

@@ -73,15 +73,17 @@ class Loss:
         )
         return terms, torch.cat([end[:, : LATE // 2], end[:, FRESH : FRESH + LATE // 2]], 1)
 
-    def total(self, terms: dict[str, Tensor], hold: str, recent_cost: Tensor, caution: float) -> Tensor:
-        """`recent_cost` is a running mean of the cost term. `caution` grows when validation loses runs."""
-        weights = {name: getattr(self.objective, name) for name in terms}
-        if hold == "predictive":
-            weights["transmissions"] /= 2
-            weights["residual"] *= 2
-        weights["transmissions"] /= math.sqrt(caution)
-        weights["decay"] *= caution
-        weights["coverage"] *= caution
-        above_ceiling = torch.sigmoid((recent_cost - math.log(self.objective.cost_ceiling)) / 0.02)
-        weights["cost"] = weights["cost"] * (1 + 5 * above_ceiling)
-        return torch.stack([weights[name] * term for name, term in terms.items()]).sum()
+
+def weighted_sum(
+    terms: dict[str, Tensor], objective: Objective, hold: str, cost_excess: Tensor, caution: float
+) -> Tensor:
+    """`cost_excess` is a running mean of the cost term less its ceiling. `caution` grows when validation loses runs."""
+    weights = {name: getattr(objective, name) for name in terms}
+    if hold == "predictive":
+        weights["transmissions"] /= 2
+        weights["residual"] *= 2
+    weights["transmissions"] /= math.sqrt(caution)
+    for name in {"decay", "coverage"} & set(terms):
+        weights[name] *= caution
+    weights["cost"] = weights["cost"] * (1 + 5 * torch.sigmoid(cost_excess / 0.02))
+    return torch.stack([weights[name] * term for name, term in terms.items()]).sum()

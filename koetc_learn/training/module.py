@@ -12,10 +12,11 @@ from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 
 from koetc_learn.errors import KoetcError, SolverError
 from koetc_learn.training.learner import Design, Learner
-from koetc_learn.training.loss import Loss
+from koetc_learn.training.loss import Loss, weighted_sum
+from koetc_learn.training.operation_loss import OperationLoss
+from koetc_learn.training.operation_validation import OperationValidation
 from koetc_learn.training.validation import Validation
 
-VALIDATE_EVERY = 10
 COLLAPSE = 0.6  # a step that takes γ* below this share of its last value has run into the feasible set's edge
 
 
@@ -30,8 +31,8 @@ class LiftTraining(LightningModule):
     def __init__(
         self,
         learner: Learner,
-        loss: Loss,
-        validation: Validation,
+        loss: Loss | OperationLoss,
+        validation: Validation | OperationValidation,
         steps: int,
         learning_rate: float,
         seed: int,
@@ -83,7 +84,8 @@ class LiftTraining(LightningModule):
         terms, self.late = self.loss.terms(design, self.late, np.random.default_rng([self.seed, 3, step]))
         terms["reconstruction"] = self.learner.penalty()
         self.recent_cost = 0.8 * self.recent_cost + 0.2 * terms["cost"].detach().nan_to_num(0, 0, 0)
-        total = self.loss.total(terms, design.policy.hold, self.recent_cost, self.progress["caution"])
+        excess = self.recent_cost - math.log(self.validation.cost_ceiling)
+        total = weighted_sum(terms, self.loss.objective, design.policy.hold, excess, self.progress["caution"])
         self.log_dict({"loss": total, **{f"loss/{name}": term for name, term in terms.items()}}, batch_size=1)
 
         self.adam.zero_grad()
@@ -100,7 +102,7 @@ class LiftTraining(LightningModule):
             group["lr"] = rate * group["pace"]
         self.optimizers().step()  # type: ignore[union-attr]
         self.progress["step"] = step + 1
-        if (step + 1) % VALIDATE_EVERY == 0 or step + 1 == self.steps:
+        if (step + 1) % self.validation.every == 0 or step + 1 == self.steps:
             self._validate()
 
     def _feasible_design(self) -> Design:
@@ -125,7 +127,11 @@ class LiftTraining(LightningModule):
         progress, safeguards = self.progress, self.loss.objective.safeguards
         with torch.no_grad():
             design = self._feasible_design()
-        result = self.validation.judge(design.lift, design.policy).summary()
+        if isinstance(self.validation, OperationValidation) and self.learner.problem.tunes_deadband:
+            factor, result = self.validation.best_deadband(design.lift, design.policy)
+            self.learner.tolerance.mul_(factor)
+        else:
+            result = self.validation.judge(design.lift, design.policy).summary()
         record = {"step": progress["step"], "gamma_star": progress["gamma_star"], **result}
         progress["history"].append(record)
         for logger in self.loggers:
@@ -135,8 +141,9 @@ class LiftTraining(LightningModule):
             self.best = self.position()
             progress.update(best_score=result["score"], best_step=progress["step"], strikes=0)
         else:
-            too_dear = 1.03 * max(self.loss.objective.cost_ceiling, progress["history"][0]["cost"])
-            progress["strikes"] = progress["strikes"] + 1 if result["lost"] or result["cost"] > too_dear else 0
+            held = self.validation.held_down
+            too_dear = 1.03 * max(self.validation.cost_ceiling, held(progress["history"][0]))
+            progress["strikes"] = progress["strikes"] + 1 if result["lost"] or held(result) > too_dear else 0
         if progress["strikes"] == 2:
             # The short rollouts do not see what is going wrong: go back, and weigh safety more.
             self.move_to(self.best)

@@ -18,6 +18,8 @@ class Objective:
         coverage: on runs that leave the region that the data cover.
         reconstruction: on the dictionary's own loss, such as the autoencoder's.
         cost_ceiling: the cost, relative to the baseline, above which cost weighs several times more.
+        error_ceiling: with `observer` or `track`, takes the place of `cost_ceiling`: the rms error that is accepted,
+            relative to the linear design sending on every step. Raise it for fewer messages.
         safeguards: False returns the last step as it is, with no validation, refinement or cap on γ. This
             is for ablations, and can give a controller that fails on the plant.
     """
@@ -31,9 +33,10 @@ class Objective:
     reconstruction: float = 0.01
     cost_ceiling: float = 0.95
     safeguards: bool = True
+    error_ceiling: float = 1.2
 
     def __post_init__(self) -> None:
         for field in fields(self):
             if field.name != "safeguards":
                 value = getattr(self, field.name)
-                checks.number(f"objective.{field.name}", value, positive=field.name == "cost_ceiling")
+                checks.number(f"objective.{field.name}", value, positive=field.name.endswith("ceiling"))

@@ -7,6 +7,7 @@ step. CMA-ES on the hard loop can. A change of metric is a similarity transform,
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,24 +16,40 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.layers import ThresholdLayer
-from koetc_learn.training.validation import Trials, Validation, Verdict
+from koetc_learn.training.operation_validation import DEADBAND_FACTORS, OperationValidation
+from koetc_learn.training.validation import Validation, Verdict
 
 POPULATION = 20
 RUNS = 12  # per member and candidate, of which up to a third are starts that validation found hard
 MOST_CONDITION = 200.0
 INFEASIBLE = 1e3
+FACTOR_PACE = 1.5  # the factors need larger steps than a matrix does in each of its many entries
+
+
+class Candidate(NamedTuple):
+    problem: Problem  # with the controller's observer, if it has one
+    controller: Controller
+    basis: Array  # its `z = basis @ z` of the checkpoint that it came from
+    result: dict[str, float]  # of validation
 
 
 class Refinement:
     """A point holds a symmetric change of log W, a change of the state gain, and three scalars: the
-    features' size, the factor on their gain, and the share of γ* that is used."""
+    features' size, the factor on their gain, and the share of γ* that is used.
 
-    def __init__(self, problem: Problem, controller: Controller, validation: Validation, gamma_cap: float) -> None:
+    With an observer three more follow: log factors on the deadband and on the two noises that its filter expects.
+    """
+
+    def __init__(
+        self, problem: Problem, controller: Controller, validation: Validation | OperationValidation, gamma_cap: float
+    ) -> None:
         self.problem, self.controller, self.validation, self.gamma_cap = (
             problem,
             controller,
@@ -41,7 +58,7 @@ class Refinement:
         )
         self.size = problem.frame.size
         self.upper = torch.triu_indices(self.size, self.size)
-        self.dimension = self.upper.shape[1] + problem.frame.m * self.size + 3
+        self.dimension = self.upper.shape[1] + problem.frame.m * self.size + 3 + 3 * (problem.estimation is not None)
         self.lift, self.policy = validation.arena.parts(controller)
         self.A, self.B, self.K = map(torch.from_numpy, (controller.A, controller.B, controller.gain))
         self.W = controller.lift_module.mixing[: self.size, : self.size]
@@ -51,35 +68,53 @@ class Refinement:
         self.lifted_noise = controller.lift_module(torch.diag(torch.from_numpy(problem.statistics.window_noise)))
 
     def search(
-        self, generations: int, seed: int, report: Callable[[dict[str, float]], None]
-    ) -> tuple[Controller, Array]:
-        """The best controller on the whole validation set, and the matrix T of its `z = T z_before`."""
+        self, start: dict[str, float], generations: int, seed: int, report: Callable[[dict[str, float]], None]
+    ) -> Candidate:
+        """The best on the whole validation set. `start` is what validation says of the controller as it is."""
         rng, trials = np.random.default_rng([seed, 4]), self.validation.trials
         # Small steps in many dimensions add up.
         sigma = 0.2 * min(1.0, (8 / self.dimension) ** 0.25)
         strategy = CMA(np.zeros(self.dimension), sigma, seed=int(rng.integers(2**31)), population_size=POPULATION)
-        best = self.controller, np.eye(len(self.A)), self.validation.judge_controller(self.controller)
-        hard = np.zeros((MEMBERS, 0), dtype=int)
+        best = Candidate(self.problem, self.controller, np.eye(len(self.A)), start)
+        hard, every = np.zeros((MEMBERS, 0), dtype=int), self.validation.generations
         for generation in range(generations):
             points = np.array([strategy.ask() for _ in range(POPULATION)])
-            plain = 2 * rng.integers(trials.start.shape[1] // 2, size=(MEMBERS, RUNS - hard.shape[1]))
-            runs = torch.as_tensor(np.hstack([hard, plain]), device=trials.start.device)
-            scores, _ = self._score(points, trials.pick(runs))
+            scores, _ = self.score(points, self.validation.some_trials(hard, RUNS, rng))
             strategy.tell(list(zip(points, scores.tolist(), strict=True)))
-            if generation % 2 or generation + 1 == generations:
-                point = points[scores.argmin()] if generation % 4 == 1 else strategy.mean
-                _, verdict = self._score(point[None], trials)
-                if verdict is not None and verdict.risk.max() > -0.2:
-                    hard = np.hstack([verdict.risk.argmax(2).cpu().numpy(), hard])[:, : RUNS // 3]
-                if verdict is not None and verdict.summary()["score"] < best[2]["score"]:
-                    best = self._certified(point, verdict.summary()) or best
-            report({"gamma_star": best[0].gamma_star, **best[2]})
-        return best[:2]
+            if (generation + 1) % every == 0 or generation + 1 == generations:
+                point = points[scores.argmin()] if generation % (2 * every) == every - 1 else strategy.mean
+                nearby = self._with_other_deadbands(point)
+                nearby_scores, verdict = self.score(nearby, trials)
+                chosen = int(nearby_scores.argmin())
+                if verdict is not None and verdict.risk[:, chosen].max() > -0.2:
+                    hard = np.hstack([verdict.risk[:, chosen].argmax(1, keepdim=True).cpu().numpy(), hard])[
+                        :, : RUNS // 3
+                    ]
+                if verdict is not None and verdict.summary(chosen)["score"] < best.result["score"]:
+                    best = self._certified(nearby[chosen], verdict.summary(chosen)) or best
+            report({"gamma_star": best.controller.gamma_star, **best.result})
+        return best
+
+    def point(self, log_metric: Array, *factors: float) -> Array:
+        """The point that changes only the metric, and the three factors that come with an observer."""
+        point = np.zeros(self.dimension)
+        point[: self.upper.shape[1]] = (log_metric - np.diag(np.diag(log_metric)) / 2)[tuple(self.upper.numpy())]
+        point[-3:] = np.log(factors) / FACTOR_PACE
+        return point
+
+    def _with_other_deadbands(self, point: Array) -> Array:
+        if not self.problem.tunes_deadband:
+            return point[None]
+        points = np.tile(point, (len(DEADBAND_FACTORS), 1))
+        points[:, -3] += np.log(DEADBAND_FACTORS) / FACTOR_PACE
+        return points
 
     def _decode(self, points: Array) -> tuple[Tensor, ...]:
         """Symmetric T, the model and gain for `z = T z_before`, and the share of γ*."""
         size, count = self.size, len(points)
-        metric, gain, scalars = torch.from_numpy(points).split([self.upper.shape[1], len(self.K) * size, 3], 1)
+        metric, gain, scalars = torch.from_numpy(points).tensor_split(
+            [self.upper.shape[1], self.upper.shape[1] + len(self.K) * size], 1
+        )
         logarithm = torch.diag_embed(scalars[:, :1].expand(count, len(self.A))).clone()
         logarithm[:, :size, :size] = 0
         logarithm[:, self.upper[0], self.upper[1]] = metric
@@ -93,7 +128,22 @@ class Refinement:
         """The threshold that runs. Scoring and certifying must agree on it."""
         return share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K).clamp_max(self.gamma_cap)
 
-    def _score(self, points: Array, trials: Trials) -> tuple[Tensor, Verdict | None]:
+    def _deadband(self, T: Tensor, K: Tensor, points: Array) -> Tensor:
+        deadband, size = torch.full((len(T),), self.controller.deadband, dtype=T.dtype), torch.linalg.matrix_norm
+        if self.problem.tunes_deadband:  # at zero, the deadband lets the same error into the input as before
+            unit = torch.from_numpy(self.problem.statistics.input_scale)[:, None]
+            return (
+                deadband * size(self.K / unit) / size(K / unit) * torch.from_numpy(np.exp(FACTOR_PACE * points[:, -3]))
+            )
+        if self.problem.deadband is None and self.controller.deadband:
+            return deadband * (size(self.lifted_noise @ T) / size(self.lifted_noise))
+        return deadband
+
+    def _estimation(self, point: Array) -> Estimation:
+        assert self.problem.estimation is not None
+        return self.problem.estimation.retuned(*np.exp(FACTOR_PACE * point[-2:]))
+
+    def score(self, points: Array, trials: Any) -> tuple[Tensor, Verdict | None]:
         T, A, B, K, share = self._decode(points)
         slowest = torch.linalg.eigvals(A + B @ K).abs().amax(1) ** 2 / self.problem.alpha
         feasible = (slowest < 1 - 1e-6) & (torch.linalg.cond(self.W @ T[:, : self.size, : self.size]) < MOST_CONDITION)
@@ -105,17 +155,20 @@ class Refinement:
             gamma = self._gamma(A, B, K, share)
         except (InfeasibleError, SolverError):
             return scores, None
-        deadband = torch.full_like(gamma, self.controller.deadband)
-        if self.problem.deadband is None and self.controller.deadband:
-            deadband *= torch.linalg.matrix_norm(self.lifted_noise @ T) / torch.linalg.matrix_norm(self.lifted_noise)
-        here = self.validation.arena.tensor
-        policy = replace(self.policy, A=here(A), B=here(B), K=here(K), gamma=here(gamma), deadband=here(deadband))
-        verdict = self.validation.judge(self.lift, policy, bases=here(T), trials=trials)
+        here, deadband = self.validation.arena.tensor, self._deadband(T, K, points[feasible.numpy()])
+        policy = replace(
+            self.policy.with_gain(here(K)), A=here(A), B=here(B), gamma=here(gamma), deadband=here(deadband)
+        )
+        more = {}
+        if self.problem.estimation is not None:
+            observers = [self._estimation(point).observer for point in points[feasible.numpy()]]
+            more["observer"] = Observer.stacked(observers).converted(here)
+        verdict = self.validation.judge(self.lift, policy, bases=here(T), trials=trials, **more)
         # A little weight on γ gives the search a slope where the transmissions are flat.
         scores[feasible] = verdict.score.cpu().double() - 0.05 * gamma.log()
         return scores, verdict
 
-    def _certified(self, point: Array, result: dict[str, float]) -> tuple[Controller, Array, dict[str, float]] | None:
+    def _certified(self, point: Array, result: dict[str, float]) -> Candidate | None:
         T, A, B, K, share = (part[0] for part in self._decode(point[None]))
         lift = copy.deepcopy(self.controller.lift_module)
         lift.mixing = lift.mixing @ T
@@ -124,4 +177,6 @@ class Refinement:
             certificate = certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, float(gamma))
         except (InfeasibleError, SolverError):
             return None
-        return self.problem.controller(lift, certificate), T.numpy(), result
+        deadband = float(self._deadband(T[None], K[None], point[None])) if self.problem.tunes_deadband else None
+        problem = self.problem.with_estimation(self._estimation(point)) if self.problem.estimation else self.problem
+        return Candidate(problem, problem.controller(lift, certificate, deadband), T.numpy(), result)

@@ -41,6 +41,8 @@ def train(
     deadband: float | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
+    observer: int | str | None = None,
+    track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
     backend: str = "auto",
@@ -74,7 +76,7 @@ def train(
     with cpu_default(), threads(1), torch.enable_grad():
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
-            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays,
+            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
             operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
         )  # fmt: skip
         course = Course(problem, dictionary, objective, schedule, plant)

@@ -49,14 +49,28 @@ class Verdict(NamedTuple):
     cost: Tensor
     lost: Tensor  # runs that the baseline brings home, or keeps near the data, and the candidate does not
     risk: Tensor  # (members, candidates, runs): above 0 where a run is lost
+    more: dict[str, Tensor] | None = None  # further figures for the record
 
-    def summary(self) -> dict[str, float]:
-        return dict(zip(self._fields, torch.stack(self[:4]).flatten().tolist(), strict=False))
+    def summary(self, candidate: int = 0) -> dict[str, float]:
+        figures = dict(zip(self._fields, self[:4], strict=False)) | (self.more or {})
+        return dict(zip(figures, torch.stack(list(figures.values()))[:, candidate].tolist(), strict=True))
+
+
+def batched(lift: Map, bases: Tensor | None = None) -> Map:
+    """For windows (members, candidates, runs, d), where candidate i has the lift `lift(x) @ bases[i]`."""
+
+    def lifted(windows: Tensor) -> Tensor:
+        z = lift(windows.flatten(0, -2)).view(*windows.shape[:-1], -1)
+        return z if bases is None else z @ bases
+
+    return lifted
 
 
 class Validation:
+    every, generations = 10, 2  # gradient steps, and generations of the refinement, from one validation to the next
+
     def __init__(self, arena: Arena, linear: Controller, starts: Array, cost_ceiling: float, seed: int) -> None:
-        self.arena, self._ceiling = arena, math.log(cost_ceiling)
+        self.arena, self.cost_ceiling, self._ceiling = arena, cost_ceiling, math.log(cost_ceiling)
         start = arena.tensor(starts)
         noise = arena.draw_noise(arena.horizon, len(starts), np.random.default_rng([seed, 2]))
         with torch.no_grad():
@@ -80,6 +94,33 @@ class Validation:
         )  # fmt: skip
         self.trials = Trials._make(None if part is None else part.unflatten(0, (MEMBERS, -1)) for part in trials)
 
+    @staticmethod
+    def held_down(result: dict[str, float]) -> float:
+        """What `cost_ceiling` bounds."""
+        return result["cost"]
+
+    def generations_for(self, asked: int) -> int:
+        return asked
+
+    def some_trials(self, hard: Array, count: int, rng: np.random.Generator) -> Trials:
+        """`count` for each member: those with the indices `hard`, and others without stress."""
+        plain = 2 * rng.integers(self.trials.start.shape[1] // 2, size=(MEMBERS, count - hard.shape[1]))
+        return self.trials.pick(torch.as_tensor(np.hstack([hard, plain]), device=self.trials.start.device))
+
+    def doubts(self, result: dict[str, float], where: str) -> list[str]:
+        doubts = []
+        if self.baseline_saves < 0.9:
+            doubts.append(
+                f"On the {where}, the linear baseline loses {1 - self.baseline_saves:.0%} of the runs, "
+                "and training says nothing about those starts. Check the fit, alpha and input_limits."
+            )
+        if result["lost"]:
+            doubts.append(
+                f"On the {where}, the controller loses {result['lost']:.0f} of {self.trials.cost.numel()} validation "
+                "runs that the linear baseline saves. Try the static trigger, a heartbeat or a smaller alpha."
+            )
+        return doubts
+
     def judge_controller(self, controller: Controller) -> dict[str, float]:
         return self.judge(*self.arena.parts(controller)).summary()
 
@@ -87,18 +128,13 @@ class Validation:
     def judge(self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None) -> Verdict:
         """Judge one design, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""
         trials, count = trials or self.trials, 1 if bases is None else len(bases)
-
-        def lifted(windows: Tensor) -> Tensor:
-            z = lift(windows.flatten(0, -2)).view(*windows.shape[:-1], -1)
-            return z if bases is None else z @ bases
-
         gamma = policy.gamma.reshape(-1, 1)
         # The stress must not push γ to 1, where the trigger changes in kind.
         gamma = torch.maximum(gamma, (gamma * trials.stress[:, None]).clamp_max(0.95))
         policy = replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
         noise = None if trials.noise is None else trials.noise.permute(2, 0, 1, 3)[:, :, None]
         start = trials.start[:, None].expand(-1, count, -1, -1)
-        rollout = self.arena.run(lifted, policy, start, self.arena.horizon, noise)
+        rollout = self.arena.run(batched(lift, bases), policy, start, self.arena.horizon, noise)
         return self._verdict(self.arena.outcome(rollout), trials)
 
     def _verdict(self, outcome: Outcome, trials: Trials) -> Verdict:

@@ -1,0 +1,86 @@
+"""Whether the log can stand for the plant: near the operating point, and with the columns that it has."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.statistics import polynomial_terms, regress, rms
+
+SAMPLES = 4000
+SAMPLES_PER_COEFFICIENT = 5
+EXACT = 1e-3  # of the change. Errors below this are as good as none, whatever their ratio
+
+NEAR_SHARE = 0.05  # "near" is the ball that would hold this share of a normal cloud about the operating point
+SLOW_SHARE = 0.3  # and "slow" likewise, for the change over the next steps
+LEAST_DWELL = 30  # samples that are both
+BENDS = 16  # of a piecewise linear function of each state, enough for a few turns of an angle
+NONLINEAR = 1.35  # the factor by which those functions must shrink the error of a linear model
+
+# A model of the present sample must leave this share of the change unexplained, and past samples must shrink that by
+# this factor. Against noise alone they gain about the square root of two.
+UNEXPLAINED, HIDDEN_STATE = 0.35, 2.0
+
+
+class Changes(NamedTuple):
+    windows: Array
+    inputs: Array  # those over the steps ahead, and a constant
+    change: Array  # of the states over those steps
+
+    @classmethod
+    def of(cls, pairs: Pairs, delays: int, steps: int) -> "Changes | None":
+        """None if the episodes are too short."""
+        if max(map(len, pairs.data.inputs)) < delays + steps + 1:
+            return None
+        pairs = Pairs(pairs.data, replace(pairs.frame, delays=delays))
+        rows = pairs.ahead(steps).rows(SAMPLES)
+        windows, inputs = pairs.windows(rows), [pairs.inputs(rows + k) for k in range(steps)]
+        change = (pairs.windows(rows + steps) - windows)[:, : pairs.frame.n]
+        return cls(windows, np.hstack([*inputs, np.ones((len(rows), 1))]), change)
+
+    def error(self, terms: Array) -> Array:
+        """Of a regression on `terms` and the inputs, for each state. NaN if the samples are too few to tell."""
+        regressors = np.hstack([terms, self.inputs])
+        count, width = regressors.shape
+        if count < SAMPLES_PER_COEFFICIENT * width:
+            return np.full(self.change.shape[1], np.nan)
+        return rms(regress(regressors, self.change)[1]) / np.sqrt(1 - width / count) + EXACT * rms(self.change)
+
+
+def coverage_warnings(pairs: Pairs) -> list[str]:
+    """A linear plant can be learned anywhere. Another must have lingered where it is to be held."""
+    if (found := Changes.of(pairs, delays=2, steps=5)) is None:
+        return []
+    n = pairs.frame.n
+    x = found.windows[:, :n]
+    near, slow = (
+        np.square(values / (size + 1e-300)).sum(1) < 2 * gammaincinv(n / 2, share)
+        for values, size, share in ((x, x.std(0), NEAR_SHARE), (found.change, rms(found.change), SLOW_SHARE))
+    )
+    if (dwell := int((near & slow).sum())) >= min(LEAST_DWELL, NEAR_SHARE * SLOW_SHARE * len(x)):
+        return []
+    knots = np.linspace(x.min(0), x.max(0), BENDS + 2)[1:-1]
+    bent = np.hstack([found.windows, np.abs(x[:, None] - knots).reshape(len(x), -1)])
+    if not (found.error(found.windows) > NONLINEAR * found.error(bent)).any():
+        return []
+    return [
+        f"There are too few data near the operating point: the plant lingers there for only {dwell} of {len(x)} "
+        "samples, and it is clearly nonlinear, so the model may be wrong where it matters. Log while some controller "
+        "holds it there, with dither. If an angle makes whole turns, shift it so that they coincide."
+    ]
+
+
+def hidden_states(pairs: Pairs) -> list[str]:
+    """The names of the columns whose past plainly says what the present sample does not."""
+    n, hidden = pairs.frame.n, np.zeros(pairs.frame.n, dtype=bool)
+    for steps in (1, 8):
+        if (found := Changes.of(pairs, delays=4, steps=steps)) is not None:
+            x = found.windows[:, :n]
+            present = found.error(polynomial_terms(x / (rms(x) + 1e-300), 40))
+            hidden |= (present > UNEXPLAINED * found.change.std(0)) & (
+                present > HIDDEN_STATE * found.error(found.windows)
+            )
+    return [name for name, is_hidden in zip(pairs.frame.state_names, hidden, strict=True) if is_hidden]

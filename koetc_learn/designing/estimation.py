@@ -1,0 +1,140 @@
+"""From a log of outputs to the observer, and to the estimates on which the rest of the design works."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.frame import Frame
+from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, rms
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.events import Events, usual_events
+from koetc_learn.designing.linear_loop import LinearLoop, Task
+from koetc_learn.designing.observer_choice import Choice
+from koetc_learn.designing.plant_models import PlantModels
+from koetc_learn.identification.candidates import LEAST_SENSOR_NOISE
+from koetc_learn.identification.estimates import estimates, outputs_first
+from koetc_learn.identification.kalman_filter import design_observer, predicted_model
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.observer import Observer
+from koetc_learn.identification.surrogate import MEMBERS
+
+MEMBER_GAINS = (1.0, 1.15, 1 / 1.15)  # the surrogate's members stand for other points of a nonlinear plant too
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    logged: Pairs  # the log itself, in the user's frame
+    models: PlantModels
+    task: Task
+    choice: Choice
+    limits: Array | None  # as deviations
+    basis: Array  # the estimate is the model's state times this
+
+    @classmethod
+    def of(cls, logged: Pairs, models: PlantModels, task: Task, limits: Array | None) -> "Estimation":
+        choice, (outputs, inputs) = models.chosen(task), models.scales
+        found = cls(logged, models, task, choice, limits, np.eye(choice.model.order))
+        if models.order is None:  # the columns are the state, and keep their meaning
+            return replace(found, basis=np.diag(logged.frame.spread(outputs, inputs)))
+        return replace(found, basis=outputs_first(found.pairs.data.state_rows, choice.model.C * outputs[:, None]))
+
+    def retuned(self, added: float, own: float) -> "Estimation":
+        """With a filter that expects so many times the drift of loads, and so many times the log's disturbances."""
+        return replace(self, choice=self.choice._replace(uncertainty=self.choice.uncertainty.scaled(added, own)))
+
+    @cached_property
+    def observer(self) -> Observer:
+        return self._unit_observer.in_units(*self.models.scales, self.basis)
+
+    @cached_property
+    def _unit_observer(self) -> Observer:
+        return design_observer(self.choice.model, self.choice.uncertainty, self.task.tracked, self.task.Q, self.task.R)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """Of estimates."""
+        logged = self.logged.frame
+        data = Trajectories(*estimates(self.observer, self.logged.data, logged), input_names=logged.input_names)
+        frame = Frame(np.zeros(data.n), np.zeros(data.m), 0, data.state_names, data.input_names, logged.sample_time)
+        return Pairs(data, frame)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """Of the estimates. Their noise is what the linear loop shows at rest."""
+        model, samples = self.choice.model, self.pairs.sample(SAMPLE_LIMIT)
+        loop = LinearLoop(model, self._unit_observer, self.task.gain(model))
+        estimate = self.basis.T @ loop.estimate
+        at_rest = np.sqrt(np.abs(np.diag(estimate @ loop.noise_covariance() @ estimate.T)))
+        return Statistics(self.pairs.frame, rms(samples.now), rms(samples.input), at_rest, [])
+
+    @property
+    def anchors(self) -> Anchors:
+        """The observer's own model, which the lifted fit must agree with."""
+        (A, B), T = predicted_model(self.choice.model), self.basis.T
+        return Anchors.exact(T @ A @ np.linalg.inv(T), T @ B / self.models.scales[1], self.statistics)
+
+    @property
+    def output_weight(self) -> Array:
+        """The user's Q."""
+        return self.task.Q / np.outer(self.models.scales[0], self.models.scales[0])
+
+    @property
+    def estimate_weight(self) -> Array:
+        """The same cost, on the estimate."""
+        readout = np.linalg.solve(self.basis, self.choice.model.C.T)
+        Q = readout @ self.task.Q @ readout.T
+        return (Q + Q.T) / 2
+
+    @property
+    def events(self) -> Events:
+        return usual_events(self.observer, self.models.scales, self.limits, self.task.Q, self.task.R)
+
+    @property
+    def noise(self) -> Array:
+        """Of each output."""
+        if self.models.order is None:
+            return self.models.statistics.noise
+        return self.models.scales[0] * np.sqrt(np.diag(self.choice.plausible[0].covariance))
+
+    @property
+    def clean(self) -> bool:
+        """Whether the log shows no more noise than is assumed of any."""
+        return bool((self.noise < 2 * LEAST_SENSOR_NOISE * self.models.scales[0]).all())
+
+    def surrogate(self) -> LinearSurrogate:
+        # A model that the loop cannot hold at all has had its warning, and would teach training nothing.
+        held = [
+            model for model, cost in zip(self.choice.plausible, self.choice.excess, strict=True) if np.isfinite(cost)
+        ]
+        members = zip(held * MEMBERS, MEMBER_GAINS, strict=False)
+        return LinearSurrogate.of([replace(model, B=model.B * gain) for model, gain in members], *self.models.scales)
+
+    def record(self) -> dict[str, Any]:
+        """What `controller.info["observer"]` holds."""
+        return {
+            "order": None if self.models.order is None else self.choice.model.order,
+            "dead_times": list(self.choice.model.dead_times),
+            "decay_rate": self.observer.decay_rate,
+            "orders_fitted": [fit.model.order for fit in self.models.fits],
+            "plausible_orders": sorted({model.order for model in self.choice.plausible}),
+            "events": self.events._asdict(),
+        }
+
+    def describe(self) -> str:
+        rate = f"Its own error decays at alpha={self.observer.decay_rate:.6g}."
+        if self.models.order is None:
+            return f"A Kalman filter on the measured state estimates the loads. {rate}"
+        names, model, fits = self.logged.frame.input_names, self.choice.model, self.models.fits
+        late = ", ".join(f"{d} samples on {name!r}" for name, d in zip(names, model.dead_times, strict=True) if d)
+        text = f"The observer has order {model.order} and " + (f"a dead time of {late}" if late else "no dead time")
+        if self.models.order == "auto":
+            text += (
+                f": of orders {fits[0].model.order} to {fits[-1].model.order}, the lowest that controls "
+                f"{len(self.choice.plausible)} plausible models about as well as any"
+            )
+        return f"{text}. {rate}"

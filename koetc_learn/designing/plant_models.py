@@ -1,0 +1,185 @@
+"""The linear models that a log supports, the choice among them, and what the user should know of that choice."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data import diagnostics
+from koetc_learn.data.frame import Frame
+from koetc_learn.data.operating_point import make_frame
+from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.linear_loop import Task
+from koetc_learn.designing.observer_choice import PLAUSIBLE, Choice, choose, plausible_models
+from koetc_learn.designing.rates import natural_alpha
+from koetc_learn.errors import ArgumentError, DataError, InfeasibleError
+from koetc_learn.identification.candidates import Identification
+from koetc_learn.identification.forecast import Forecast
+from koetc_learn.identification.kalman_filter import predicted_model, target
+from koetc_learn.identification.measured_state import measured_state_model
+from koetc_learn.identification.prediction_error import Fit
+from koetc_learn.identification.state_space import InnovationsModel, acting_inputs
+
+DISAGREEMENT = 3.0  # times the cost that the best loop has on a plausible model
+RESAMPLES = 2  # of the log, each of which gives one more plausible model
+EXCITATION_DELAYS = 4  # the past outputs that a feedback law is taken to use, when looking for an input that is one
+# A set-point step as large as the output's spread should not need other columns to move this many times theirs.
+HARD_TO_REACH, OUT_OF_REACH = 20.0, 1e4
+HOLDING_DELAYS = 8  # that stand in for the state while the holding input is estimated
+HELD_OUT = 0.2  # of the log, at its end
+OFF_EQUILIBRIUM = 0.25  # of an input's spread
+
+
+class Check(NamedTuple):
+    forecast: Forecast  # in the user's units
+    one_step: float
+    many_steps: float
+    held_out: bool
+
+    def describe(self) -> str:
+        how = "fitted again without it" if self.held_out else "which was fitted to it too"
+        return (
+            f"On the end of the log the linear model, {how}, explains {self.one_step:.1%} of the worst output's spread "
+            f"one step ahead, and {self.many_steps:.1%} at {len(self.forecast.predicted)} steps."
+        )
+
+
+class PlantModels:
+    """`order` is "auto", a number, or None when the columns are the state."""
+
+    def __init__(self, pairs: Pairs, statistics: Statistics, order: Any) -> None:
+        self.frame, self.order, samples = pairs.frame, order, pairs.sample(SAMPLE_LIMIT)
+        self.scales = samples.now[:, : self.frame.n].std(0), samples.input.std(0)
+        self.pairs, self.statistics = pairs, statistics
+        self.warnings: list[str] = []
+        self.identification, self.resampled = None, []
+        if order is None:
+            self.fits = [Fit(measured_state_model(samples, statistics, self.scales), 0.0)]
+            return
+        # Pure feedback is refused before any fit.
+        diagnostics.input_warnings(_examined_inputs(pairs.data, self.frame))
+        self.identification = found = Identification(pairs, self.scales)
+        if order != "auto" and order > found.highest_order:
+            raise DataError(
+                f"observer={order} is an order that these data cannot carry: their {len(pairs)} samples support at "
+                f'most order {found.highest_order}. Use observer="auto" or a lower order, or log more.'
+            )
+        self.fits = found.fits(None if order == "auto" else order)
+        if not any(order in ("auto", fit.model.order) for fit in self.fits):
+            raise DataError(
+                f"No model of order {order} could be fitted: the data do not determine that many states. Use "
+                'observer="auto" or a lower order, or log with more excitation.'
+            )
+        self.resampled = list(filter(None, (found.resampled(self.simplest, seed) for seed in range(RESAMPLES))))
+        self.inputs = _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.frame)
+        self.warnings = diagnostics.input_warnings(self.inputs)
+
+    @property
+    def simplest(self) -> InnovationsModel:
+        """The plausible model of lowest order."""
+        return plausible_models(self.fits)[0]
+
+    def natural_alpha(self) -> float:
+        """Of the simplest models that are fair, the fastest: a mode that a zero nearly cancels is slow for good."""
+        best = min(fit.loss for fit in self.fits)
+        fair = [fit.model for fit in self.fits if fit.loss <= best + 3 * PLAUSIBLE][:2]
+        return min(natural_alpha(*predicted_model(model), model.C.T @ model.C) for model in fair)
+
+    def holding_input(self) -> Array:
+        """The input that holds the operating point, in the user's units."""
+        aligned = _aligned(self.pairs.data, self.simplest.dead_times)
+        delays = min(HOLDING_DELAYS, max(map(len, aligned.inputs)) // 3)
+        return make_frame(aligned, {"state": self.frame.state}, delays)[0].input
+
+    def check_equilibrium(self) -> None:
+        wanted = self.holding_input()
+        for index in np.flatnonzero(np.abs(wanted - self.frame.input) > OFF_EQUILIBRIUM * self.scales[1]):
+            self.warnings.append(
+                f"The operating point is not an equilibrium of the data: it needs {self.frame.input_names[index]!r} "
+                f"near {wanted[index]:.3g}, so expect an offset. Give the operating state alone, or use track."
+            )
+
+    def chosen(self, task: Task) -> Choice:
+        """Raises when no model controls most of the plausible ones, and adds warnings when it is in doubt."""
+        self._check_reach(task)
+        choice = choose(self.fits, self.resampled, task, None if self.order in ("auto", None) else self.order)
+        remedy = "Ask for a slower loop, or log more, with more excitation near the operating point."
+        if choice is None:
+            raise InfeasibleError(f"No gain meets alpha={task.alpha:g} on the identified model. {remedy}")
+        unstable, count = int(np.isinf(choice.excess).sum()), len(choice.excess)
+        disagree = f"The models that fit these data disagree about the loop: that of order {choice.model.order}"
+        if self.order != "auto":
+            remedy += ' observer="auto" may do better.' * (self.order is not None)
+        if unstable == count or (self.order == "auto" and 2 * unstable > count):
+            raise DataError(f"{disagree} is unstable on {unstable} of the {count}. {remedy}")
+        if unstable:
+            self.warnings.append(f"{disagree} is unstable on {unstable} of the {count}. {remedy}")
+        elif choice.excess.max() > DISAGREEMENT:
+            self.warnings.append(
+                f"{disagree} costs up to {choice.excess.max():.1f} times what another's does. {remedy}"
+            )
+        return choice
+
+    def checked(self, model: InnovationsModel, frame: Frame) -> Check | None:
+        """Predict the end of the log, with the model fitted again without it where that can be done."""
+        data, (outputs, inputs) = self.pairs.data, self.scales
+        cut = len(data.state_rows) - int(HELD_OUT * len(data.state_rows))
+        refitted = self.identification.refitted(model, cut) if self.identification else None
+        # The longest piece of an episode after the cut. Inputs before it may be used, since they are only given.
+        starts, stops = data.bounds[:-1], data.bounds[1:]
+        episode = int(np.argmax(stops - np.maximum(starts, cut)))
+        rows = slice(
+            max(starts[episode], cut - max(model.dead_times)),
+            min(stops[episode], max(starts[episode], cut) + SAMPLE_LIMIT),
+        )
+        y, u = (data.state_rows[rows] - frame.state) / outputs, (data.input_rows[rows] - frame.input) / inputs
+        horizon = self.identification.criterion.horizons[-1] + 1 if self.identification else 10
+        if (horizon := min(horizon, (len(y) - max((refitted or model).dead_times)) // 4)) < 2:
+            return None
+        found = Forecast.of(refitted or model, y, u, horizon)
+        in_units = Forecast._make(part * outputs + frame.state for part in found)
+        return Check(in_units, max(found.fit(1), 0), max(found.fit(horizon), 0), refitted is not None)
+
+    def _check_reach(self, task: Task) -> None:
+        if not task.tracked:
+            return
+        model, none = self.simplest, np.zeros((self.simplest.order + self.frame.n, 0))
+        x, u = np.vsplit(
+            target(model, none[: model.order], none[model.order :], task.tracked, task.Q, task.R), [model.order]
+        )
+        missed = np.abs(model.C[list(task.tracked)] @ x - np.eye(len(task.tracked))).max()
+        needed = max(np.abs(u).max(), np.abs(model.C @ x).max())
+        names = [self.frame.state_names[index] for index in task.tracked]
+        if missed > 1e-3 or needed > OUT_OF_REACH:
+            raise ArgumentError(
+                f"track={names}: set-points cannot be reached, since no constant input holds these outputs at values "
+                "of your choice (a speed, say, or two outputs that move together). Track fewer outputs, or others."
+            )
+        if needed > HARD_TO_REACH:
+            self.warnings.append(
+                f"Most set-points for {names} cannot be reached: a step as large as their spread in the log needs "
+                f"another column to move by {needed:.0f} times its own. Track fewer outputs, or others."
+            )
+
+
+def _aligned(data: Trajectories, dead_times: tuple[int, ...]) -> Trajectories:
+    """The log with each input moved to where it acts."""
+    if not (late := max(dead_times)):
+        return data
+    kept = [index for index, u in enumerate(data.inputs) if len(u) > late]
+    return Trajectories(
+        [data.states[k][late:] for k in kept], [acting_inputs(data.inputs[k], dead_times) for k in kept]
+    )
+
+
+def _examined_inputs(data: Trajectories, frame: Frame) -> list[diagnostics.InputReport]:
+    if max(map(len, data.inputs)) <= EXCITATION_DELAYS:
+        return []
+    frame = replace(frame, delays=EXCITATION_DELAYS)
+    reports = diagnostics.examine_inputs(Pairs(data, frame).sample(SAMPLE_LIMIT), frame)
+    # A smooth signal is predictable too, and still shows the plant within its band.
+    return [replace(one, excitation=math.nan, unexcited=False) if one.smooth else one for one in reports]

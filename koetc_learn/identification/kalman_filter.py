@@ -1,0 +1,100 @@
+"""The observer of a model: its Kalman filter, with constant loads in the state when outputs are tracked."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from koetc_learn._support.checks import Array
+from koetc_learn.identification.observer import Observer
+from koetc_learn.identification.state_space import InnovationsModel, kalman, with_past_inputs
+
+NEAR_REST = 1 + 1e-6  # a frequency that stands for zero, where an integrator has no finite gain
+FAST_MODE = 0.05  # a mode that decays to this within a step is over before a correction of it could act
+
+
+class Uncertainty(NamedTuple):
+    """What the filter expects beyond the log's own noise: standard deviations per step, in the model's units."""
+
+    input_noise: float = 0.0
+    load_drift: float = 0.0
+    bias_drift: float = 0.0
+    disturbance: float = 1.0  # a factor on the log's own, part of which the drifts may stand for
+
+    def scaled(self, added: float, own: float) -> "Uncertainty":
+        return Uncertainty._make(np.multiply(self, [added, added, added, own]).tolist())
+
+
+def predicted_model(model: InnovationsModel) -> tuple[Array, Array]:
+    """A and B of the estimate. It looks ahead by the longest dead time, and so has none itself."""
+    ahead = [np.linalg.matrix_power(model.A, max(model.dead_times) - dead_time) for dead_time in model.dead_times]
+    return model.A, np.column_stack([power @ column for power, column in zip(ahead, model.B.T, strict=True)])
+
+
+def offsets(model: InnovationsModel) -> tuple[Array, Array]:
+    """The directions of constant loads on the inputs, and of biases on the outputs: n in all.
+
+    With fewer, a wrong model would leave a steady innovation and with it an offset. More could not be told apart.
+    """
+    outputs, _, inputs = np.linalg.svd(model.response(NEAR_REST))
+    count = min(len(outputs), len(inputs))
+    return inputs[:count].T if count < len(inputs) else np.eye(count), outputs[:, count:]
+
+
+def design_observer(
+    model: InnovationsModel,
+    uncertainty: Uncertainty,
+    tracked: tuple[int, ...],
+    Q: Array,
+    R: Array,
+    length: int | None = None,
+) -> Observer:
+    """The memory is `[x; loads; biases; past inputs]`, with `length` past values of each input, or as few as needed."""
+    (order, m), n = model.B.shape, len(model.C)
+    length = max(model.dead_times) if length is None else length
+    loads, biases = offsets(model) if tracked else (np.zeros((m, 0)), np.zeros((n, 0)))
+    drifts = np.repeat([uncertainty.load_drift, uncertainty.bias_drift], [loads.shape[1], biases.shape[1]])
+    A, extra = block_diag(model.A, np.eye(len(drifts))), ((0, len(drifts)), (0, 0))
+    A[:order, order : order + loads.shape[1]] = model.B @ loads
+    C = np.hstack([model.C, np.zeros((n, loads.shape[1])), biases])
+
+    cross = uncertainty.disturbance * model.L @ model.covariance
+    process = block_diag(
+        uncertainty.disturbance * cross @ model.L.T + uncertainty.input_noise**2 * model.B @ model.B.T,
+        np.diag(drifts**2),
+    )
+    _, L, _ = kalman(A, C, process, model.covariance, np.pad(cross, extra))
+    # The correction of the present state, which one step of the model turns into the predictor's.
+    correction = np.linalg.solve(A.T @ A + FAST_MODE**2 * np.eye(len(A)), A.T @ L)
+    correction += np.linalg.solve(A.T @ A + FAST_MODE**2 * np.eye(len(A)), A.T @ (L - A @ correction))
+
+    steady = target(model, A[:order, order:], C[:, order:], tracked, Q, R)
+    A, B = with_past_inputs(A, np.pad(model.B, extra), model.dead_times, length)
+    L, correction, C = (np.pad(part, ((0, m * length), (0, 0))) for part in (L, correction, C.T))
+    C, size = C.T, len(A)
+    # Everything below is a map from [memory; y; set-point].
+    corrected = np.hstack([np.eye(size) - correction @ C, correction, np.zeros((size, len(tracked)))])
+    given = np.vstack([corrected[order : order + len(drifts)], np.eye(size + n + len(tracked))[size + n :]])
+    state, holding = np.vsplit(steady @ given, [order])
+    goal = np.vstack([state, corrected[order : order + len(drifts)], np.tile(holding, (length, 1))])
+    ahead = np.eye(order, size)
+    for _ in range(max(model.dead_times)):
+        ahead = ahead @ A
+    estimate = ahead @ (corrected - goal)
+    start = np.pad(model.nearest_rest(), ((0, size - order), (0, 0)))
+    transition = np.hstack([A - L @ C, L, B])[: order + len(drifts)]
+    return Observer(start.T, transition.T, np.vstack([estimate, holding]).T, (C @ goal).T, tracked)
+
+
+def target(
+    model: InnovationsModel, pushes: Array, shifts: Array, tracked: tuple[int, ...], Q: Array, R: Array
+) -> Array:
+    """The map from [loads; biases; set-point] to the steady `[x; u]` that meets the set-point at the least cost."""
+    (order, m), rows = model.B.shape, list(tracked)
+    if not tracked:
+        return np.zeros((order + m, 0))
+    steady = np.block([[model.A - np.eye(order), model.B], [model.C[rows], np.zeros((len(rows), m))]])
+    wanted = np.block([[-pushes, np.zeros((order, len(rows)))], [-shifts[rows], np.eye(len(rows))]])
+    some, free = np.linalg.lstsq(steady, wanted, rcond=1e-12)[0], null_space(steady, rcond=1e-12)
+    cost = block_diag(model.C.T @ Q @ model.C, R)
+    return some - free @ np.linalg.pinv(free.T @ cost @ free) @ free.T @ cost @ some

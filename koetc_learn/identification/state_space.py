@@ -1,0 +1,99 @@
+"""Linear models of a plant that shows only some outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from koetc_learn._support.checks import Array
+from koetc_learn.data.frame import join
+
+DEPENDENT = 0.02  # outputs that differ by less than this share of their spread count as one
+LEAST_PROCESS_NOISE = 1e-6  # relative to the innovations; without any, a mode on the unit circle has no filter
+
+
+@dataclass(frozen=True, eq=False)
+class InnovationsModel:
+    """`x+ = A x + B u[k - dead time] + L v` and `y = C x + v`, where v is white noise.
+
+    Outputs and inputs are deviations from the operating point, each in units of its spread in the log.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    L: Array
+    covariance: Array  # of v
+    dead_times: tuple[int, ...]  # in samples, one for each input
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def transformed(self, T: Array) -> "InnovationsModel":
+        """The same model for the state `T x`."""
+        inverse = np.linalg.inv(T)
+        return replace(self, A=T @ self.A @ inverse, B=T @ self.B, C=self.C @ inverse, L=T @ self.L)
+
+    def with_stable_predictor(self, sensor_noise: float = 0.0) -> "InnovationsModel":
+        """The model with its own Kalman filter's L. The spectrum stays, but for any `sensor_noise` added to it."""
+        cross, sensor = self.L @ self.covariance, self.covariance + sensor_noise**2 * np.eye(len(self.C))
+        _, L, covariance = kalman(self.A, self.C, cross @ self.L.T, sensor, cross)
+        return replace(self, L=L, covariance=covariance)
+
+    def response(self, z: complex) -> Array:
+        """The transfer matrix (n, m) at z, without the dead times."""
+        return self.C @ np.linalg.solve(z * np.eye(self.order) - self.A, self.B)
+
+    def nearest_rest(self) -> Array:
+        """The matrix (order, n) from outputs to the state that shows them and moves least under a constant input."""
+        motion = np.hstack([self.A - np.eye(self.order), self.B])
+        motion /= np.linalg.norm(motion[:, : self.order], 2) + 1e-12
+        # What two sensors of one quantity differ by is noise, and no state should be made to show it.
+        directions, sizes, _ = np.linalg.svd(self.C, full_matrices=False)
+        shown = directions[:, sizes > DEPENDENT * sizes[0]].T
+        # Showing the outputs comes first, then resting, and of what is left the smallest state.
+        rows = np.vstack([1e3 * shown @ np.pad(self.C, ((0, 0), (0, self.B.shape[1]))), motion])
+        rows = np.vstack([rows, 1e-3 * np.eye(rows.shape[1])])
+        return 1e3 * np.linalg.pinv(rows)[: self.order, : len(shown)] @ shown
+
+
+def kalman(A: Array, C: Array, process: Array, sensor: Array, cross: Array) -> tuple[Array, Array, Array]:
+    """The steady predictor: the covariance of its state's error, its gain, and the covariance of its innovations."""
+    process = (process + process.T) / 2 + LEAST_PROCESS_NOISE * np.linalg.eigvalsh(sensor)[0] * np.eye(len(A))
+    size = np.trace(sensor)  # the solver is most accurate on numbers near one
+    P = size * solve_discrete_are(A.T, C.T, process / size, (sensor + sensor.T) / (2 * size), s=cross / size)
+    covariance = C @ P @ C.T + sensor
+    return P, (A @ P @ C.T + cross) @ np.linalg.inv(covariance), covariance
+
+
+def with_past_inputs(A: Array, B: Array, dead_times: Sequence[int], length: int) -> tuple[Array, Array]:
+    """The model of `[x; u[k-1]; ...; u[k-length]]`."""
+    order, m = B.shape
+    step = np.zeros((order + m * length, order + m * (length + 1)))  # from [x; u[k]; ...; u[k-length]]
+    step[:order, :order], step[order:, order:-m] = A, np.eye(m * length)
+    step[:order, order + m * np.array(dead_times) + np.arange(m)] = B
+    return np.delete(step, np.s_[order : order + m], 1), step[:, order : order + m]
+
+
+def acting_inputs(u: Array, dead_times: Sequence[int]) -> Array:
+    """What reaches the plant in each step of an episode, from the longest dead time on."""
+    return np.column_stack([u[max(dead_times) - d : len(u) - d, j] for j, d in enumerate(dead_times)])
+
+
+def shifted_in(state: Any, u: Any, before: Any) -> Any:
+    """`[state; u; the older inputs of before]`: the part of that model's step that needs no arithmetic."""
+    if state.shape[-1] == before.shape[-1]:
+        return state
+    return join([state, u, before[..., state.shape[-1] : -u.shape[-1]]])
+
+
+def powers(matrix: Array, count: int) -> Array:
+    """The powers 0 to count - 1 of matrices (..., p, p), as (..., count, p, p)."""
+    stack = np.broadcast_to(np.eye(matrix.shape[-1]), matrix.shape)[..., None, :, :]
+    while stack.shape[-3] < count:
+        stack = np.concatenate([stack, stack[..., : count - stack.shape[-3], :, :] @ matrix[..., None, :, :]], -3)
+        matrix = matrix @ matrix
+    return stack

@@ -1,0 +1,101 @@
+"""Built-in plants as a lab has them: few outputs, with noise. docs/benchmarks.md lists their equations."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn.plants.plant import Function, Plant, library, runge_kutta
+
+
+class Rig(Plant):
+    """A plant of which only the first states are measured. Q and `state_names` are about those outputs.
+
+    It is logged under `feedback(y, previous y)`, plus a dither that is held for `dwell` steps.
+    """
+
+    def __init__(
+        self,
+        step: Function,
+        box: Sequence[float],
+        *,
+        noise: Sequence[float],
+        Q: Any,
+        dwell: int,
+        feedback: Callable[[Array, Array], Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(step, box, **settings)
+        self.noise, self.dwell, self.feedback = np.array(noise, dtype=float), dwell, feedback
+        self.outputs = len(self.noise)
+        self.Q = checks.weight_matrix("Q", Q, self.outputs, definite=False)
+
+    def measure(self, x: Any) -> Any:
+        """The outputs, without their noise."""
+        return x[..., : self.outputs]
+
+    def logging_input(self, dither: Array, rng: np.random.Generator) -> Callable[[list[Array]], Array]:
+        """A function from the measurements so far to the next input."""
+        held = np.zeros(0)
+
+        def policy(measured: list[Array]) -> Array:
+            nonlocal held
+            if (len(measured) - 1) % self.dwell == 0:
+                held = dither * rng.normal(size=(len(measured[-1]), self.m))
+            return held if self.feedback is None else held + self.feedback(measured[-1], measured[-2:][0])
+
+        return policy
+
+
+def _levitator(x: Any, u: Any) -> Any:
+    """A ball 15 mm below a coil that carries 1 A. The states are its fall in mm, its speed and the extra current."""
+    pull = (1 + x[..., 2]) ** 2 * (15 / (15 + x[..., 0])) ** 2
+    return library(x).stack([x[..., 1], 9810 * (1 - pull), (u[..., 0] / 8 - x[..., 2]) / 0.008], -1)
+
+
+def _levitator_pd(y: Array, before: Array) -> Array:
+    return 1.0 * y + 5.0 * (y - before)
+
+
+def _heated_air(x: Any, u: Any) -> Any:
+    """The outlet's sensor, and the heater, whose loss grows faster than its temperature."""
+    return library(x).stack(
+        [(x[..., 1] - x[..., 0]) / 2, (0.4 * u[..., 0] - x[..., 1] - 0.005 * x[..., 1] ** 2) / 6], -1
+    )
+
+
+def _air_heater(x: Any, u: Any) -> Any:
+    """The states after the first two are the inputs on their way down the duct, newest first."""
+    return library(x).concatenate([runge_kutta(_heated_air, x[..., :2], x[..., -1:], 0.5), u, x[..., 2:-1]], -1)
+
+
+def _four_tanks(x: Any, u: Any) -> Any:
+    """Each pump fills its own lower tank and, through an upper one, the other. Levels are in cm about 16 and 9."""
+    xp = library(x)
+    out = [rate * (xp.sqrt((level + x[..., i]).clip(0)) - level**0.5) for i, (rate, level) in enumerate(_OUTLETS)]
+    lower = [out[2 + i] - out[i] + 0.065 * u[..., i] for i in (0, 1)]
+    return xp.stack(lower + [0.035 * u[..., 1 - i] - out[2 + i] for i in (0, 1)], -1)
+
+
+_OUTLETS = ((0.15, 16), (0.15, 16), (0.07, 9), (0.07, 9))
+
+RIGS: dict[str, dict[str, Any]] = {
+    "levitator": {
+        "step": partial(runge_kutta, _levitator, dt=0.004), "sample_time": 0.004, "box": [1, 0, 0], "noise": [0.01],
+        "feedback": _levitator_pd, "dither": 0.5, "dwell": 15, "alpha": 0.9, "Q": 1, "R": 1, "steps": 240,
+        "state_names": ["fall (mm)"], "input_names": ["coil (V)"],
+    },
+    "air_heater": {
+        "step": _air_heater, "sample_time": 0.5, "box": [3, 3] + [0] * 12, "noise": [0.05],
+        "dither": 12, "dwell": 20, "alpha": 0.88, "Q": 0.25, "R": 0.005, "steps": 480,
+        "state_names": ["outlet (K)"], "input_names": ["heater (%)"],
+    },
+    "four_tanks": {
+        "step": partial(runge_kutta, _four_tanks, dt=4.0), "sample_time": 4.0, "box": [2, 2, 1, 1], "noise": [0.04] * 2,
+        "inputs": 2, "dither": 1, "dwell": 12, "alpha": 0.88, "Q": 1, "R": 1, "steps": 320,
+        "state_names": ["left (cm)", "right (cm)"], "input_names": ["pump 1 (V)", "pump 2 (V)"],
+    },
+}  # fmt: skip
