@@ -37,8 +37,9 @@ class Identification:
                 f"{len(pairs.spans)}. Log longer."
             )
         self.dead_times = scan_dead_times(pairs, scales)
-        # The fit may lengthen a dead time a little.
-        lead = min(int(1.2 * max(self.dead_times)) + 3, room - 4) if any(self.dead_times) else 0
+        # The scan finds where a weak effect lies only roughly, so the fit may lengthen a dead time.
+        longest = max(self.dead_times)
+        lead = min(int(1.2 * longest) + 14, (room + longest) // 2, room - 4) if longest else 0
         self.dead_times = tuple(min(dead_time, max(lead - 1, 0)) for dead_time in self.dead_times)
         length = int(min(max(WINDOW_NUMBERS / (n + m), 12), LONGEST_WINDOW, WINDOW_SHARE * len(pairs), room - lead))
         future = max(int(FUTURE_SHARE * length), 2)

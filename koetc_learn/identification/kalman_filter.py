@@ -31,6 +31,13 @@ def predicted_model(model: InnovationsModel) -> tuple[Array, Array]:
     return model.A, np.column_stack([power @ column for power, column in zip(ahead, model.B.T, strict=True)])
 
 
+def _undone(A: Array, later: Array) -> Array:
+    """`A^-1 later`, but for modes that A all but wipes out."""
+    damped = A.T @ A + FAST_MODE**2 * np.eye(len(A))
+    first = np.linalg.solve(damped, A.T @ later)
+    return first + np.linalg.solve(damped, A.T @ (later - A @ first))  # takes out the damping's bias on the other modes
+
+
 def offsets(model: InnovationsModel) -> tuple[Array, Array]:
     """The directions of constant loads on the inputs, and of biases on the outputs: n in all.
 
@@ -65,8 +72,7 @@ def design_observer(
     )
     _, L, _ = kalman(A, C, process, model.covariance, np.pad(cross, extra))
     # The correction of the present state, which one step of the model turns into the predictor's.
-    correction = np.linalg.solve(A.T @ A + FAST_MODE**2 * np.eye(len(A)), A.T @ L)
-    correction += np.linalg.solve(A.T @ A + FAST_MODE**2 * np.eye(len(A)), A.T @ (L - A @ correction))
+    correction = _undone(A, L)
 
     steady = target(model, A[:order, order:], C[:, order:], tracked, Q, R)
     A, B = with_past_inputs(A, np.pad(model.B, extra), model.dead_times, length)
