@@ -1,83 +1,77 @@
-"""Inspect, design and train on five public logs, and print the table of docs/logs.md.
+"""Train on three public logs, judge on physical models, and print the tables of docs/logs.md.
 
-python experiments/real_logs.py FOLDER_OF_LOGS OUT
+python experiments/real_logs.py FOLDER_OF_LOGS [zoh|predictive]
 """
 
-import json
-import re
-import shlex
-import subprocess
 import sys
+import warnings
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+from rig_models import MODELS, Ideal, Model, score
+
+import koetc_learn as kl
+from koetc_learn.control.policy import Policy
+from koetc_learn.control.runtime import Runtime
+from koetc_learn.designing.problem import Problem
+from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
 from koetc_learn.evaluation.tables import as_markdown
-
-RIGS = {
-    "unbalanced-disk": ["data.states=[th]", "data.inputs=[u]", "data.sample_time=0.025"],
-    "hoop-motor": ["data.states=[y]", "data.inputs=[u]", "data.time=time", "operating_point=[6.3]"],
-    "tclab": [
-        "data.states=[Temperature 1,Temperature 2]", "data.inputs=[Heater 1,Heater 2]", "data.time=0",
-        "operating_point=[47,40]",
-    ],
-    "qube-servo": ["data.states=[theta,alpha]", "data.inputs=[plant_input]", "data.time=t", "data.rows=[500,null]"],
-    "evaporator": [
-        "data.states=[Source 2 Temperature,Source 2 Rate]", "data.inputs=[Power Supply 2 Output]",
-        "data.time=Time Stamp", "data.rows=[1100,null]", "operating_point=[290.8,0.5]",
-    ],
-}  # fmt: skip
-LIMITS = {
-    "unbalanced-disk": [-3, 3],
-    "hoop-motor": [-1, 1],
-    "tclab": [0, 100],
-    "qube-servo": [-10, 10],
-    "evaporator": [0, 60],
-}
+from koetc_learn.studies.operation_judgement import LEEWAY
+from koetc_learn.studies.protocol import PERIODS
 
 
-def koetc(*arguments: str) -> subprocess.CompletedProcess[str]:
-    return subprocess.run([sys.executable, "-m", "koetc_learn", *arguments], capture_output=True, text=True)
+def settings(model: Model, hold: str) -> dict[str, Any]:
+    return {
+        "observer": "auto", "track": list(range(len(model.step))), "hold": hold, "settling_time": model.settling_time,
+        "Q": np.square(model.errors) ** -1.0, "R": np.square(model.efforts) ** -1.0,
+        "operating_point": {"state": model.point}, "input_limits": model.limits,
+    }  # fmt: skip
 
 
-def row(out: Path) -> list[str]:
-    result = json.loads((out / "metrics.json").read_text())
-    held_out, baseline = result["held_out"], result["baseline"]
-    return [
-        f"{result['gamma_star']:.3f}",
-        f"{held_out['fit_one_step']:.0%}, {held_out['fit_multi_step']:.0%}",
-        f"{result['sent']:.1%}",
-        f"{result['cost'] / baseline['cost']:.2f}" if result["cost"] and baseline and baseline["cost"] else "",
-        f"{result['converged']}/{result['runs']}",
-        "; ".join(re.split(r"[:(]|, and|\. ", text)[0].strip() for text in result["warnings"] if "jitter" not in text),
-    ]
+def judged(model: Model, controller: kl.Controller, policy: Policy | None = None) -> Any:
+    return score(model, lambda start: Runtime(replace(controller.loop, policy=policy or controller.policy)))
 
 
-def main(logs: Path, out: Path) -> None:
-    rows = [
-        [
-            "Rig",
-            "Delays, α",
-            "Command",
-            "γ*",
-            "Held-out fit, 1 and 5 steps",
-            "Sent",
-            "Cost / baseline",
-            "Converged",
-            "Warnings",
-        ]
-    ]
-    for rig, settings in RIGS.items():
-        inspection = koetc("inspect", f"data.path={logs / rig}", *settings, f"out={out / rig}")
-        last = inspection.stdout.strip().splitlines()[-1].strip()
-        if not last.startswith("koetc train"):
-            sys.exit(inspection.stdout + inspection.stderr)
-        suggested = [*shlex.split(last)[2:], f"input_limits={LIMITS[rig]}"]
-        chosen = ", ".join(setting.partition("=")[2] for setting in suggested[-3:-1])
-        for command, extra in (("design", ["dictionary=linear", "scale=true"]), ("train", [])):
-            done = koetc(command, *suggested, *extra, f"out={out / rig / command}")
-            cells = row(out / rig / command) if done.returncode == 0 else [""] * 5 + [done.stderr.splitlines()[-1]]
-            rows.append([rig, chosen, command, *cells])
-    print(as_markdown(rows))
+def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
+    options, linear = settings(model, hold), kl.Polynomial(data.n, 1)
+    trained = kl.train(data, kl.Autoencoder(data.n), progress=False, **options)
+    rows = {
+        "`train`, autoencoder": judged(model, trained),
+        "`train`, linear, `steps=0`": judged(model, kl.train(data, linear, steps=0, progress=False, **options)),
+        "`design`, linear": judged(model, kl.design(data, linear, **options)),
+    }
+    # The rivals get the trained observer, and their one setting is chosen on the judge itself.
+    problem = Problem.of(data, **options)
+    assert problem.estimation is not None
+    rival = replace(linear_baseline(problem, scale=True), observer=trained.observer)
+    spread = problem.estimation.models.scales[1]
+    families = {
+        "periodic": (periodic_policy(rival, period, hold, problem.Q) for period in PERIODS),
+        "send-on-delta": (send_on_delta(rival, hold, delta, spread) for delta in np.geomspace(0.02, 1.5, 14)),
+    }
+    ours = rows["`train`, autoencoder"]
+    for name, policies in families.items():
+        results = [judged(model, rival, policy) for policy in policies]
+        fair = [one for one in results if one[1] <= LEEWAY * ours[1] and one[2] <= 0.1] or results[:1]
+        rows[name] = min(fair, key=lambda one: one[0])
+    return rows
+
+
+def main(logs: Path, hold: str) -> None:
+    warnings.simplefilter("ignore", kl.KoetcWarning)
+    columns = {}
+    for name, model in MODELS.items():
+        ideal, rows = score(model, partial(Ideal, model)), rows_of(model, kl.read_log(logs / name, **model.log), hold)
+        columns[name] = {
+            method: f"{sent:.1%} / {error / ideal[1]:.2f} / {offset:.2f} / {effort / ideal[3]:.2f}"
+            for method, (sent, error, offset, effort) in rows.items()
+        }
+    body = [[method, *(column[method] for column in columns.values())] for method in columns["tclab"]]
+    print(as_markdown([[hold, *columns], *body]).replace("\\`", "`"))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(Path(sys.argv[1]), sys.argv[2] if sys.argv[2:] else "zoh")

@@ -1,13 +1,17 @@
 """Public logs that are not part of the repository; docs/logs.md says where they come from."""
 
 import os
+import shlex
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import ROOT
+from rig_models import MODELS, Ideal, score
 
 import koetc_learn as kl
+from koetc_learn.cli.main import main
 from koetc_learn.studies.inspection import Inspection
 
 LOGS = Path(os.environ.get("KOETC_LOGS", ROOT.parent / "shared/data"))
@@ -86,3 +90,16 @@ def test_a_smooth_input_is_taken_for_neither_feedback_nor_a_dead_time():
     controller = kl.design(data, kl.Polynomial(1, 1), 0.9, observer="auto")
     assert controller.info["observer"]["dead_times"] == [0]
     assert not any("lacks excitation" in warning for warning in controller.warnings)
+
+
+def test_the_command_that_inspect_prints_balances_the_qube(tmp_path, capsys):
+    columns = ["data.states=[theta,alpha]", "data.inputs=[plant_input]", "data.time=t", "data.rows=[500,null]"]
+    assert main(["inspect", f"data.path={LOGS / 'qube-servo'}", *columns, f"out={tmp_path}"]) == 0
+    suggested = shlex.split(capsys.readouterr().out.splitlines()[-1])[1:]
+    quick = ["trainer.steps=2", "trainer.refine=0", "evaluation.starts=2", "evaluation.steps=60"]
+    assert main([*suggested, "track=[theta]", *quick, f"out={tmp_path}"]) == 0
+    controller, qube = kl.load(tmp_path / "controller.safetensors"), MODELS["qube-servo"]
+    sent, error, offset, _ = score(qube, lambda start: controller.runtime(), runs=2)
+    assert sent < 0.1
+    assert error < 1.3 * score(qube, partial(Ideal, qube), runs=2)[1]
+    assert offset < 0.1
