@@ -46,11 +46,11 @@ def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
     # The rivals get the trained observer, and their one setting is chosen on the judge itself.
     problem = Problem.of(data, **options)
     assert problem.estimation is not None
-    rival = replace(linear_baseline(problem, scale=True), observer=trained.observer)
+    rival = replace(linear_baseline(problem, True, problem.hold), observer=trained.observer)
     spread = problem.estimation.models.scales[1]
     families = {
-        "periodic": (periodic_policy(rival, period, hold, problem.Q) for period in PERIODS),
-        "send-on-delta": (send_on_delta(rival, hold, delta, spread) for delta in np.geomspace(0.02, 1.5, 14)),
+        "periodic": (periodic_policy(rival, period, problem.Q) for period in PERIODS),
+        "send-on-delta": (send_on_delta(rival, delta, spread) for delta in np.geomspace(0.02, 1.5, 14)),
     }
     ours = rows["`train`, autoencoder"]
     for name, policies in families.items():

@@ -10,6 +10,8 @@ from koetc_learn.errors import KoetcError, KoetcWarning
 
 if TYPE_CHECKING:
     from koetc_learn.control.controller import Controller, load
+    from koetc_learn.control.holds.base import Hold
+    from koetc_learn.control.triggers.base import Trigger
     from koetc_learn.data.trajectories import Trajectories
     from koetc_learn.designing.design import design, smallest_alpha
     from koetc_learn.dictionaries.autoencoder import Autoencoder
@@ -33,9 +35,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "RBF", "Autoencoder", "Controller", "Dictionary", "GainLayer", "GymPlant", "KoetcError", "KoetcWarning",
-    "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "claims", "collect",
-    "design", "from_control", "load", "make_plant", "read_log", "simulate", "smallest_alpha", "train",
+    "RBF", "Autoencoder", "Controller", "Dictionary", "GainLayer", "GymPlant", "Hold", "KoetcError", "KoetcWarning",
+    "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "Trigger", "claims",
+    "collect", "design", "from_control", "load", "make_plant", "read_log", "simulate", "smallest_alpha", "train",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
@@ -43,6 +45,8 @@ _MODULES = {
     "control.controller": ["Controller", "load"],
     "designing.design": ["design", "smallest_alpha"],
     "logs.reader": ["read_log"],
+    "control.holds.base": ["Hold"],
+    "control.triggers.base": ["Trigger"],
     "data.trajectories": ["Trajectories"],
     "dictionaries.autoencoder": ["Autoencoder"],
     "dictionaries.base": ["Dictionary"],

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.control.policy import holding_error
+from koetc_learn.control.feedback import holding_error
 from koetc_learn.evaluation.baselines import send_on_delta
 from koetc_learn.studies.protocol import Protocol
 
@@ -153,7 +153,7 @@ def test_v_falls_on_the_lifted_model_after_a_change_of_setpoint(hold):
     controller = linear_design(TWO_LAGS.log(noise=0), track=[0], hold=hold, deadband=0)
     policy, S, rng = controller.policy, controller.lyapunov, np.random.default_rng(0)
     z, holding = rng.normal(size=(300, 2)), rng.normal(size=(300, 1))
-    held = np.c_[z, holding] + 0.3 * rng.normal(size=(300, 3)), np.zeros(300), np.ones(300)
+    held = np.c_[z, holding] + 0.3 * rng.normal(size=(300, 3)), np.zeros((300, 0)), np.ones(300)
     decision = policy.step(np.c_[z, holding], held)
     after = z @ controller.A.T + (decision.u - holding) @ controller.B.T
     assert 0 < decision.sent.mean() < 1
@@ -204,7 +204,7 @@ def test_the_surrogate_is_like_the_plant():
 
 
 def test_send_on_delta_sends_when_the_input_would_move(tracker):
-    run = Protocol(starts=3).run(tracker, send_on_delta(tracker, "zoh", 0.1, np.array([2.0])))
+    run = Protocol(starts=3).run(tracker, send_on_delta(tracker, 0.1, np.array([2.0])))
     jumps = np.abs(np.diff(run.inputs[..., 0]))
     assert jumps[run.sent[:, 1:]].min() > 0.2
     assert not jumps[~run.sent[:, 1:]].any()

@@ -10,6 +10,7 @@ Q: null
 R: null
 hold: zoh
 trigger: static
+period: null
 deadband: null
 heartbeat: null
 delays: 0

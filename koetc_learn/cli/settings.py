@@ -30,6 +30,7 @@ _PROBLEM = (
     "R",
     "hold",
     "trigger",
+    "period",
     "deadband",
     "heartbeat",
     "delays",
@@ -73,6 +74,9 @@ def problem_of(settings: Settings, protocol: Protocol) -> Problem:
         options |= {name: getattr(plant, name) for name in "QR" if options[name] is None}
         if all(options[name] is None for name in _RATES):
             options["alpha"] = plant.alpha
+    options |= {
+        name: _built(name, options[name], {}) for name in ("hold", "trigger") if isinstance(options[name], dict)
+    }
     trajectories = (
         protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
     )

@@ -11,10 +11,14 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
+from koetc_learn._support.rebuildable import rebuilt
+from koetc_learn.control.feedback import holding_error
 from koetc_learn.control.graph import StepGraph
+from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.loop import Loop
-from koetc_learn.control.policy import HOLDS, TRIGGERS, Policy, holding_error
+from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
+from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.frame import DelayWindow, Frame
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, SolverError
@@ -36,8 +40,8 @@ class Controller:
     frame: Frame
     lift_module: Lift
     certificate: Certificate
-    hold: str
-    trigger: str
+    hold_rule: Hold
+    trigger_rule: Trigger
     deadband: float
     heartbeat: int | None
     input_limits: Array | None  # the rows (low, high), in the user's units
@@ -53,8 +57,6 @@ class Controller:
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
             raise SolverError("The Lyapunov inequality fails its eigenvalue check, so there is no controller.")
-        checks.choice("hold", self.hold, HOLDS)
-        checks.choice("trigger", self.trigger, TRIGGERS)
         self.lift_module.requires_grad_(False).eval()
 
     @property
@@ -94,6 +96,16 @@ class Controller:
         return self.frame.state.copy(), self.frame.input.copy()
 
     @property
+    def hold(self) -> str:
+        """Its name; `hold_rule` is the object."""
+        return self.hold_rule.label
+
+    @property
+    def trigger(self) -> str:
+        """Its name; `trigger_rule` is the object."""
+        return self.trigger_rule.label
+
+    @property
     def track(self) -> list[str]:
         """The outputs that follow a set-point, in its order."""
         return [self.frame.state_names[index] for index in (self.observer.tracked if self.observer else ())]
@@ -107,8 +119,10 @@ class Controller:
     def policy(self) -> Policy:
         limits = None if self.input_limits is None else self.input_limits - self.frame.input
         return Policy(
-            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
-            limits, self.hold, self.trigger, self.heartbeat, holding_error(self.gain) if self.track else None,
+            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband, limits,
+            holding_error(self.gain) if self.track else None,
+            self.lyapunov if self.trigger_rule.uses_lyapunov else None,
+            self.hold_rule, self.trigger_rule, self.heartbeat,
         )  # fmt: skip
 
     @cached_property
@@ -140,11 +154,12 @@ class Controller:
         """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`."""
         return Runtime(self.loop)
 
-    def sensor_side(self) -> SensorSide:
-        return SensorSide(self.loop)
+    def sensor_side(self, compact: bool = False) -> SensorSide:
+        """`compact` messages hold the input, or the state before its lift, in place of the lifted state."""
+        return SensorSide(self.loop, compact)
 
-    def controller_side(self) -> ControllerSide:
-        return ControllerSide(self.loop)
+    def controller_side(self, compact: bool = False) -> ControllerSide:
+        return ControllerSide(self.loop, compact)
 
     def state_space(self) -> Any:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
@@ -159,7 +174,8 @@ class Controller:
         """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`."""
         with cpu_default(), torch.no_grad():
             graph = StepGraph(self.loop)
-        onnx_file.write(path, graph, graph.example(), type(self.lift_module.dictionary).__name__)
+        parts = (self.lift_module.dictionary, self.trigger_rule, self.hold_rule)
+        onnx_file.write(path, graph, graph.example(), ", ".join(type(part).__name__ for part in parts))
 
     def __repr__(self) -> str:
         return (
@@ -173,6 +189,10 @@ class Controller:
 def load(path: PathLike) -> Controller:
     """Open a saved controller on the CPU, and check its certificate again.
 
-    A custom dictionary's class must have been imported by your program: the file cannot import it.
+    Your program must have imported the class of a custom dictionary, trigger or hold: the file cannot.
     """
-    return controller_file.read(path, Controller)
+
+    def build(hold: dict[str, Any], trigger: dict[str, Any], **parts: Any) -> Controller:
+        return Controller(hold_rule=rebuilt(Hold, hold), trigger_rule=rebuilt(Trigger, trigger), **parts)
+
+    return controller_file.read(path, build)

@@ -1,5 +1,6 @@
 """One step of the loop as a torch module without side effects, which an exporter can trace."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -8,7 +9,7 @@ from koetc_learn.control.policy import Memory
 
 
 class StepGraph(nn.Module):
-    """The memory is `[held signal, bank, silence, the estimator's memory]`."""
+    """The memory is `[what is held, the trigger's state, silence, the estimator's memory]`."""
 
     def __init__(self, loop: Loop) -> None:
         super().__init__()
@@ -20,18 +21,22 @@ class StepGraph(nn.Module):
             torch.tensor, (loop.frame.state, loop.frame.input, loop.frame.state[tracked])
         )
         self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
-        self.sizes = [loop.policy.width, 1, 1, loop.estimator.size]
+        first = loop.policy.first_memory(np.float64(0))
+        # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
+        self.sizes = [len(first.held), max(len(first.state), 1), 1, loop.estimator.size]
 
     def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        held, bank, silence, past = memory[None].split(self.sizes, 1)
+        held, state, silence, past = memory[None].split(self.sizes, 1)
         y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
         past = torch.where(silence == 0, self.estimator.first(y), past)
-        before = Memory(held, bank[0], silence[0])
-        _, (sent, u, after, _, _), past = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted)
+        before = Memory(held, state, silence[0])
+        _, _, (sent, u, after, _, _), past = sensor_step(
+            self.estimator, self.lift, self.policy, past, before, y, wanted
+        )
         applied = u[0] + self.input
         if self.limits is not None:
             applied = torch.minimum(torch.maximum(applied, self.limits[0]), self.limits[1])
-        return applied, sent[0], torch.cat([after.held[0], after.bank, after.silence, past[0]])
+        return applied, sent[0], torch.cat([after.held[0], after.state[0], after.silence, past[0]])
 
     def example(self) -> dict[str, Tensor]:
         """The arguments of `forward` by name."""

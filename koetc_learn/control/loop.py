@@ -17,24 +17,27 @@ Estimator = Observer | DelayWindow
 
 
 class Step(NamedTuple):
+    window: Any  # what the dictionary saw
     signal: Any  # what a message would hold: the lifted state, then the holding input if outputs are tracked
     decision: Decision
     past: Any  # the estimator's next memory
 
 
-def sense(estimator: Estimator, lift: Any, past: Any, y: Any, setpoint: Any) -> Any:
-    """The signal that the trigger watches. y and the set-point are deviations from the operating point."""
-    window, holding = estimator.read(past, y, setpoint)
-    return lift(window) if holding is None else join([lift(window), holding])
-
-
 def sensor_step(
-    estimator: Estimator, lift: Any, policy: Policy, past: Any, memory: Memory, y: Any, setpoint: Any
+    estimator: Estimator,
+    lift: Any,
+    policy: Policy,
+    past: Any,
+    memory: Memory,
+    y: Any,
+    setpoint: Any,
+    soften: Any = None,
 ) -> Step:
-    """Estimate, lift, decide. Takes arrays or tensors, as its parts do."""
-    signal = sense(estimator, lift, past, y, setpoint)
-    decision = policy.step(signal, memory)
-    return Step(signal, decision, estimator.advance(past, y, decision.u))
+    """Estimate, lift, decide, on arrays or tensors. y and the set-point are deviations from the operating point."""
+    window, holding = estimator.read(past, y, setpoint)
+    signal = lift(window) if holding is None else join([lift(window), holding])
+    decision = policy.step(signal, memory, soften)
+    return Step(window, signal, decision, estimator.advance(past, y, decision.u))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,9 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.warning import warn
-from koetc_learn.control import setpoints
+from koetc_learn.control import messages, setpoints
 from koetc_learn.control.loop import Loop, sensor_step
-from koetc_learn.control.policy import Memory
 from koetc_learn.errors import ArgumentError
-
-WIRE = np.dtype("<f8")
 
 
 class SensorSide:
@@ -22,13 +19,13 @@ class SensorSide:
     It runs its own copy of the controller side, so it needs no reply and assumes that every message arrives.
     """
 
-    def __init__(self, loop: Loop) -> None:
-        self._loop, self._lift = loop, loop.array_lift()
+    def __init__(self, loop: Loop, compact: bool = False) -> None:
+        self._loop, self._lift, self._compact = loop, loop.array_lift(), compact
         self.reset()
 
     def reset(self) -> None:
         """Forget the past and the set-point: the next step transmits."""
-        self._memory = Memory(np.zeros(self._loop.policy.width), np.float64(0), np.float64(0))
+        self._memory = self._loop.policy.first_memory(np.float64(0))
         self._past: Array | None = None
         self._watch = setpoints.Watch(np.zeros(len(self._loop.estimator.tracked)))
 
@@ -36,6 +33,7 @@ class SensorSide:
         """Take the measurement (n,), and a new set-point if there is one. Returns a message, or None.
 
         A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
+        A compact one holds the inputs under a zero-order hold, and else the state before its lift.
         """
         loop, frame = self._loop, self._loop.frame
         x = (x if isinstance(x, np.ndarray) and x.dtype == np.float64 else checks.array("x", x)).reshape(-1)
@@ -44,8 +42,10 @@ class SensorSide:
         wanted = self._watch.setpoint if setpoint is None else setpoints.checked_setpoint(loop, setpoint)
         y = x - frame.state
         past = loop.estimator.first(y) if self._past is None else self._past
-        signal, decision, past = sensor_step(loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted)
-        if not math.isfinite(decision.error):
+        window, signal, decision, past = sensor_step(
+            loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted
+        )
+        if not math.isfinite(signal @ signal):
             raise ArgumentError(
                 f"x = {x.tolist()} is NaN, infinite or too large to lift. The loop is unchanged: keep the last "
                 "input and pass the next valid measurement."
@@ -56,33 +56,39 @@ class SensorSide:
                 warn(doubts)  # before anything changes, in case warnings are errors
             self._watch = watch
         self._memory, self._past = decision.memory, past
-        return signal.astype(WIRE, copy=False).tobytes() if decision.sent else None
+        if not decision.sent:
+            return None
+        if not self._compact:
+            return messages.encoded(signal)
+        if loop.policy.hold.constant_input:
+            return messages.encoded(loop.applied(decision.u))
+        return messages.encoded(window, signal[loop.policy.p :])
 
 
 class ControllerSide:
     """Consumes messages and yields inputs. Until the first message it applies the operating input."""
 
-    def __init__(self, loop: Loop) -> None:
-        self._policy, self._applied = loop.policy, loop.applied
+    def __init__(self, loop: Loop, compact: bool = False) -> None:
+        self._loop, self._count = loop, messages.numbers_in_a_message(loop, compact)
+        self._inputs_arrive = compact and loop.policy.hold.constant_input
+        self._lift = loop.array_lift() if compact and not self._inputs_arrive else None
         self.reset()
 
     def reset(self) -> None:
-        self._held = np.zeros(self._policy.width)
+        self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.frame.input
 
     def step(self, message: bytes | None) -> Array:
         """Call once in every sample period, with the message or None. Returns the input (m,)."""
-        z = self._held if message is None else self._decode(message)
-        u, self._held = self._policy.act(np.bool_(message is not None), z, self._held)
-        return self._applied(u)
-
-    def _decode(self, message: bytes) -> Array:
-        size = self._held.nbytes
-        if not isinstance(message, (bytes, bytearray, memoryview)) or len(message) != size:
-            raise ArgumentError(f"A message must be None or {size} bytes from the sensor side of the same controller.")
-        z = np.frombuffer(bytes(message), WIRE)
-        if not math.isfinite(z @ z):
-            raise ArgumentError("The message holds NaN or infinity. Treat it as lost: call step(None).")
-        return z
+        loop, values = self._loop, None if message is None else messages.decoded(message, self._count)
+        if self._inputs_arrive:
+            self._input = self._input if values is None else values
+            return self._input.copy() if loop.input_limits is None else self._input.clip(*loop.input_limits)
+        if values is not None and self._lift is not None:
+            window, holding = np.split(values.copy(), [len(loop.lift.scaling)])
+            values = messages.finite(np.r_[self._lift(window), holding])
+        signal = self._held[: loop.policy.width] if values is None else values
+        u, self._held = loop.policy.act(np.bool_(values is not None), signal, self._held)
+        return loop.applied(u)
 
 
 class Runtime:

@@ -7,8 +7,8 @@ import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.loop import Loop
-from koetc_learn.control.policy import time_constant
 from koetc_learn.errors import ArgumentError
 
 # The estimate of a load overshoots after a change, so the holding input may stay beyond a limit for a while.

@@ -1,6 +1,7 @@
 """A controller from a dictionary as given."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import check_held_out, with_evidence
 from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
@@ -32,8 +35,9 @@ def design(
     settling_time: float | None = None,
     Q: Any = None,
     R: Any = None,
-    hold: str = "zoh",
-    trigger: str = "static",
+    hold: str | Hold = "zoh",
+    trigger: str | Trigger = "static",
+    period: int | None = None,
     deadband: float | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
@@ -55,8 +59,9 @@ def design(
         Q, R: weights of the cost `x'Qx + u'Ru` in the user's units: a scalar, a diagonal or a matrix.
             By default each column is weighted by one over its mean square in the data; an input with wide
             `input_limits` by up to nine times less.
-        hold: "zoh", or "predictive" for both ends to run the model between transmissions.
-        trigger: "static", or "dynamic" to bank unused slack.
+        hold: "zoh", "predictive" for both ends to run the model between transmissions, or a `Hold`.
+        trigger: "static", "dynamic", "lyapunov", "periodic" or a `Trigger`; docs/method.md defines them.
+        period: of the periodic trigger, in steps. By default the longest that keeps the rate.
         deadband: an error in z that never triggers. By default it follows the data's noise.
         heartbeat: the most steps from one transmission to the next.
         delays: how many past samples of the states and inputs join the state.
@@ -72,7 +77,7 @@ def design(
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
             trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
-            operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
+            period=period, operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
         )  # fmt: skip
         return solve(problem, dictionary, gain=gain, gamma=gamma, scale=scale)
 
@@ -103,11 +108,13 @@ def solve(
     at_most = math.inf if gamma is None else checks.number("gamma", gamma, positive=True)
     model = FixedModel(problem, dictionary, scale)
     A, B, K, ridge = _with_gain(model, gain)
-    certificate = certify(A, B, K, problem.alpha, at_most)
+    certificate = certify(A, B, K, problem.alpha, at_most, problem.usable_share)
     if gamma is not None and gamma > certificate.gamma_star:
         raise InfeasibleError(f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it.")
-    controller = problem.controller(model.lift, certificate)
+    controller, residual = problem.controller(model.lift, certificate), model.residual(A, B)
+    controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
+    controller.runtime().step(controller.frame.state)  # a fault in a user's trigger or hold should show now
     held_out, doubts = None, []
     if lifted_fit.has_full_rank(model.training_table, model.p + problem.frame.m):
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)
@@ -122,7 +129,7 @@ def solve(
             "widely in size: try scale=True."
         )
     surrogate = problem.surrogate(surrogate_steps)
-    return with_evidence(controller, problem, held_out, surrogate, doubts, method="design")
+    return with_evidence(controller, problem, held_out, surrogate, doubts, method="design", residual=residual)
 
 
 def _with_gain(model: FixedModel, gain: Any) -> Solution:

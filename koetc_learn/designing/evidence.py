@@ -112,7 +112,7 @@ def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any]
         for name, times in zip(problem.frame.input_names, demand, strict=True)
         if times > TOLERATED_DEMAND
     ]
-    if controller.gamma >= 1:
+    if controller.gamma >= 1 and controller.trigger_rule.uses_gamma:
         doubts.append(
             f"The threshold gamma={controller.gamma:.3g} is 1 or more, so a state that grows away from the "
             "operating point may never be sent. Lower alpha, or give gamma below 1 or a heartbeat."

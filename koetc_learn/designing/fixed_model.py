@@ -48,10 +48,12 @@ class FixedModel:
             self.lift.mixing, self.z = self.lift.mixing / torch.from_numpy(size), self.z / size
         self.size = rms(self.z)
 
-        self._prior = None
-        if problem.estimation is not None:
-            with torch.no_grad():
-                self._prior = lifted_fit.Batch.anchoring(problem.estimation.anchors).rows(self.lift)
+        with torch.no_grad():
+            self._prior = (
+                None
+                if problem.anchors is None
+                else lifted_fit.anchor_rows(problem.anchors, self.lift, len(problem.pairs), self.lift.mixing)
+            )
 
         self.training, self.held_out = parts = problem.pairs.split()
         self.training_table, *rest = self._tables([part for part in parts if len(part)])
@@ -67,6 +69,12 @@ class FixedModel:
         prior = None if self._prior is None else self._prior.to(table.device)
         A, B = lifted_fit.fit(table, self.p, ridge * feature_sizes, prior=prior)
         return A.cpu().numpy(), B.cpu().numpy()
+
+    def residual(self, A: Array, B: Array) -> float:
+        """The model's rms error, relative to the lifted state, with the observables at size one."""
+        table = lifted_fit.resolved(self.table, self.p, B.shape[1]).cpu().numpy()
+        error = table[:, -self.p :] - table[:, : -self.p] @ np.hstack([A, B]).T
+        return float(np.linalg.norm(error / self.size) / np.linalg.norm(table[:, : self.p] / self.size))
 
     def unit(self, A: Array, B: Array) -> tuple[Array, Array]:
         """The model in coordinates where observables and inputs have size one."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from koetc_learn._support.checks import Array
-from koetc_learn.control.policy import time_constant
+from koetc_learn.control.feedback import time_constant
 from koetc_learn.designing.events import BIAS, EVENT_SPACING, LOAD, PUSH, STEP
 from koetc_learn.identification.kalman_filter import offsets, predicted_model
 from koetc_learn.identification.observer import Observer

@@ -7,6 +7,8 @@ import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn.control.triggers.base import Trigger
+from koetc_learn.control.triggers.periodic import PeriodicTrigger
 from koetc_learn.data.frame import Frame
 from koetc_learn.errors import ArgumentError
 from koetc_learn.logs.columns import matches
@@ -43,6 +45,14 @@ def limits(input_limits: Any, frame: Frame) -> Array | None:
             f"got low {limits[0].tolist()} and high {limits[1].tolist()}."
         )
     return limits
+
+
+def trigger(given: Any, period: Any) -> Trigger:
+    if period is None:
+        return Trigger.of(given)
+    if not isinstance(given, str) or given != PeriodicTrigger.name:
+        raise ArgumentError('period goes with trigger="periodic". To bound the silence of another, give heartbeat.')
+    return PeriodicTrigger(period)
 
 
 def observer_order(observer: Any, frame: Frame) -> int | str | None:

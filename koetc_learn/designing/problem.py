@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import Device, resolve
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import HOLDS, TRIGGERS
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data import diagnostics
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.coverage import coverage_warnings
@@ -34,7 +36,7 @@ from koetc_learn.identification.lifted_fit import check_sample_count
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
-from koetc_learn.synthesis.certificate import Certificate
+from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
 from koetc_learn.synthesis.layers import BACKENDS
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
@@ -49,8 +51,8 @@ class Problem:
     alpha: float
     Q: Array
     R: Array
-    hold: str
-    trigger: str
+    hold: Hold
+    trigger: Trigger
     deadband: float | None
     heartbeat: int | None
     input_limits: Array | None
@@ -70,8 +72,9 @@ class Problem:
         settling_time: float | None = None,
         Q: Any = None,
         R: Any = None,
-        hold: str = "zoh",
-        trigger: str = "static",
+        hold: str | Hold = "zoh",
+        trigger: str | Trigger = "static",
+        period: int | None = None,
         deadband: float | None = None,
         heartbeat: int | None = None,
         delays: int = 0,
@@ -86,8 +89,8 @@ class Problem:
         alpha = options.given_rate(alpha, time_constant, settling_time, frame.sample_time or 1.0)
         order, tracked = options.observer_order(observer, frame), options.tracked_outputs(track, frame)
         settings = (
-            checks.choice("hold", hold, HOLDS),
-            checks.choice("trigger", trigger, TRIGGERS),
+            Hold.of(hold),
+            options.trigger(trigger, period),
             None if deadband is None else checks.number("deadband", deadband),
             None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
         )
@@ -172,9 +175,19 @@ class Problem:
     def frame(self) -> Frame:
         return self.pairs.frame
 
-    def plain(self) -> "Problem":
-        """The same problem with the paper's trigger and hold, as the baseline uses them."""
-        return replace(self, hold="zoh", trigger="static")
+    @cached_property
+    def anchors(self) -> Anchors | None:
+        """What every fit for this problem is tied to. No held-out sample plays a part in a linearisation."""
+        if self.estimation is not None:
+            return self.estimation.anchors
+        if not (self.hold.anchored or self.trigger.anchored):
+            return None
+        return Anchors.of(self.pairs.split()[0].sample(SURROGATE_SAMPLES), self.statistics)
+
+    @property
+    def usable_share(self) -> float:
+        """Of γ*. At γ* itself the Riccati equation for S is singular, and has no derivative."""
+        return LYAPUNOV_SHARE if self.trigger.uses_lyapunov else 1.0
 
     def deadband_for(self, lift: Map, noise: Tensor) -> Tensor:
         """The user's deadband, or one that follows the window's `noise` through the lift."""

@@ -1,19 +1,19 @@
 """The base class of every dictionary."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
+from koetc_learn._support.rebuildable import Rebuildable
 from koetc_learn.errors import ArgumentError
 
 Map = Callable[[Tensor], Tensor]
 
 
-class Dictionary(nn.Module):
+class Dictionary(Rebuildable, nn.Module):
     """Observables `z = [x; features(x) - features(0)]` of a state with `n` columns.
 
     A subclass implements `features`; the other methods are optional. Its parameters are learned by
@@ -26,19 +26,8 @@ class Dictionary(nn.Module):
     torch.Size([5, 4])
     """
 
-    # A saved file names a class in this table. It can never cause an import.
-    known: ClassVar[dict[str, type["Dictionary"]]] = {}
+    known: ClassVar[dict[str, Any]] = {}
     origin: Tensor
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        Dictionary.known[cls.kind()] = cls
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        dictionary = super().__new__(cls)
-        dictionary.__dict__["_arguments"] = (args, kwargs)
-        return dictionary
 
     def __init__(self, n: int) -> None:
         super().__init__()
@@ -60,12 +49,6 @@ class Dictionary(nn.Module):
         """The dictionary for `size` delayed or estimated values. By default it sees their first n: the outputs."""
         return self
 
-    def config(self) -> dict[str, Any]:
-        """The constructor's arguments as JSON values; `load` rebuilds the dictionary from them."""
-        args, kwargs = self._arguments
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        return dict(zip(names, args, strict=False)) | kwargs
-
     def evaluator(self) -> Map:
         """`features(x) - features(0)`, with what does not depend on x computed once."""
         offset = self.features(self._like(self.origin))[0]
@@ -83,11 +66,6 @@ class Dictionary(nn.Module):
         z, order = torch.cat([flat, self.evaluator()(flat)], -1), self.order()
         z = z if order is None else z[:, order]
         return z.reshape(*x.shape[:-1], z.shape[-1])
-
-    @classmethod
-    def kind(cls) -> str:
-        """The name under which files store this class."""
-        return cls.__name__ if cls.__module__.startswith("koetc_learn.") else f"custom:{cls.__name__}"
 
     def _like(self, x: Tensor) -> Tensor:
         return x.to(next(self.parameters(), self.origin).dtype)

@@ -1,50 +1,58 @@
 """What an engineer would do instead: a linear design, or sampling more slowly."""
 
 import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.holds.zero_order import ZeroOrderHold
+from koetc_learn.control.operators import squared
 from koetc_learn.control.policy import Policy
+from koetc_learn.control.triggers.base import Instant, Trigger
+from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.designing.design import solve
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import InfeasibleError, KoetcWarning
 
 
-def linear_baseline(problem: Problem, scale: bool) -> Controller:
-    """Linear dictionary, discounted LQR, γ*, static trigger and zero-order hold."""
+def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> Controller:
+    """Linear dictionary, discounted LQR, γ* and the static trigger. The model is fitted as its `hold` needs."""
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):
-        return solve(problem.plain(), Polynomial(problem.logged.frame.n, 1), scale=scale)
+        plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger())
+        return solve(plain, Polynomial(problem.logged.frame.n, 1), scale=scale)
 
 
-def periodic_policy(linear: Controller, period: int, hold: str = "zoh", Q: Array | None = None) -> Policy:
-    """Transmit every `period` steps. Under a zero-order hold the gain is redesigned for that period.
+def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> Policy:
+    """Transmit every `period` steps. If the hold keeps the input constant, the gain is redesigned for that period.
 
-    Under the predictive hold the input changes in every step, so the gain for period 1 stays right.
     Q weighs the leading entries of what the dictionary sees, where that is not what the controller measures.
     """
-    policy = replace(linear.policy.periodic(period), hold=hold)
-    return policy.with_gain(_sampled_gain(linear, period, linear.Q if Q is None else Q)) if hold == "zoh" else policy
+    policy = linear.policy.periodic(period)
+    if not policy.hold.constant_input:
+        return policy
+    return policy.with_gain(_sampled_gain(linear, period, linear.Q if Q is None else Q))
 
 
-@dataclass(frozen=True, eq=False)
-class _SendOnDelta(Policy):
-    spread: Any = None
+class _SendOnDelta(Trigger):
+    name = "send-on-delta"
+    known: ClassVar[dict[str, Any]] = {}  # a rival only, so neither a string nor a file can ask for it
 
-    def compare(self, z: Any, held: Any, bank: Any) -> tuple[Any, Any]:
-        now, applied = (self.limited(self.demand(signal)) for signal in (z, held))
-        error = np.square((now - applied) / self.spread).sum(-1)
-        return error, 0 * error + self.deadband**2
+    def __init__(self, spread: Array) -> None:
+        self.spread = spread
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        return squared((now.input - now.held_input) / self.spread), now.feedback.deadband**2
 
 
-def send_on_delta(linear: Controller, hold: str, delta: Any, spread: Array) -> Policy:
+def send_on_delta(linear: Controller, delta: Any, spread: Array) -> Policy:
     """Transmit when that would change the input by `delta` times its `spread`. No certificate covers this."""
-    return _SendOnDelta(**vars(replace(linear.policy, hold=hold, deadband=delta)), spread=spread)
+    return replace(linear.policy, trigger=_SendOnDelta(spread), deadband=delta)
 
 
 def _sampled_gain(linear: Controller, period: int, Q: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
+from koetc_learn.evaluation.guarantee_check import violations
 from koetc_learn.evaluation.run import Run
 
 CONSISTENT_SHARE = 0.9
@@ -40,15 +41,21 @@ class Claims(NamedTuple):
 
 def claims(controller: Controller, run: Run | None = None) -> Claims:
     """What is proved of the lifted model, what held-out data say of that model, and what `run` showed."""
-    return Claims(_certified(controller), _consistent(controller), _observed(run))
+    certified = _certified(controller)
+    untested = Claim(TITLES["consistent"], None, "There is no certificate for this trigger to test.")
+    return Claims(certified, _consistent(controller) if certified.holds else untested, _observed(run))
 
 
 def _certified(controller: Controller) -> Claim:
-    detail = f"V shrinks by α = {controller.alpha:.6g} a step with γ = {controller.gamma:.4g}"
-    if controller.deadband and controller.alpha < 1:
-        detail += f", down to V ≤ {controller.deadband**2 / (1 - controller.alpha):.3g}"
-    elif controller.deadband:
-        detail += f", plus up to {controller.deadband**2:.3g} from the deadband, so that V has no bound"
+    trigger = controller.trigger_rule
+    detail = trigger.guarantee(controller.policy, controller.hold_rule)
+    if detail is None:
+        return Claim(TITLES["certified"], False, f"The certificate does not cover {trigger!r} with this gain and hold.")
+    if not trigger.built_in():
+        if share := violations(controller):
+            wrong = f"{trigger.label} states a guarantee, but V fails to shrink by α on {share:.2%} of sampled steps."
+            return Claim(TITLES["certified"], False, wrong)
+        detail += f" (as {trigger.label} states; a search found no counterexample, and the proof is its author's)"
     if controller.input_limits is not None:
         detail += ", while no input saturates"
     if controller.observer is not None:
@@ -67,6 +74,8 @@ def _consistent(controller: Controller) -> Claim:
         f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
     )
     detail += f" ({CONSISTENT_SHARE:.0%} needed)" + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")
+    if not controller.trigger_rule.uses_gamma:
+        detail += " That is for the errors that the static trigger lets through; this one may let others."
     if controller.observer is not None:
         detail += " The observer's model was fitted to these samples too, so this is optimistic."
     return Claim(title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail)

@@ -13,7 +13,7 @@ from koetc_learn._support.warning import warn
 from koetc_learn.control import setpoints
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.loop import sensor_step
-from koetc_learn.control.policy import Memory, Policy
+from koetc_learn.control.policy import Policy
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import worlds
 from koetc_learn.evaluation.run import CONVERGED, Run
@@ -184,12 +184,14 @@ def _close_loop(
     if controller.track:
         record["target"], record["holding"] = (np.full((steps, count, size), np.nan) for size in (frame.n, frame.m))
     bound = BLOW_UP * (np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise)
-    memory = Memory(np.zeros((count, policy.width)), np.zeros(count), np.zeros(count))
+    memory = policy.first_memory(np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     for k in range(steps):
         y = x - frame.state + (world.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
         before, setpoint = estimator.first(y) if past is None else past, wanted[k : k + 1].repeat(count, 0)
-        z, (sent, u, memory, error, budget), past = sensor_step(estimator, lift, policy, before, memory, y, setpoint)
+        _, z, (sent, u, memory, error, threshold), past = sensor_step(
+            estimator, lift, policy, before, memory, y, setpoint
+        )
         if controller.observer is not None and controller.observer.tracked:
             record["target"][k] = controller.observer.target(before, y, setpoint) + frame.state
             record["holding"][k] = z[:, -frame.m :] + frame.input
@@ -198,7 +200,7 @@ def _close_loop(
             delivered = sent & (link_rng.random(count) >= drop_rate)
             u, received = policy.act(delivered, z, received)
         u = controller.loop.applied(u)
-        record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(budget)
+        record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(threshold)
         record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
         record["inputs"][k, ~alive] = np.nan
 

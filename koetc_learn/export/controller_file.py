@@ -1,6 +1,5 @@
 """Controllers on disk. docs/files.md specifies the format, which later releases must keep reading."""
 
-import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from koetc_learn._support import tensor_files
 from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
+from koetc_learn._support.rebuildable import described, rebuilt
 from koetc_learn._support.tensor_files import prefixed, under
 from koetc_learn.data.frame import Frame
 from koetc_learn.dictionaries import autoencoder, polynomial, rbf  # noqa: F401  (defining them registers them)
@@ -21,25 +21,19 @@ from koetc_learn.identification.observer import MATRICES, Observer
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import Certificate
 
-VERSION = 2  # which adds the observer. A controller without one is still written as version 1
+VERSION = 2  # adds the observer, and more triggers and holds. A controller without those is written as version 1
 Built = TypeVar("Built")
 _OPTIONAL = ("input_limits", "logged_range")
-_SETTINGS = ("hold", "trigger", "deadband", "heartbeat", "info")
+_RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
+_SETTINGS = ("deadband", "heartbeat", "info")
 _ARRAYS = ("input_limits", "Q", "R", "state_range", "noise", "logged_range")
 
 
 def write(path: PathLike, parts: dict[str, Any]) -> None:
     """`parts` are the fields of a controller, by name."""
     frame, certificate, dictionary = parts["frame"], parts["certificate"], parts["lift_module"].dictionary
-    try:
-        config = json.loads(json.dumps(dictionary.config(), allow_nan=False, default=lambda value: value.tolist()))
-    except (AttributeError, TypeError, ValueError):
-        raise StorageError(
-            f"The arguments of {type(dictionary).__name__} are not JSON values, so it cannot be saved. Override "
-            "config() to return plain arguments that rebuild it."
-        ) from None
     description = {
-        "dictionary": {"kind": dictionary.kind(), "config": config},
+        "dictionary": described(dictionary),
         **{name: getattr(frame, name) for name in ("delays", "state_names", "input_names", "sample_time")},
         **{name: getattr(certificate, name) for name in ("alpha", "gamma", "gamma_star")},
         **{name: parts[name] for name in _SETTINGS},
@@ -54,14 +48,21 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     tensors |= prefixed("lift", parts["lift_module"].state_dict())
     if parts["surrogate"] is not None:
         tensors |= prefixed("surrogate", parts["surrogate"].state_dict())
+    rules = {name: described(parts[f"{name}_rule"]) for name in _RULES}
+    # Version 1 knows these by name alone.
+    description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
+    plain = parts["observer"] is None and all(isinstance(description[name], str) for name in _RULES)
     if (observer := parts["observer"]) is not None:
         description["track"] = list(observer.tracked)
         tensors |= prefixed("observer", {name: torch.tensor(getattr(observer, name)) for name in MATRICES})
-    tensor_files.write(path, "controller", 1 if observer is None else VERSION, description, tensors)
+    tensor_files.write(path, "controller", 1 if plain else VERSION, description, tensors)
 
 
 def read(path: PathLike, build: Callable[..., Built]) -> Built:
-    """Call `build` with the fields of the controller. Whatever it refuses is a fault of the file."""
+    """Call `build` with the fields of the controller, but for descriptions of `hold` and `trigger`.
+
+    Whatever it refuses is a fault of the file.
+    """
     description, tensors = tensor_files.read(path, "controller", VERSION)
     try:
         with cpu_default(), torch.random.fork_rng([]):  # a custom dictionary may draw its first weights
@@ -76,13 +77,7 @@ def read(path: PathLike, build: Callable[..., Built]) -> Built:
 
 
 def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
-    kind = description["dictionary"]["kind"]
-    if kind not in Dictionary.known:
-        raise StorageError(
-            f"The controller uses the dictionary {kind!r}. Import the module that defines this class before "
-            "loading (on the command line: imports=[your_module])."
-        )
-    dictionary = Dictionary.known[kind](**description["dictionary"]["config"]).double()
+    dictionary = rebuilt(Dictionary, description["dictionary"]).double()
     lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
     lift.load_state_dict(under("lift", tensors))
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
@@ -100,6 +95,10 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
         "frame": frame,
         "lift_module": lift,
         "certificate": certificate,
+        **{
+            name: {"kind": rule, "config": {}} if isinstance(rule := description[name], str) else rule
+            for name in _RULES
+        },
         "surrogate": (Surrogate if "L" in surrogate else LinearSurrogate)(**surrogate) if surrogate else None,
         "observer": Observer(**observer, tracked=tuple(description["track"])) if observer else None,
         **{name: description[name] for name in _SETTINGS},

@@ -12,7 +12,7 @@ from koetc_learn._support.warning import errors_only
 from koetc_learn.errors import ArgumentError
 
 
-def write(path: PathLike, step: nn.Module, example: dict[str, Tensor], dictionary_name: str) -> None:
+def write(path: PathLike, step: nn.Module, example: dict[str, Tensor], parts: str) -> None:
     for module in ("onnx", "onnxscript"):
         checks.optional_module(module, "onnx")
     try:
@@ -25,7 +25,7 @@ def write(path: PathLike, step: nn.Module, example: dict[str, Tensor], dictionar
             )  # fmt: skip
     except torch.onnx.errors.OnnxExporterError as error:
         raise ArgumentError(
-            f"{dictionary_name} cannot be exported: write its features with "
+            f"The loop of {parts} cannot be exported: write your own parts with "
             f"plain torch operations and no branches on values. The exporter said: {str(error.__cause__)[:300]}"
         ) from error
     assert program is not None

@@ -16,6 +16,7 @@ from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 
+ANCHORED_SAMPLES = 1024  # the number of samples that the weight of the anchors is meant against
 RANK_TOLERANCE = 1e-10
 
 
@@ -107,6 +108,11 @@ def resolved(rows: Tensor, p: int, m: int) -> Tensor:
         return rows
     instruments, regressors, targets = rows.split([p + m, p + m, p], 1)
     return torch.cat([project(instruments, regressors), targets], 1)
+
+
+def anchor_rows(anchors: Anchors, lift: Map, samples: int, like: Tensor) -> Tensor:
+    """The `prior` for a fit to so many samples: the anchors' pull does not fade as the log grows."""
+    return Batch.anchoring(anchors).to(like).rows(lift) * (samples / ANCHORED_SAMPLES) ** 0.5
 
 
 def linear_fit(samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> tuple[Array, Array]:

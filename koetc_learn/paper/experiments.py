@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from koetc_learn._support.checks import Array
-from koetc_learn.control.policy import Memory, Policy
+from koetc_learn.control.holds.zero_order import ZeroOrderHold
+from koetc_learn.control.policy import Policy
+from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.evaluation import figures
@@ -76,8 +78,9 @@ def uncertified_loop(
     """Hold `u = law(x)` until the static trigger on `watched(x)` fires. It ends early if the state blows up."""
     x = np.asarray(x0, dtype=float)
     size = len(watched(x))
-    trigger = Policy(None, None, np.zeros((1, size)), 1.0, gamma, 0.0, None, "zoh", "static")
-    memory, states, u = Memory(np.zeros(size), 0.0, np.float64(0)), [x], law(x)
+    no_model, no_gain = (None, None), np.zeros((1, size))
+    trigger = Policy(*no_model, no_gain, 1.0, gamma, 0.0, None, None, None, ZeroOrderHold(), StaticTrigger(), None)
+    memory, states, u = trigger.first_memory(np.float64(0)), [x], law(x)
     rows: list[tuple[Any, ...]] = []
     while len(rows) < steps and np.abs(x).max() < 1e6:
         sent, _, memory, error, budget = trigger.step(watched(x), memory)

@@ -93,7 +93,7 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
 def _judged(controller: Controller, protocol: Protocol, problem: Problem) -> Record:
     """Each cell meets the baselines on its own data, noise and starts."""
     run, linear = protocol.run(controller), linear_baseline(problem, scale=False)
-    periodic = protocol.periodic(linear, controller.hold, problem.Q)
+    periodic = protocol.periodic(linear_baseline(problem, False, problem.hold), problem.Q)
     return {
         "observables": len(controller.A),
         "hold": controller.hold,

@@ -37,7 +37,8 @@ class Judgement:
         linear = replace(linear, surrogate=self.controller.surrogate)
         self.baseline = self.protocol.run(linear).metrics()
         self.rivals["baseline (linear, static, zoh)"] = linear.gamma_star, self.baseline
-        curve = self.protocol.periodic(linear, self.controller.hold)
+        same_hold = linear_baseline(problem, self.protocol.plant is None, problem.hold)
+        curve = self.protocol.periodic(replace(same_hold, surrogate=self.controller.surrogate))
         nearest = min(curve, key=lambda period: abs(1 / period - self.metrics.sent_raw))
         for period in sorted({1, nearest}):
             name = "linear, every step" if period == 1 else f"linear, every {period} steps ({self.controller.hold})"
@@ -68,6 +69,7 @@ class Judgement:
         comparison, better = self._comparison()
         doubts = [
             (self.protocol.plant is None, " Nothing has been tested on the real plant."),
+            (not self.claims.certified.holds, " The certificate does not cover this trigger."),
             (self.claims.consistent.holds is False, " Held-out data do not back the certificate."),
             (bool(self.controller.warnings), " Read the warnings."),
         ]

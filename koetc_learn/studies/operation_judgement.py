@@ -49,7 +49,9 @@ class OperationJudgement(Judgement):
     def _add_rivals(self, problem: Problem) -> None:
         assert problem.estimation is not None
         controller = self.controller
-        linear = replace(linear_baseline(problem, scale=True), surrogate=controller.surrogate, info=controller.info)
+        linear = replace(
+            linear_baseline(problem, True, problem.hold), surrogate=controller.surrogate, info=controller.info
+        )
         # The yardstick keeps the observer that was designed for sending on every step.
         self.runs[EVERY_STEP] = self.protocol.run(linear, linear.policy.periodic(1))
         linear, spread = replace(linear, observer=controller.observer), problem.estimation.models.scales[1]
@@ -60,16 +62,16 @@ class OperationJudgement(Judgement):
         self.curves["this controller, other deadbands"] = self._sweep(controller, with_deadbands, DEADBAND_FACTORS)
         periodic = self._periodic(linear, problem)
         self.curves["periodic"] = list(periodic.values())
-        on_delta = self._sweep(linear, lambda deltas: send_on_delta(linear, controller.hold, deltas, spread), DELTAS)
+        on_delta = self._sweep(linear, lambda deltas: send_on_delta(linear, deltas, spread), DELTAS)
         self.curves["send-on-delta"] = on_delta
 
         ours = self._point(self.run, slice(CURVE_STARTS))[1]
         period = _matching(periodic, ours)
         self.runs[f"every {period} step{'s' * (period > 1)}"] = self.protocol.run(
-            linear, periodic_policy(linear, period, controller.hold, problem.Q)
+            linear, periodic_policy(linear, period, problem.Q)
         )
         delta = _matching(dict(zip(DELTAS, on_delta, strict=True)), ours)
-        self.runs["send-on-delta"] = self.protocol.run(linear, send_on_delta(linear, controller.hold, delta, spread))
+        self.runs["send-on-delta"] = self.protocol.run(linear, send_on_delta(linear, delta, spread))
         self.rivals = {name: (None, run.metrics()) for name, run in self.runs.items()}
 
     def _point(self, run: Run, rows: slice = slice(None)) -> tuple[float, float]:
@@ -90,9 +92,7 @@ class OperationJudgement(Judgement):
         few, curve = replace(self.protocol, x0=self.protocol.starts_for(linear)[:CURVE_STARTS]), {}
         with suppress(InfeasibleError):
             for period in (*PERIODS[:2], *PERIODS[3:], 120, 200):
-                curve[period] = self._point(
-                    few.run(linear, periodic_policy(linear, period, self.controller.hold, problem.Q))
-                )
+                curve[period] = self._point(few.run(linear, periodic_policy(linear, period, problem.Q)))
                 if not curve[period][1] < FAILING:
                     break
         return curve

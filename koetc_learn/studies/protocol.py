@@ -8,7 +8,8 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import Policy, time_constant
+from koetc_learn.control.feedback import time_constant
+from koetc_learn.control.policy import Policy
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
 from koetc_learn.errors import ArgumentError, InfeasibleError
@@ -116,12 +117,12 @@ class Protocol:
             noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
         )  # fmt: skip
 
-    def periodic(self, linear: Controller, hold: str, Q: Array | None = None) -> dict[int, Metrics]:
+    def periodic(self, linear: Controller, Q: Array | None = None) -> dict[int, Metrics]:
         """The periodic baseline for growing periods, up to the first that loses half of its runs."""
         curve: dict[int, Metrics] = {}
         for period in PERIODS:
             try:
-                run = self.run(linear, periodic_policy(linear, period, hold, Q))
+                run = self.run(linear, periodic_policy(linear, period, Q))
             except InfeasibleError:
                 break
             curve[period] = run.metrics()

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.errors import InfeasibleError, SolverError
-from koetc_learn.synthesis.layers import ThresholdLayer
+from koetc_learn.synthesis.layers import ThresholdLayer, input_direction
 from koetc_learn.synthesis.riccati import cost_to_go
 
 # At γ* itself the inequality is singular. The first of these relative margins that passes is used.
 MARGINS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+ROOM = 1.1  # the most of the gap between γ and γ* that is spent on making the inequality strict
+LYAPUNOV_SHARE = 0.9  # of γ*, for a trigger that uses V. It leaves all of ROOM, so S is smooth in the model
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,8 @@ class Certificate:
         return float(min(np.linalg.eigvalsh(slack)[0], np.linalg.eigvalsh(self.S * unit[:p, :p])[0]))
 
 
-def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.inf) -> Certificate:
-    """Find γ* by the global level-set search, then an S for a γ just below it, and check the pair."""
+def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.inf, share: float = 1.0) -> Certificate:
+    """Find γ* by the global level-set search, then an S for a γ just below it or its `share`, and check the pair."""
     gamma_star = float(ThresholdLayer(alpha, "torch")(*map(torch.from_numpy, (A, B, K))))
     if math.isinf(gamma_star):
         raise InfeasibleError(
@@ -55,8 +58,8 @@ def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.in
             "infinite and nothing ever needs to be sent. Lower alpha to ask for a faster loop."
         )
     for margin in MARGINS:
-        gamma = min(gamma_star * (1 - margin), at_most)
-        S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, 1.1))
+        gamma = min(gamma_star * min(1 - margin, share), at_most)
+        S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, ROOM))
         certificate = Certificate(A, B, K, S, alpha, gamma, gamma_star)
         if certificate.margin > 0:
             return certificate
@@ -64,6 +67,14 @@ def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.in
         f"No Lyapunov matrix passed the eigenvalue check (gamma* would be {gamma_star:.3g}), so there is no "
         "certificate. The lifted model is badly conditioned: try scale=True, a smaller dictionary or a larger alpha."
     )
+
+
+def lyapunov_matrices(A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor) -> Tensor:
+    """The S that `certify` finds for γ up to `LYAPUNOV_SHARE` γ*. Differentiable, for a batch (b, ...)."""
+    t, eye = ROOM * gamma[:, None, None] ** 2, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
+    minus_one = -torch.eye(K.shape[1], dtype=A.dtype, device=A.device).expand(len(A), -1, -1)
+    closed, H = torch.baddbmm(A, B, K) / math.sqrt(alpha), input_direction(B, K) * t.sqrt()
+    return t / math.sqrt(ROOM) * cost_to_go(closed, H, eye / alpha, minus_one)
 
 
 def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, room: float) -> Array:

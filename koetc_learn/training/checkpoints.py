@@ -6,6 +6,7 @@ from typing import Any
 from koetc_learn._support import tensor_files
 from koetc_learn._support.files import PathLike, plain
 from koetc_learn._support.tensor_files import prefixed, under
+from koetc_learn.control.rule import Rule
 from koetc_learn.errors import StorageError
 from koetc_learn.training.module import LiftTraining
 
@@ -40,6 +41,12 @@ def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
     module.progress.update(description["progress"])
 
 
+def _named(rule: Rule) -> str:
+    """With its arguments to a few digits, since some are estimated."""
+    arguments = [f"{key}={value:.4g}" for key, value in rule.config().items() if isinstance(value, (int, float))]
+    return " ".join([rule.kind(), *arguments])
+
+
 def _identity(module: LiftTraining) -> dict[str, Any]:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
@@ -54,8 +61,8 @@ def _identity(module: LiftTraining) -> dict[str, Any]:
         "dictionary": module.learner.lift.dictionary.kind(),
         "alpha": problem.alpha,
         "delays": problem.logged.frame.delays,
-        "hold": problem.hold,
-        "trigger": problem.trigger,
+        "hold": _named(problem.hold),
+        "trigger": _named(problem.trigger),
         "seed": module.seed,
         # Rounded, since estimated values differ in their last digits between machines.
         "operating_point": [f"{value:.4g}" for value in problem.logged.frame.state],

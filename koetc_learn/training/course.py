@@ -15,7 +15,6 @@ from koetc_learn._support import checks
 from koetc_learn._support.devices import CPU, widest_float
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.evidence import check_held_out, with_evidence
 from koetc_learn.designing.problem import Problem
@@ -94,7 +93,8 @@ class Course:
         linear, samples = linear_baseline(problem, scale=True), self.training.sample(SURROGATE_SAMPLES)
         cap = GAMMA_CAP if problem.estimation else max(GAMMA_CAP, linear.gamma)
         self.gamma_cap = cap if objective.safeguards else math.inf
-        anchors = Anchors.of(samples, statistics)
+        trigger = problem.trigger.adapted(linear.policy, problem.hold, linear.info["residual"])
+        self.problem = problem = replace(problem, trigger=trigger)
         surrogate = problem.surrogate(SURROGATE_STEPS, anchored=True, seed=seed, device=like.device)
         self.surrogate = copy.deepcopy(surrogate).to(CPU).double()
         plants: Any = surrogate.to(dtype).to(like.device) if plant is None else _through(plant, problem, like)
@@ -117,7 +117,7 @@ class Course:
         scaling, logged = statistics.whitening(samples), problem.logged.frame
         width = Lift.as_given(dictionary, logged, samples.now, scaling).mixing.shape[0]
         batch = self.training.sample(max(BATCH_SAMPLES, 20 * (width + frame.m)))
-        learner = Learner(problem, dictionary, batch, linear, anchors, self.gamma_cap)
+        learner = Learner(problem, dictionary, batch, linear, self.gamma_cap)
         if problem.estimation is not None:
             learner.start_from(first.log_metric, first.tolerance)
         learner = learner.to(dtype).to(like.device)

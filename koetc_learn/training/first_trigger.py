@@ -4,6 +4,7 @@ An error matters only as far as it moves the input. So the metric is turned towa
 will make of the error as the model carries it on. A slower filter passes on less noise, which needs less deadband.
 """
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import time_constant
+from koetc_learn.control.feedback import time_constant
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.problem import Problem
 from koetc_learn.identification.state_space import powers
@@ -36,6 +37,7 @@ def first_trigger(
     problem: Problem, linear: Controller, validation: OperationValidation, gamma_cap: float, rng: np.random.Generator
 ) -> FirstTrigger:
     assert problem.estimation is not None
+    linear = replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger)
     K, search = (
         linear.gain / problem.statistics.input_scale[:, None],
         Refinement(problem, linear, validation, gamma_cap),

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.policy import Policy, holding_error
-from koetc_learn.data.anchors import Anchors
+from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.policy import Policy
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import rms
 from koetc_learn.designing.problem import Problem
@@ -20,14 +20,11 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 from koetc_learn.identification import lifted_fit
 from koetc_learn.identification.lifted_fit import Batch
-from koetc_learn.synthesis.certificate import certify
+from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
-# The predictive hold runs the model, which must be accurate. The zero-order hold only takes its bound
-# from it, and does better when the features are given dynamics late.
-RIDGE = {"zoh": 1.0, "predictive": 0.03}
 RANK_FLOOR = 1e-7
 
 
@@ -60,7 +57,6 @@ class Learner(nn.Module):
         dictionary: Dictionary,
         samples: Samples,
         linear: Controller,
-        anchors: Anchors | None,
         gamma_cap: float,
     ) -> None:
         super().__init__()
@@ -75,13 +71,9 @@ class Learner(nn.Module):
         lifted_fit.check_sample_count(len(samples.now), size + count, problem.frame.m)
         _check_observables(np.hstack([states[:, : problem.frame.n].numpy(), features]))
         self.batch = Batch.weighted(samples, statistics)
-        self.anchors = None
         if problem.estimation is not None:
-            self.anchors = Batch.anchoring(problem.estimation.anchors)
             # Short rollouts cannot see the offset that it leaves, so validation sets it, not the gradient.
             self.tolerance = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
-        elif anchors is not None and problem.hold == "predictive":
-            self.anchors = Batch.anchoring(anchors)
         buffers = {
             "feature_basis": _decorrelation(features),
             "input_scale": statistics.input_scale,
@@ -112,12 +104,16 @@ class Learner(nn.Module):
         error = table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T
         residual = error.square().sum() / table[:, :p].square().sum()
 
-        A, B, K, gamma_star, residual = (self._here(value) for value in (A, B, K, gamma_star, residual))
+        gamma, S = (problem.usable_share * gamma_star).clamp_max(self.gamma_cap), None
+        if problem.trigger.uses_lyapunov:
+            # The certificate's error is in z, so it does not depend on the units of the inputs.
+            S = self._here(lyapunov_matrices(A[None], B[None], K[None], problem.alpha, gamma[None])[0])
+        A, B, K, gamma, gamma_star, residual = map(self._here, (A, B, K, gamma, gamma_star, residual))
         gain = K * self.input_scale[:, None]
         policy = Policy(
-            A, B / self.input_scale, gain, problem.alpha, gamma_star.clamp_max(self.gamma_cap),
-            self._deadband(lift, mixing), self.limits, problem.hold, problem.trigger, problem.heartbeat,
-            holding_error(gain) if problem.tracks else None,
+            A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(lift, mixing), self.limits,
+            holding_error(gain) if problem.tracks else None, S,
+            problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor), problem.heartbeat,
         )  # fmt: skip
         return Design(lift, policy, gamma_star, residual)
 
@@ -152,7 +148,14 @@ class Learner(nn.Module):
         lift, A, B = self.frozen_model(pairs)
         scale = torch.from_numpy(self.problem.statistics.input_scale)
         K = self._gain(A, B * scale, self._matrices()[1].to(CPU))
-        certificate = certify(A.numpy(), B.numpy(), (K * scale[:, None]).numpy(), self.problem.alpha, self.gamma_cap)
+        certificate = certify(
+            A.numpy(),
+            B.numpy(),
+            (K * scale[:, None]).numpy(),
+            self.problem.alpha,
+            self.gamma_cap,
+            self.problem.usable_share,
+        )
         return self.problem.controller(
             lift, certificate, float(self._deadband(lift, lift.mixing)) if self.problem.tunes_deadband else None
         )
@@ -185,12 +188,13 @@ class Learner(nn.Module):
     def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
         size, p, prior = self.problem.frame.size, len(mixing), None
-        if self.anchors is not None:
-            prior = self._unit_inputs(self.anchors.to(mixing).rows(lift), p) * (count / len(self.batch.weights)) ** 0.5
+        if self.problem.anchors is not None:
+            prior = self._unit_inputs(lifted_fit.anchor_rows(self.problem.anchors, lift, count, mixing), p)
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
-        ridge = RIDGE[self.problem.hold] * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
-        A, B = lifted_fit.fit(table, p, ridge, RANK_FLOOR, prior)
+        ridge = min(self.problem.hold.feature_ridge, self.problem.trigger.feature_ridge)
+        ridges = ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
+        A, B = lifted_fit.fit(table, p, ridges, RANK_FLOOR, prior)
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
             slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()
@@ -201,6 +205,9 @@ class Learner(nn.Module):
     def _gain(self, A: Tensor, B: Tensor, free_gain: Tensor) -> Tensor:
         """The gain nearest to K0 that meets the decay rate."""
         return free_gain + self.gain_layer(A + B @ free_gain, B)
+
+    def _tensor(self, values: Array | float) -> Tensor:
+        return self.metric.new_tensor(values)
 
     def _here(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.metric.dtype).to(self.metric.device)

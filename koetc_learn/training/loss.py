@@ -8,6 +8,7 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.policy import Policy
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.arena import Arena
 from koetc_learn.training.learner import Design
@@ -75,13 +76,13 @@ class Loss:
 
 
 def weighted_sum(
-    terms: dict[str, Tensor], objective: Objective, hold: str, cost_excess: Tensor, caution: float
+    terms: dict[str, Tensor], objective: Objective, policy: Policy, cost_excess: Tensor, caution: float
 ) -> Tensor:
     """`cost_excess` is a running mean of the cost term less its ceiling. `caution` grows when validation loses runs."""
     weights = {name: getattr(objective, name) for name in terms}
-    if hold == "predictive":
-        weights["transmissions"] /= 2
-        weights["residual"] *= 2
+    for rule in (policy.hold, policy.trigger):
+        for name in set(rule.loss_weights) & set(terms):
+            weights[name] *= rule.loss_weights[name]
     weights["transmissions"] /= math.sqrt(caution)
     for name in {"decay", "coverage"} & set(terms):
         weights[name] *= caution

@@ -85,7 +85,7 @@ class LiftTraining(LightningModule):
         terms["reconstruction"] = self.learner.penalty()
         self.recent_cost = 0.8 * self.recent_cost + 0.2 * terms["cost"].detach().nan_to_num(0, 0, 0)
         excess = self.recent_cost - math.log(self.validation.cost_ceiling)
-        total = weighted_sum(terms, self.loss.objective, design.policy.hold, excess, self.progress["caution"])
+        total = weighted_sum(terms, self.loss.objective, design.policy, excess, self.progress["caution"])
         self.log_dict({"loss": total, **{f"loss/{name}": term for name, term in terms.items()}}, batch_size=1)
 
         self.adam.zero_grad()

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.loop import sense
-from koetc_learn.control.policy import Memory, Policy, time_constant
+from koetc_learn.control.feedback import time_constant
+from koetc_learn.control.loop import sensor_step
+from koetc_learn.control.policy import Policy
 from koetc_learn.data.frame import Frame
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Map
@@ -16,7 +17,7 @@ from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics
 from koetc_learn.training.arena import Placed
-from koetc_learn.training.rollout import soft_step
+from koetc_learn.training.rollout import soften
 from koetc_learn.training.validation import batched
 
 RUN_LENGTH = 6  # time constants: four to settle, and two that show the loop at rest
@@ -132,14 +133,14 @@ class Operation(Placed):
         shape = MEMBERS, 1 if bases is None else len(bases), situation.plant.shape[1], -1
         plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in situation[:4])
         plant, zeros = plant.flatten(1, 2), past.new_zeros(shape[:3])
-        memory, record = Memory(past.new_zeros(*shape[:3], policy.width), zeros, zeros), []
+        memory, record = policy.first_memory(zeros), []
         for step, v in enumerate(situation.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()):
             outputs = plants.outputs(plant).view(shape)
-            y = outputs + v
-            signal = sense(observer, lift, past, y, setpoint)
-            sent, u, memory = soft_step(policy, signal, memory, step)
+            _, signal, (sent, u, memory, _, _), past = sensor_step(
+                observer, lift, policy, past, memory, outputs + v, setpoint, soften if step else None
+            )
             record.append((outputs, u, sent))
-            plant, past = plants.advance(plant, (u + load).flatten(1, 2), v.flatten(1, 2)), observer.advance(past, y, u)
+            plant = plants.advance(plant, (u + load).flatten(1, 2), v.flatten(1, 2))
         error, effort, sent = map(torch.stack, zip(*record, strict=True))
         error, effort = error - situation.target[:, None], effort - situation.holding[:, None]
         estimate = observer.read(past, plants.outputs(plant).view(shape), setpoint)[0]

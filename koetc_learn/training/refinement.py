@@ -21,7 +21,7 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS
-from koetc_learn.synthesis.certificate import certify
+from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
 from koetc_learn.synthesis.layers import ThresholdLayer
 from koetc_learn.training.operation_validation import DEADBAND_FACTORS, OperationValidation
 from koetc_learn.training.validation import Validation, Verdict
@@ -126,7 +126,8 @@ class Refinement:
 
     def _gamma(self, A: Tensor, B: Tensor, K: Tensor, share: Tensor) -> Tensor:
         """The threshold that runs. Scoring and certifying must agree on it."""
-        return share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K).clamp_max(self.gamma_cap)
+        usable = self.problem.usable_share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K)
+        return share * usable.clamp_max(self.gamma_cap)
 
     def _deadband(self, T: Tensor, K: Tensor, points: Array) -> Tensor:
         deadband, size = torch.full((len(T),), self.controller.deadband, dtype=T.dtype), torch.linalg.matrix_norm
@@ -153,11 +154,17 @@ class Refinement:
         T, A, B, K, share = (part[feasible] for part in (T, A, B, K, share))
         try:
             gamma = self._gamma(A, B, K, share)
+            S = lyapunov_matrices(A, B, K, self.problem.alpha, gamma) if self.problem.trigger.uses_lyapunov else None
         except (InfeasibleError, SolverError):
             return scores, None
         here, deadband = self.validation.arena.tensor, self._deadband(T, K, points[feasible.numpy()])
         policy = replace(
-            self.policy.with_gain(here(K)), A=here(A), B=here(B), gamma=here(gamma), deadband=here(deadband)
+            self.policy.with_gain(here(K)),
+            A=here(A),
+            B=here(B),
+            gamma=here(gamma),
+            deadband=here(deadband),
+            S=None if S is None else here(S),
         )
         more = {}
         if self.problem.estimation is not None:

@@ -8,6 +8,8 @@ import torch
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
@@ -36,8 +38,9 @@ def train(
     settling_time: float | None = None,
     Q: Any = None,
     R: Any = None,
-    hold: str = "zoh",
-    trigger: str = "static",
+    hold: str | Hold = "zoh",
+    trigger: str | Trigger = "static",
+    period: int | None = None,
     deadband: float | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
@@ -77,7 +80,7 @@ def train(
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
             trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
-            operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
+            period=period, operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
         )  # fmt: skip
         course = Course(problem, dictionary, objective, schedule, plant)
         if resume and out is not None:

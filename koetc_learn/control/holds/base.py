@@ -1,0 +1,70 @@
+"""The base class of every hold, and what it sees."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from koetc_learn._support.checks import Array
+from koetc_learn.control.feedback import Feedback
+from koetc_learn.control.rule import Rule
+from koetc_learn.errors import ArgumentError
+
+
+@dataclass(frozen=True)
+class Held:
+    """What both ends know once the input of a step has been applied."""
+
+    feedback: Feedback  # A, B, K, alpha
+    signal: Any
+    input: Any  # (..., m), as a deviation from the operating input, after the limits
+    sent: Any  # (...): 1 if `z` has just arrived, else 0
+    state: Any  # (..., state_size): the hold's own, zero at first
+
+    @property
+    def z(self) -> Any:
+        """The lifted state (..., p) that the input was computed from."""
+        return self.feedback.parts(self.signal)[0]
+
+    def predict(self) -> Any:
+        """The lifted model's next z."""
+        return self.feedback.predict(self.signal, self.input)
+
+
+class Hold(Rule):
+    """Carries the last message forward. A subclass implements `advance`; the rest is optional.
+
+    Both ends run it, and the trigger sees its error. So whatever it does, the trigger's guarantee stands.
+
+    >>> class Fading(Hold):
+    ...     def advance(self, now):
+    ...         return 0.9 * now.z
+
+    Attributes:
+        constant_input: whether the input stays as it is between messages. A compact message is then the input alone.
+        switch_gradient: whether training passes gradients through the decision to send.
+    """
+
+    known: ClassVar[dict[str, Any]] = {}
+    constant_input: ClassVar[bool] = False
+    switch_gradient: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # These are facts about one `advance`, and must not be inherited by another.
+        for fact in {"constant_input", "linear_step"} - set(vars(cls)) if "advance" in vars(cls) else ():
+            setattr(cls, fact, getattr(Hold, fact))
+
+    def advance(self, now: Held) -> Any:
+        """The z (..., p) to use in the next step, unless a message comes."""
+        raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/extending.md.")
+
+    def state_size(self, p: int) -> int:
+        """How many numbers it remembers besides z."""
+        return 0
+
+    def update(self, now: Held) -> Any:
+        """The next state."""
+        return now.state
+
+    def linear_step(self, feedback: Feedback) -> Array | None:
+        """The matrix of `advance` without limits, if it has one. The periodic trigger's guarantee needs it."""
+        return None

@@ -1,0 +1,20 @@
+"""The few operations that NumPy and torch spell differently."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def select(condition: Any, yes: Any, no: Any) -> Any:
+    """`where`. In training the condition is a float, 0 or 1, that carries a gradient."""
+    if isinstance(condition, np.bool_):
+        return yes if condition else no
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, yes, no)
+    return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
+
+
+def squared(vectors: Any) -> Any:
+    """The squared norm along the last axis."""
+    return (vectors * vectors).sum(-1)

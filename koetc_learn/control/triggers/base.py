@@ -1,0 +1,111 @@
+"""The base class of every trigger, and what it sees."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from koetc_learn.control.feedback import Feedback
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.rule import Rule
+from koetc_learn.errors import ArgumentError
+
+
+@dataclass(frozen=True)
+class Instant:
+    """One sampling instant, before the decision. Inputs are deviations from the operating input, after the limits."""
+
+    feedback: Feedback  # A, B, K, alpha, gamma, deadband
+    signal: Any
+    held: Any
+    state: Any  # (..., state_size): the trigger's own, zero at first
+    silence: Any  # (...): steps since the last message
+
+    @property
+    def z(self) -> Any:
+        """The lifted state (..., p)."""
+        return self.feedback.parts(self.signal)[0]
+
+    @property
+    def error(self) -> Any:
+        """`e = z_held - z`. With tracking, it includes the change of the holding input."""
+        stale, counted = self.held - self.signal, self.feedback.holding_error
+        return stale if counted is None else stale @ counted
+
+    @property
+    def input(self) -> Any:
+        """What would be applied after a message (..., m)."""
+        return self.feedback.input(self.signal)
+
+    @property
+    def held_input(self) -> Any:
+        """What would be applied without one."""
+        return self.feedback.input(self.held)
+
+    def predict(self, u: Any) -> Any:
+        """The lifted model's next z under input u."""
+        return self.feedback.predict(self.signal, u)
+
+    def lyapunov(self, z: Any) -> Any:
+        """`V = z' S z`."""
+        if self.feedback.S is None:
+            raise ArgumentError("A trigger that calls now.lyapunov must set the class attribute uses_lyapunov = True.")
+        return ((z @ self.feedback.S) * z).sum(-1)
+
+
+class Trigger(Rule):
+    """Decides when to send. A subclass implements `compare`; the rest is optional.
+
+    The first step always sends, and so does a heartbeat.
+
+    >>> class SendOnDelta(Trigger):
+    ...     def __init__(self, delta):
+    ...         self.delta = delta
+    ...     def compare(self, now):
+    ...         return ((now.input - now.held_input) ** 2).sum(-1), self.delta**2
+    >>> SendOnDelta(0.5)
+    SendOnDelta(delta=0.5)
+
+    Attributes:
+        state_size: how many numbers it remembers from step to step.
+        uses_lyapunov: whether it calls `now.lyapunov`. Training then keeps S up to date, and trains through it.
+        uses_gamma: whether it holds the error below `gamma |z|`. The held-out claim tests that bound.
+    """
+
+    known: ClassVar[dict[str, Any]] = {}
+    state_size: int = 0
+    uses_lyapunov: ClassVar[bool] = False
+    uses_gamma: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A guarantee is about one rule, and must not be inherited by another.
+        if {"compare", "update"} & set(vars(cls)) and "guarantee" not in vars(cls):
+            cls.guarantee = Trigger.guarantee  # type: ignore[method-assign]
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        """`(error, threshold)`, both at least zero and best squared. It sends when the error is the larger."""
+        raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/extending.md.")
+
+    def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
+        """The next state. `sent` is 1 or 0, so write `sent * a + (1 - sent) * b` for a choice."""
+        return now.state
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
+        """What is proved of the lifted model under this rule, in words. None, the default, if nothing is."""
+        return None
+
+    def storage(self, state: Any) -> Any:
+        """What joins V in the guarantee."""
+        return 0
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> "Trigger":
+        """The trigger for a design whose model has this relative error. `train` asks once, with the linear design."""
+        return self
+
+
+def decay_in_words(what: str, feedback: Feedback) -> str:
+    """For `what+ <= alpha what + deadband^2`."""
+    alpha, deadband = feedback.alpha, feedback.deadband
+    text = f"{what} shrinks by α = {alpha:.6g} a step with γ = {feedback.gamma:.4g}"
+    if deadband and alpha < 1:
+        return f"{text}, down to {what} ≤ {deadband**2 / (1 - alpha):.3g}"
+    return text + f", plus up to {deadband**2:.3g} from the deadband, so that it has no bound" * bool(deadband)

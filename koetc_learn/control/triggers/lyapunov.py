@@ -1,0 +1,37 @@
+"""The trigger that waits as long as V allows."""
+
+from typing import Any
+
+from koetc_learn._support import checks
+from koetc_learn.control.feedback import Feedback
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.holds.predictive import PredictiveHold
+from koetc_learn.control.triggers.base import Instant, Trigger, decay_in_words
+
+LARGEST_MARGIN = 0.5  # with more, every step sends anyway
+
+
+class LyapunovTrigger(Trigger):
+    """Sends when holding the input would give `V(A z + B u_held) > alpha (1 - margin)^2 V(z) + deadband^2`.
+
+    It trusts the model. `margin` leaves room for the model's relative error; by default, for the part of the fit's
+    residual that the rate α does not absorb already.
+    """
+
+    name, uses_lyapunov = "lyapunov", True
+    anchored, feature_ridge, loss_weights = True, PredictiveHold.feature_ridge, {"residual": 2.0}
+
+    def __init__(self, margin: float | None = None) -> None:
+        self.margin = None if margin is None else checks.number("margin", margin, at_most=1)
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        rate = now.feedback.alpha * (1 - self.margin) ** 2 if self.margin is not None else now.feedback.alpha
+        return now.lyapunov(now.predict(now.held_input)), rate * now.lyapunov(now.z) + now.feedback.deadband**2
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str:
+        return decay_in_words("V", feedback)
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> Trigger:
+        if self.margin is not None or not self.built_in():
+            return self
+        return LyapunovTrigger(min(max(residual - (1 - feedback.alpha**0.5), 0.0), LARGEST_MARGIN))

@@ -1,0 +1,58 @@
+"""Sending by the clock."""
+
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn.control.feedback import Feedback, time_constant
+from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.holds.zero_order import ZeroOrderHold
+from koetc_learn.control.triggers.base import Instant, Trigger
+
+LONGEST_CHOSEN = 200  # steps, of a period that is chosen for the user
+
+
+class PeriodicTrigger(Trigger):
+    """Sends every `period` steps.
+
+    By default that is the longest period, up to a time constant, which keeps the rate α under the zero-order hold. A
+    hold that runs the model would keep it with any period, but only on the model.
+    """
+
+    name = "periodic"
+
+    def __init__(self, period: int | None = None) -> None:
+        self.period = None if period is None else checks.whole("period", period, 1)
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        return now.silence**2, ((self.period or 1) - 0.5) ** 2
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
+        """The threshold says nothing about a period, so the map from one message to the next is checked itself."""
+        if not _meets_rate(feedback, hold, self.period or 1):
+            return None
+        return (
+            f"From one message to the next, {self.period} steps apart, the model decays at α = {feedback.alpha:.6g} a "
+            "step, by its eigenvalues. V itself may grow"
+        )
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> Trigger:
+        if self.period is not None or not self.built_in():
+            return self
+        periods = range(1, int(min(time_constant(feedback.alpha), LONGEST_CHOSEN)) + 1)
+        return PeriodicTrigger(
+            max(takewhile(lambda period: _meets_rate(feedback, ZeroOrderHold(), period), periods), default=1)
+        )
+
+
+def _meets_rate(feedback: Feedback, hold: Hold, period: int) -> bool:
+    step = hold.linear_step(feedback)
+    if step is None:
+        return period == 1
+    p, coupling = feedback.p, feedback.B @ feedback.K
+    both = np.block([[feedback.A, coupling], [np.zeros((p, p)), step]]) / feedback.alpha**0.5
+    with np.errstate(all="ignore"):
+        across = (np.linalg.matrix_power(both, period) @ np.vstack([np.eye(p)] * 2))[:p]
+    return bool(np.isfinite(across).all() and np.abs(np.linalg.eigvals(across)).max() < 1)

@@ -1,0 +1,29 @@
+"""A search for counterexamples to the guarantee that a user's trigger states."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koetc_learn.control.controller import Controller
+
+RUNS, STEPS = 600, 60
+SIZES = (1e-6, 1e3)  # of the starts: a rule with an absolute threshold fails only at some sizes
+KICKED = 0.1  # the share of steps after which the state is pushed, since a hold that runs the model has no error else
+ROUNDING = 1e-7
+
+
+def violations(controller: Controller) -> float:
+    """The share of steps on the lifted model in which `V + storage` fails to shrink by α, down to the deadband."""
+    policy, S, rng = replace(controller.policy, limits=None), controller.lyapunov, np.random.default_rng(0)
+    z = rng.normal(size=(RUNS, policy.p)) * np.geomspace(*SIZES, RUNS)[:, None]
+    memory, failed = policy.first_memory(np.zeros(RUNS)), 0
+    with np.errstate(all="ignore"):
+        for _ in range(STEPS):
+            decision = policy.step(np.pad(z, ((0, 0), (0, policy.width - policy.p))), memory)
+            after = z @ policy.A.T + decision.u @ policy.B.T
+            stored, next_stored = (policy.trigger.storage(one.state) for one in (memory, decision.memory))
+            allowed = (policy.alpha * (((z @ S) * z).sum(1) + stored) + policy.deadband**2) * (1 + ROUNDING)
+            failed += (~(((after @ S) * after).sum(1) + next_stored <= allowed) | (next_stored < 0)).sum()
+            kick = rng.normal(size=z.shape) * np.abs(after).max(1, keepdims=True) * (rng.random((RUNS, 1)) < KICKED)
+            z, memory = after + kick, decision.memory
+    return float(failed / (RUNS * STEPS))
