@@ -1,5 +1,5 @@
 defaults:
-  - shared: [base, problem, gain, evaluation]
+  - shared: [base, problem, gain, tuning, evaluation]
   - _self_
   - plant: pendulum
   - dictionary: autoencoder

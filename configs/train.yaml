@@ -1,5 +1,5 @@
 defaults:
-  - shared: [base, data, problem, evaluation]
+  - shared: [base, data, problem, tuning, evaluation]
   - _self_
   - plant: none
   - dictionary: autoencoder

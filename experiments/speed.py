@@ -25,7 +25,6 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.identification import lifted_fit
 from koetc_learn.paper import algorithm, example_2, experiments
 from koetc_learn.synthesis.certificate import certify
-from koetc_learn.training.course import Course, Schedule
 
 ALPHA = 0.9
 
@@ -142,8 +141,7 @@ def _pykoop_fit(data: kl.Trajectories) -> Callable[[], object]:
 
 def step() -> None:
     for samples in (2500, 10**5, 10**6):
-        course = Course(Problem.of(long_log(samples), 0.95), kl.Autoencoder(2), kl.Objective(), Schedule())
-        module = course.module
+        module = kl.training_module(long_log(samples), kl.Autoencoder(2), 0.95)
 
         def one_step(module=module) -> None:
             terms, _ = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))

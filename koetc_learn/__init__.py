@@ -30,14 +30,16 @@ if TYPE_CHECKING:
     from koetc_learn.plants.python_control import from_control
     from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
     from koetc_learn.training.objective import Objective
-    from koetc_learn.training.train import train
+    from koetc_learn.training.schedule import Tuning
+    from koetc_learn.training.train import train, training_module
 
 __version__ = "0.1.0"
 
 __all__ = [
     "RBF", "Autoencoder", "Controller", "Dictionary", "GainLayer", "GymPlant", "Hold", "KoetcError", "KoetcWarning",
-    "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "Trigger", "claims",
-    "collect", "design", "from_control", "load", "make_plant", "read_log", "simulate", "smallest_alpha", "train",
+    "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "Trigger", "Tuning",
+    "claims", "collect", "design", "from_control", "load", "make_plant", "read_log", "simulate", "smallest_alpha",
+    "train", "training_module",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
@@ -63,7 +65,8 @@ _MODULES = {
     "plants.python_control": ["from_control"],
     "synthesis.layers": ["GainLayer", "ThresholdLayer"],
     "training.objective": ["Objective"],
-    "training.train": ["train"],
+    "training.schedule": ["Tuning"],
+    "training.train": ["train", "training_module"],
 }
 
 

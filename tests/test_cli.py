@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from koetc_learn.cli import ablate
 from koetc_learn.cli.launch import quoted
 from koetc_learn.cli.main import COMMANDS, main
 from koetc_learn.evaluation.tables import as_csv
-from koetc_learn.training.course import Schedule
+from koetc_learn.training.schedule import Schedule
 
 TINY = ["plant=polynomial", "trainer.steps=1", "trainer.refine=0", "evaluation.starts=10"]
 
@@ -66,8 +67,11 @@ def test_each_command_has_help(command):
 
 
 def test_the_config_defaults_are_those_of_the_library():
-    assert OmegaConf.load(ROOT / "configs/objective/default.yaml") == asdict(kl.Objective())
+    assert OmegaConf.load(ROOT / "configs/objective/default.yaml") == {
+        name: value for name, value in asdict(kl.Objective()).items() if name != "extra"
+    }
     trainer = OmegaConf.load(ROOT / "configs/trainer/cpu.yaml")
+    trainer["tuning"] = OmegaConf.load(ROOT / "configs/shared/tuning.yaml")["tuning"]
     assert all(trainer[name] == value for name, value in asdict(Schedule()).items() if name != "seed")
 
 
@@ -218,6 +222,11 @@ def test_a_sweep_names_its_folders(tmp_path):
     assert [metrics(tmp_path / f"sweep/alpha={alpha}")["alpha"] for alpha in (0.8, 0.9)] == [0.8, 0.9]
 
 
+def figures_in(text):
+    text = re.sub(r"Algorithm 1: .*?γ\* = [\d.]+|[\d.]+e[+-]\d+", "", text)
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", text)]
+
+
 def test_reproduce_agrees_with_the_docs(tmp_path):
     assert main(["reproduce", "out=paper"]) == 0
     table, page = (
@@ -228,3 +237,7 @@ def test_reproduce_agrees_with_the_docs(tmp_path):
     for row in table[~table.quantity.str.contains("times")].itertuples():
         (line,) = (line for line in page.splitlines() if line.startswith(f"| {row.quantity} |"))
         assert f"| {row.status}" in line
+        # What Algorithm 1 returns, and what has grown or decayed for many steps, depend on the solver's last digits.
+        if "LMIs as printed" not in row.quantity:
+            ours, documented = (figures_in(text) for text in (row.ours, line.split(" | ")[2]))
+            assert ours == pytest.approx(documented, rel=0.01, abs=1e-3), row.quantity

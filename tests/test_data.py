@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.data.operating_point import make_frame
+from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.problem import Problem
 
@@ -19,20 +19,22 @@ def counting_data(lengths):
 @given(st.lists(st.integers(2, 90), min_size=1, max_size=8), st.integers(0, 3))
 def test_no_pair_crosses_an_episode(lengths, delays):
     data = counting_data([*lengths, 6])
-    pairs = Pairs(data, make_frame(data, None, delays)[0])
+    pairs = Pairs(data, make_coordinates(data, None, delays)[0])
     now, u, following, _ = pairs.sample(10**6)
     assert len(now) == sum(max(length - 1 - delays, 0) for length in [*lengths, 6])
     x = now[:, :1]
     lags = np.arange(delays + 1)
     np.testing.assert_array_equal(now, np.hstack([x - lags, -(x - lags[1:])]))
     np.testing.assert_array_equal(u, -x)
-    np.testing.assert_array_equal(following, pairs.frame.shift(now, u, x + 1))
+    np.testing.assert_array_equal(following, pairs.coords.shift(now, u, x + 1))
 
 
 @pytest.mark.parametrize(("lengths", "pieces"), [([21] * 50, 10), ([5001], 5)])
 def test_held_out_data_are_whole_episodes_or_blocks(lengths, pieces):
     data = counting_data(lengths)
-    training, held_out = (part.sample(10**6).now[:, 0] for part in Pairs(data, make_frame(data, None, 2)[0]).split())
+    training, held_out = (
+        part.sample(10**6).now[:, 0] for part in Pairs(data, make_coordinates(data, None, 2)[0]).split()
+    )
     assert (np.diff(held_out) != 1).sum() + 1 == pieces
     assert not set(training) & {row - lag for row in held_out for lag in range(3)}
     assert 0.15 < len(held_out) / data.samples < 0.25
@@ -87,9 +89,9 @@ def test_noise_does_not_hide_an_unstable_mode():
 
 
 def test_the_holding_input_is_estimated(pendulum_data):
-    frame, estimated = make_frame(pendulum_data, [0.4, 0.0], 0)
+    coords, estimated = make_coordinates(pendulum_data, [0.4, 0.0], 0)
     assert estimated
-    assert frame.input[0] == pytest.approx(-9.81 * np.sin(0.4), rel=0.01)
+    assert coords.input[0] == pytest.approx(-9.81 * np.sin(0.4), rel=0.01)
 
 
 def test_forms_of_the_operating_point():
@@ -101,5 +103,5 @@ def test_forms_of_the_operating_point():
         (two, ([1, 2], [3, 4]), [1, 2], [3, 4]),
         (two, {"state": [1, 2], "input": [3, 4]}, [1, 2], [3, 4]),
     ]:
-        frame = make_frame(data, given_point, 0)[0]
-        np.testing.assert_allclose(np.r_[frame.state, frame.input], [*state, *held_by], atol=1e-6)
+        coords = make_coordinates(data, given_point, 0)[0]
+        np.testing.assert_allclose(np.r_[coords.state, coords.input], [*state, *held_by], atol=1e-6)

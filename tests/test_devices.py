@@ -6,8 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import koetc_learn as kl
 from koetc_learn._support import devices
-from koetc_learn.designing.problem import Problem
-from koetc_learn.training.course import Course, Schedule
+from koetc_learn.training import driver
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -33,16 +32,11 @@ def test_layers_stay_on_a_device_that_has_no_values():
 @pytest.mark.parametrize("name", DICTIONARIES)
 def test_a_whole_training_step_stays_on_the_device(polynomial_data, name, hold):
     """A meta tensor cannot be read, sent through NumPy, or mixed with one that was left on the CPU."""
-    module = Course(
-        Problem.of(polynomial_data, 0.7, hold=hold, input_limits=(-2, 2)),
-        DICTIONARIES[name](),
-        kl.Objective(),
-        Schedule(),
-    ).module
+    module = kl.training_module(polynomial_data, DICTIONARIES[name](), 0.7, hold=hold, input_limits=(-2, 2))
     module.to("meta")
-    arena = module.loss.arena
-    arena._dynamics = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta").evaluator()
-    for holder in (arena, module.loss):
+    environment = module.loss.environment
+    environment._dynamics = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta").evaluator()
+    for holder in (environment, module.loss):
         vars(holder).update({key: value.to("meta") for key, value in vars(holder).items() if torch.is_tensor(value)})
     terms, late = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
     (sum(terms.values()) + module.learner.penalty()).backward()
@@ -66,14 +60,9 @@ def test_single_precision_networks_give_a_double_precision_certificate(polynomia
     if cause == "no float64":
         monkeypatch.setattr(devices, "has_float64", lambda device: False)
     precision = "float32" if cause == "asked for" else "float64"
-    course = Course(
-        Problem.of(polynomial_data, 0.7),
-        kl.Autoencoder(2),
-        kl.Objective(),
-        Schedule(10, 2, precision=precision),
-    )
-    assert course.module.position().dtype == torch.float32
-    controller = course.run(progress=False)
+    module = kl.training_module(polynomial_data, kl.Autoencoder(2), 0.7, steps=10, refine=2, precision=precision)
+    assert module.first.dtype == torch.float32
+    controller = driver.run(module, progress=False)
     assert controller.A.dtype == np.float64
     assert controller.info["training"]["result"]["score"] < controller.info["training"]["start"]["score"]
 

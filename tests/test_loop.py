@@ -94,7 +94,7 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
         heartbeat=7,
         scale=True,
     )
-    x0, frame = np.array([1.0, 0.5]), controller.frame
+    x0, coords = np.array([1.0, 0.5]), controller.coords
     run = kl.simulate(pendulum, controller, np.array([x0, -x0]), 50)
     inputs, sent = stepped(pendulum, controller, x0, 50)
     np.testing.assert_array_equal(sent, run.sent[0])
@@ -105,10 +105,10 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
     x_op, u_op = map(torch.tensor, controller.operating_point)
     rollout = roll_out(
         lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op,
-        frame,
+        coords,
         controller.lift_module,
         controller.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64)),
-        frame.at_rest(torch.tensor(x0) - x_op)[None].requires_grad_(),
+        coords.at_rest(torch.tensor(x0) - x_op)[None].requires_grad_(),
         50,
         None,
     )

@@ -7,11 +7,9 @@ import torch
 from helpers import DICTIONARIES, FINITE_ESCAPE, QUICK, RIGID_BODY, linear_log
 
 import koetc_learn as kl
-from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError
-from koetc_learn.training.course import Course, Schedule
 from koetc_learn.training.learner import Learner
-from koetc_learn.training.module import LiftTraining
+from koetc_learn.training.module import TrainingModule
 
 
 def quick(data, **options):
@@ -28,14 +26,14 @@ def against_baseline(plant, noise=0.0, **options):
 
 
 def interrupt_at(monkeypatch, last_step):
-    step = LiftTraining.training_step
+    step = TrainingModule.training_step
 
     def interrupted(module, number):
         if number == last_step:
             signal.raise_signal(signal.SIGINT)
         step(module, number)
 
-    monkeypatch.setattr(LiftTraining, "training_step", interrupted)
+    monkeypatch.setattr(TrainingModule, "training_step", interrupted)
 
 
 @pytest.mark.parametrize(
@@ -81,17 +79,17 @@ def test_gradients_from_the_weights_to_the_loss(polynomial_data, name, backend):
     """The trigger is hard, so the terms are compared where every step sends and the loss is smooth."""
 
     def module_for(backend):
-        problem = Problem.of(polynomial_data, 0.7, backend=backend, heartbeat=1, hold="predictive")
-        return Course(problem, DICTIONARIES[name](), kl.Objective(), Schedule()).module
+        options = {"backend": backend, "heartbeat": 1, "hold": "predictive"}
+        return kl.training_module(polynomial_data, DICTIONARIES[name](), 0.7, **options)
 
     def loss(module, position):
-        module.move_to(position)
+        module.learner.move_to(position)
         terms, _ = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
         return terms["gamma"] + terms["cost"] + terms["residual"] + module.learner.penalty()
 
     module, rng = module_for(backend), np.random.default_rng(0)
     reference = module if backend == "torch" else module_for("torch")
-    position = module.position() + 0.05 * torch.tensor(rng.normal(size=module.position().shape))
+    position = module.first + 0.05 * torch.tensor(rng.normal(size=module.first.shape))
     loss(module, position).backward()
     gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in module.learner.parameters()]
     for kept in ("lift.", "mixing", ""):

@@ -7,6 +7,7 @@ cells:
   - {name: "linear, predictive hold", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 1}, hold: predictive}
   - {name: "learned", method: learned}
   - {name: "learned, dynamic trigger", method: learned, trigger: dynamic}
+  - {name: "learned, Lyapunov trigger", method: learned, trigger: lyapunov}
   - {name: "learned, predictive hold", method: learned, hold: predictive}
   - {name: "learned, noise", method: learned, noise: 0.01}
   - {name: "learned, predictive hold, disturbance", method: learned, hold: predictive, disturbance: 0.002}

@@ -5,3 +5,5 @@ refine: 30
 learning_rate: 0.03
 progress: true
 tensorboard: false
+callbacks: []
+logger: null

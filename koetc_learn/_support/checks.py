@@ -45,6 +45,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def instance(name: str, value: Any, kind: type, example: str) -> Any:
+    if not isinstance(value, kind):
+        raise ArgumentError(f"{name} must be an instance of {kind.__name__}, such as {example}; got {value!r}.")
+    return value
+
+
 def array(name: str, value: Any) -> Array:
     """Convert to float64 without copying where possible. Tensors are detached."""
     if hasattr(value, "detach"):

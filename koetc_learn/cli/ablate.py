@@ -9,12 +9,11 @@ from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
-from koetc_learn.cli.train import schedule_of
+from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.tables import as_text
 from koetc_learn.studies.ablation import Cell, finished, run_cell
 from koetc_learn.studies.ablation_summary import write_summary
-from koetc_learn.training.objective import Objective
 
 _SWEEP_KEYS = ("out", "cells", "seeds", "shard", "shards")
 
@@ -66,6 +65,6 @@ def _cell(settings: Settings, entry: Settings, seed: int) -> Cell:
         raise ArgumentError("An ablation needs a plant to judge on, such as plant=pendulum.")
     return Cell(
         str(entry["name"]), entry.get("method", "learned"), merged, protocol, partial(problem_of, merged, protocol),
-        dictionary_of(merged, protocol.plant.outputs), Objective(**merged["objective"]), schedule_of(merged),
+        dictionary_of(merged, protocol.plant.outputs), objective_of(merged), schedule_of(merged),
         picked(merged, ("gain", "gamma", "scale")), merged["through_plant"],
     )  # fmt: skip

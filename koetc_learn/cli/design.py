@@ -15,7 +15,7 @@ def run(settings: Settings, out: Path) -> str:
         problem = problem_of(settings, protocol)
         controller = solve(
             problem,
-            dictionary_of(settings, problem.logged.frame.n),
+            dictionary_of(settings, problem.logged.coords.n),
             surrogate_steps=SURROGATE_STEPS if protocol.plant is None else 0,
             # A log's columns come in any units, and a plant's are those that the paper's γ* refers to.
             scale=settings["data"]["path"] is not None if settings["scale"] is None else settings["scale"],

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pkgutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -106,6 +107,22 @@ def write_config(settings: Settings, out: Path, problem: Problem | None = None) 
     if problem is not None and all(settings[name] is None for name in _RATES):
         settings = settings | {"alpha": problem.alpha}
     write_text(out / "config.yaml", OmegaConf.to_yaml(settings))
+
+
+def built_all(group: str, nodes: Any) -> Any:
+    """One `_target_`, a list of them, or a mapping of them by name. Anything else is left for its own check."""
+    if isinstance(nodes, dict):
+        nodes = [nodes] if "_target_" in nodes else list(nodes.values())
+    if not isinstance(nodes, list):
+        return nodes
+    return [_built(group, node, {}) if isinstance(node, dict) else node for node in nodes]
+
+
+def imported(what: str, path: Any) -> Any:
+    try:
+        return pkgutil.resolve_name(str(path))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ArgumentError(f"Cannot import the {what} {path!r}: {error}. Write it as module.function.") from None
 
 
 def _built(group: str, node: Settings, offered: Settings) -> Any:

@@ -4,17 +4,34 @@ from dataclasses import fields
 from pathlib import Path
 
 from koetc_learn._support.devices import threads
-from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
+from koetc_learn.cli.settings import (
+    Settings,
+    built_all,
+    dictionary_of,
+    imported,
+    picked,
+    problem_of,
+    protocol_of,
+    write_config,
+)
 from koetc_learn.errors import ArgumentError
 from koetc_learn.studies.operation_judgement import judgement_of
-from koetc_learn.training.course import Course, Schedule
+from koetc_learn.training import driver
+from koetc_learn.training.checkpoints import load_checkpoint
 from koetc_learn.training.objective import Objective
+from koetc_learn.training.schedule import Schedule, Tuning
+from koetc_learn.training.setup import prepare
 
 
 def schedule_of(settings: Settings) -> Schedule:
-    return Schedule(
-        **picked(settings["trainer"] | {"seed": settings["seed"]}, (field.name for field in fields(Schedule)))
-    )
+    given = settings["trainer"] | {"seed": settings["seed"], "tuning": Tuning(**settings["tuning"])}
+    return Schedule(**picked(given, (field.name for field in fields(Schedule))))
+
+
+def objective_of(settings: Settings) -> Objective:
+    """Extra terms are named by their import paths."""
+    extra = {name: imported("extra term", path) for name, path in settings["objective"].get("extra", {}).items()}
+    return Objective(**settings["objective"] | {"extra": extra})
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -25,19 +42,18 @@ def run(settings: Settings, out: Path) -> str:
         raise ArgumentError("through_plant=true needs a plant.")
     with threads(1):
         problem = problem_of(settings, protocol)
-        dictionary, objective = dictionary_of(settings, problem.logged.frame.n), Objective(**settings["objective"])
-        course = Course(
-            problem,
-            dictionary,
-            objective,
-            schedule_of(settings),
+        dictionary, plant = (
+            dictionary_of(settings, problem.logged.coords.n),
             protocol.plant if settings["through_plant"] else None,
         )
+        loggers = driver.make_loggers(out, trainer["tensorboard"], built_all("logger", trainer["logger"]))
+        callbacks = driver.checked_callbacks(built_all("callback", trainer["callbacks"]))
+        module = prepare(problem, dictionary, objective_of(settings), schedule_of(settings), plant)
         if settings["resume"]:
-            course.resume(out)
+            load_checkpoint(module, out / "checkpoint.safetensors")
         write_config(settings, out, problem)
         try:
-            controller = course.run(out, trainer["progress"], trainer["tensorboard"])
+            controller = driver.run(module, out, trainer["progress"], loggers, callbacks)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"The best controller so far is in {out}. To go on, run the command again with out={out} resume=true"

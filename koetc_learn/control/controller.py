@@ -10,6 +10,7 @@ import torch
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default
+from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import rebuilt
 from koetc_learn.control.feedback import holding_error
@@ -19,7 +20,7 @@ from koetc_learn.control.loop import Loop
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
 from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.data.frame import DelayWindow, Frame
+from koetc_learn.data.coordinates import Coordinates, DelayWindow
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, SolverError
 from koetc_learn.export import controller_file, onnx_file
@@ -37,7 +38,7 @@ class Controller:
     lifted model `z+ = A z + B u`, without input limits or lost messages. It proves nothing about the plant.
     """
 
-    frame: Frame
+    coords: Coordinates
     lift_module: Lift
     certificate: Certificate
     hold_rule: Hold
@@ -93,7 +94,7 @@ class Controller:
 
     @property
     def operating_point(self) -> tuple[Array, Array]:
-        return self.frame.state.copy(), self.frame.input.copy()
+        return self.coords.state.copy(), self.coords.input.copy()
 
     @property
     def hold(self) -> str:
@@ -108,7 +109,7 @@ class Controller:
     @property
     def track(self) -> list[str]:
         """The outputs that follow a set-point, in its order."""
-        return [self.frame.state_names[index] for index in (self.observer.tracked if self.observer else ())]
+        return [self.coords.state_names[index] for index in (self.observer.tracked if self.observer else ())]
 
     @property
     def warnings(self) -> list[str]:
@@ -117,7 +118,7 @@ class Controller:
 
     @cached_property
     def policy(self) -> Policy:
-        limits = None if self.input_limits is None else self.input_limits - self.frame.input
+        limits = None if self.input_limits is None else self.input_limits - self.coords.input
         return Policy(
             self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband, limits,
             holding_error(self.gain) if self.track else None,
@@ -127,8 +128,8 @@ class Controller:
 
     @cached_property
     def loop(self) -> Loop:
-        estimator = self.observer or DelayWindow(self.frame)
-        return Loop(self.frame, estimator, self.lift_module, self.policy, self.input_limits, self.logged_range)
+        estimator = self.observer or DelayWindow(self.coords)
+        return Loop(self.coords, estimator, self.lift_module, self.policy, self.input_limits, self.logged_range)
 
     def lift(self, x: Any) -> Array:
         """States (..., n) in the user's units -> observables (..., p).
@@ -137,15 +138,15 @@ class Controller:
         `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
         the first estimate, for a set-point at the operating point.
         """
-        frame, x = self.frame, checks.array("x", x)
-        if self.observer is not None and x.shape[-1:] == (frame.n,):
-            y, setpoint = x - frame.state, np.zeros((*x.shape[:-1], len(self.track)))
+        coords, x = self.coords, checks.array("x", x)
+        if self.observer is not None and x.shape[-1:] == (coords.n,):
+            y, setpoint = x - coords.state, np.zeros((*x.shape[:-1], len(self.track)))
             return self.lift_windows(self.observer.read(self.observer.first(y), y, setpoint)[0])
-        if x.shape[-1:] not in ((frame.n,), (frame.size,)):
-            raise ArgumentError(f"x must have shape (..., {frame.n}), got {x.shape}.")
-        if x.shape[-1] == frame.n:
-            return self.lift_windows(frame.at_rest(x - frame.state))
-        return self.lift_windows(x - frame.spread(frame.state, frame.input))
+        if x.shape[-1:] not in ((coords.n,), (coords.size,)):
+            raise ArgumentError(f"x must have shape (..., {coords.n}), got {x.shape}.")
+        if x.shape[-1] == coords.n:
+            return self.lift_windows(coords.at_rest(x - coords.state))
+        return self.lift_windows(x - coords.spread(coords.state, coords.input))
 
     def lift_windows(self, windows: Array) -> Array:
         return self.lift_module(torch.from_numpy(windows)).numpy()
@@ -164,7 +165,7 @@ class Controller:
     def state_space(self) -> Any:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
         control = checks.optional_module("control", "control")
-        return control.ss(self.A, self.B, np.eye(len(self.A)), 0 * self.B, self.frame.sample_time or True)
+        return control.ss(self.A, self.B, np.eye(len(self.A)), 0 * self.B, self.coords.sample_time or True)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
@@ -176,6 +177,25 @@ class Controller:
             graph = StepGraph(self.loop)
         parts = (self.lift_module.dictionary, self.trigger_rule, self.hold_rule)
         onnx_file.write(path, graph, graph.example(), ", ".join(type(part).__name__ for part in parts))
+
+    def settings(self) -> list[tuple[str, str]]:
+        """In words, for reports and notebooks."""
+        coords = self.coords
+        point = zip(coords.state_names + coords.input_names, [*coords.state, *coords.input], strict=True)
+        source = "through the plant" if self.info.get("trained_on") == "plant" else "from data alone"
+        hold, trigger = (repr(rule) if rule.config() else rule.label for rule in (self.hold_rule, self.trigger_rule))
+        return [
+            ("dictionary", f"{type(self.lift_module.dictionary).__name__}, {len(self.A)} observables"),
+            ("made by", f"{self.info.get('method')}, {source}"),
+            ("operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)),
+            ("α, γ, deadband", f"{self.alpha:.6g}, {self.gamma:.4g}, {self.deadband:.3g}"),
+            ("hold, trigger, delays", f"{hold}, {trigger}, {coords.delays}"),
+            *[("tracked outputs", ", ".join(self.track))] * bool(self.track),
+        ]
+
+    def _repr_html_(self) -> str:
+        remarks = [(kind, text) for kind in ("note", "warning") for text in self.info.get(f"{kind}s", [])]
+        return html_table("Controller", self.settings() + remarks)
 
     def __repr__(self) -> str:
         return (

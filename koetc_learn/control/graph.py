@@ -18,7 +18,7 @@ class StepGraph(nn.Module):
         self.policy = loop.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64))
         self.estimator = loop.estimator.converted(torch.tensor)
         self.state, self.input, self.home = map(
-            torch.tensor, (loop.frame.state, loop.frame.input, loop.frame.state[tracked])
+            torch.tensor, (loop.coords.state, loop.coords.input, loop.coords.state[tracked])
         )
         self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
         first = loop.policy.first_memory(np.float64(0))

@@ -8,7 +8,7 @@ import torch
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.policy import Decision, Memory, Policy
-from koetc_learn.data.frame import DelayWindow, Frame, join
+from koetc_learn.data.coordinates import Coordinates, DelayWindow, join
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identification.observer import Observer
@@ -42,7 +42,7 @@ def sensor_step(
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    frame: Frame
+    coords: Coordinates
     estimator: Estimator
     lift: Lift
     policy: Policy
@@ -55,7 +55,7 @@ class Loop:
 
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
-        u = u + self.frame.input
+        u = u + self.coords.input
         return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
 
 

@@ -37,4 +37,4 @@ def numbers_in_a_message(loop: Loop, compact: bool) -> int:
     policy = loop.policy
     if not compact:
         return policy.width
-    return loop.frame.m if policy.hold.constant_input else len(loop.lift.scaling) + policy.width - policy.p
+    return loop.coords.m if policy.hold.constant_input else len(loop.lift.scaling) + policy.width - policy.p

@@ -14,7 +14,7 @@ from koetc_learn.control.holds.base import Held, Hold
 from koetc_learn.control.operators import select
 from koetc_learn.control.triggers.base import Instant, Trigger
 from koetc_learn.control.triggers.static import StaticTrigger
-from koetc_learn.data.frame import join
+from koetc_learn.data.coordinates import join
 
 
 class Memory(NamedTuple):

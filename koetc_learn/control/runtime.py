@@ -35,12 +35,12 @@ class SensorSide:
         A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
         A compact one holds the inputs under a zero-order hold, and else the state before its lift.
         """
-        loop, frame = self._loop, self._loop.frame
+        loop, coords = self._loop, self._loop.coords
         x = (x if isinstance(x, np.ndarray) and x.dtype == np.float64 else checks.array("x", x)).reshape(-1)
-        if len(x) != frame.n:
-            raise ArgumentError(f"x must hold {frame.n} values, for {list(frame.state_names)}; got {len(x)}.")
+        if len(x) != coords.n:
+            raise ArgumentError(f"x must hold {coords.n} values, for {list(coords.state_names)}; got {len(x)}.")
         wanted = self._watch.setpoint if setpoint is None else setpoints.checked_setpoint(loop, setpoint)
-        y = x - frame.state
+        y = x - coords.state
         past = loop.estimator.first(y) if self._past is None else self._past
         window, signal, decision, past = sensor_step(
             loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted
@@ -51,7 +51,7 @@ class SensorSide:
                 "input and pass the next valid measurement."
             )
         if len(wanted):
-            watch, doubts = self._watch.after(loop, wanted, signal[-frame.m :])
+            watch, doubts = self._watch.after(loop, wanted, signal[-coords.m :])
             if doubts:
                 warn(doubts)  # before anything changes, in case warnings are errors
             self._watch = watch
@@ -75,7 +75,7 @@ class ControllerSide:
         self.reset()
 
     def reset(self) -> None:
-        self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.frame.input
+        self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.coords.input
 
     def step(self, message: bytes | None) -> Array:
         """Call once in every sample period, with the message or None. Returns the input (m,)."""

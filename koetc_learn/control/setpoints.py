@@ -38,8 +38,8 @@ def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Arr
     tracked = list(loop.estimator.tracked)
     if not tracked:
         raise ArgumentError("This controller takes no setpoint. Design or train it with track=[...].")
-    names = [loop.frame.state_names[index] for index in tracked]
-    return checks.schedule(f"setpoint, for {names},", setpoint, len(tracked), steps) - loop.frame.state[tracked]
+    names = [loop.coords.state_names[index] for index in tracked]
+    return checks.schedule(f"setpoint, for {names},", setpoint, len(tracked), steps) - loop.coords.state[tracked]
 
 
 def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
@@ -47,11 +47,11 @@ def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
     assert loop.logged_range is not None
     messages = []
     for index, deviations in zip(loop.estimator.tracked, np.atleast_2d(setpoints).T, strict=True):
-        (low, high), values = loop.logged_range[:, index], deviations + loop.frame.state[index]
+        (low, high), values = loop.logged_range[:, index], deviations + loop.coords.state[index]
         if values.min() < low or values.max() > high:
             messages.append(
                 f"The set-point {values.max() if values.max() > high else values.min():.5g} for "
-                f"{loop.frame.state_names[index]!r} lies outside the data, which span {low:.5g} to {high:.5g}. "
+                f"{loop.coords.state_names[index]!r} lies outside the data, which span {low:.5g} to {high:.5g}. "
                 "The model has not been tested there."
             )
     return messages
@@ -71,8 +71,8 @@ def patience(loop: Loop) -> int:
 
 
 def unreachable(loop: Loop, holding: Array) -> str:
-    needed = holding + loop.frame.input
-    inputs = ", ".join(f"{name!r} = {u:.4g}" for name, u in zip(loop.frame.input_names, needed, strict=True))
+    needed = holding + loop.coords.input
+    inputs = ", ".join(f"{name!r} = {u:.4g}" for name, u in zip(loop.coords.input_names, needed, strict=True))
     return (
         f"The set-point cannot be reached within the input limits: under the present load it needs {inputs}. "
         "The input stays at its limit and nothing winds up. Move the set-point towards the operating point."

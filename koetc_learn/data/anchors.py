@@ -11,10 +11,17 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import Statistics, polynomial_terms, regress
+from koetc_learn.data.regression import polynomial_terms, regress
+from koetc_learn.data.statistics import Statistics
 
 RADIUS = 1e-9  # of the anchors, relative to the data: features of second order vanish there
 MOST_WEIGHT = 1e5  # in ordinary samples; more would cost the fit its conditioning
+USUAL_ERROR = 1e-2  # of an ordinary sample, through what the lift cannot represent
+FEWEST_PER_COLUMN = 8  # of the nearer half of the samples, so that each half of those still gives a fit
+DEGREES = (3, 5, 7)  # tried in turn: a higher one has less bias and needs more samples
+SAMPLES_PER_TERM, MOST_TERMS = 4, 200  # beyond which the polynomial fit is loose, or slow
+# A sample weighs 1 / (radius + SOFTENING * the median radius)^3, which cancels the growth of the cubic terms.
+SOFTENING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +34,13 @@ class Anchors:
         """None when the data are noisy, and a global fit is as good as a local one."""
         if statistics.noise.any():
             return None
-        frame = statistics.frame
+        coords = statistics.coords
         scale = np.r_[statistics.window_scale, statistics.input_scale]
         regressors = np.hstack([samples.now, samples.input]) / scale
-        slope, error = _slope(regressors, samples.next[:, : frame.n] / statistics.state_scale)
-        now, u = np.hsplit(RADIUS * np.diag(scale), [frame.size])
-        following = frame.shift(now, u, RADIUS * slope * statistics.state_scale)
-        # An ordinary sample is off by a percent or so, through what the lift cannot represent.
-        return cls(Samples(now, u, following), min(1e-2 / (error + 1e-300), MOST_WEIGHT) / RADIUS)
+        slope, error = _slope(regressors, samples.next[:, : coords.n] / statistics.state_scale)
+        now, u = np.hsplit(RADIUS * np.diag(scale), [coords.size])
+        following = coords.shift(now, u, RADIUS * slope * statistics.state_scale)
+        return cls(Samples(now, u, following), min(USUAL_ERROR / (error + 1e-300), MOST_WEIGHT) / RADIUS)
 
     @classmethod
     def exact(cls, A: Array, B: Array, statistics: Statistics) -> "Anchors":
@@ -53,11 +59,11 @@ def _slope(regressors: Array, targets: Array) -> tuple[Array, float]:
     width, radius = regressors.shape[1], np.linalg.norm(regressors, axis=1)
     near = np.argsort(radius)[(radius == 0).sum() :][: len(radius) // 2]
     best = np.zeros((width, targets.shape[1])), np.inf
-    if len(near) < 8 * width:
+    if len(near) < FEWEST_PER_COLUMN * width:
         return best
-    weight = 1 / (radius[near, None] + 0.3 * np.median(radius[near])) ** 3
-    for degree in (3, 5, 7):
-        terms = polynomial_terms(regressors[near], min(len(near) // 4, 200), degree) * weight
+    weight = 1 / (radius[near, None] + SOFTENING * np.median(radius[near])) ** 3
+    for degree in DEGREES:
+        terms = polynomial_terms(regressors[near], min(len(near) // SAMPLES_PER_TERM, MOST_TERMS), degree) * weight
         first, second = (regress(terms[half::2], (targets[near] * weight)[half::2])[0][:width] for half in (0, 1))
         best = min(best, ((first + second) / 2, float(np.abs(first - second).max())), key=lambda fit: fit[1])
     return best

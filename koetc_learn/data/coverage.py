@@ -8,12 +8,13 @@ from scipy.special import gammaincinv
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import polynomial_terms, regress, rms
+from koetc_learn.data.regression import polynomial_terms, regress, rms
 
-SAMPLES = 4000
-SAMPLES_PER_COEFFICIENT = 5
+SAMPLES, MOST_TERMS = 4000, 40  # enough to compare two errors, and quick
+SAMPLES_PER_COEFFICIENT = 5  # with fewer, an error says more about the fit than about the plant
 EXACT = 1e-3  # of the change. Errors below this are as good as none, whatever their ratio
 
+COVERAGE_LOOK = (2, 5)  # delays, which give a speed that is not logged, and steps, over which motion outgrows noise
 NEAR_SHARE = 0.05  # "near" is the ball that would hold this share of a normal cloud about the operating point
 SLOW_SHARE = 0.3  # and "slow" likewise, for the change over the next steps
 LEAST_DWELL = 30  # samples that are both
@@ -23,6 +24,7 @@ NONLINEAR = 1.35  # the factor by which those functions must shrink the error of
 # A model of the present sample must leave this share of the change unexplained, and past samples must shrink that by
 # this factor. Against noise alone they gain about the square root of two.
 UNEXPLAINED, HIDDEN_STATE = 0.35, 2.0
+HIDDEN_DELAYS, HIDDEN_STEPS = 4, (1, 8)  # one step shows a fast hidden state, several a slow one under noise
 
 
 class Changes(NamedTuple):
@@ -35,10 +37,10 @@ class Changes(NamedTuple):
         """None if the episodes are too short."""
         if max(map(len, pairs.data.inputs)) < delays + steps + 1:
             return None
-        pairs = Pairs(pairs.data, replace(pairs.frame, delays=delays))
+        pairs = Pairs(pairs.data, replace(pairs.coords, delays=delays))
         rows = pairs.ahead(steps).rows(SAMPLES)
         windows, inputs = pairs.windows(rows), [pairs.inputs(rows + k) for k in range(steps)]
-        change = (pairs.windows(rows + steps) - windows)[:, : pairs.frame.n]
+        change = (pairs.windows(rows + steps) - windows)[:, : pairs.coords.n]
         return cls(windows, np.hstack([*inputs, np.ones((len(rows), 1))]), change)
 
     def error(self, terms: Array) -> Array:
@@ -52,9 +54,9 @@ class Changes(NamedTuple):
 
 def coverage_warnings(pairs: Pairs) -> list[str]:
     """A linear plant can be learned anywhere. Another must have lingered where it is to be held."""
-    if (found := Changes.of(pairs, delays=2, steps=5)) is None:
+    if (found := Changes.of(pairs, *COVERAGE_LOOK)) is None:
         return []
-    n = pairs.frame.n
+    n = pairs.coords.n
     x = found.windows[:, :n]
     near, slow = (
         np.square(values / (size + 1e-300)).sum(1) < 2 * gammaincinv(n / 2, share)
@@ -75,12 +77,12 @@ def coverage_warnings(pairs: Pairs) -> list[str]:
 
 def hidden_states(pairs: Pairs) -> list[str]:
     """The names of the columns whose past plainly says what the present sample does not."""
-    n, hidden = pairs.frame.n, np.zeros(pairs.frame.n, dtype=bool)
-    for steps in (1, 8):
-        if (found := Changes.of(pairs, delays=4, steps=steps)) is not None:
+    n, hidden = pairs.coords.n, np.zeros(pairs.coords.n, dtype=bool)
+    for steps in HIDDEN_STEPS:
+        if (found := Changes.of(pairs, HIDDEN_DELAYS, steps)) is not None:
             x = found.windows[:, :n]
-            present = found.error(polynomial_terms(x / (rms(x) + 1e-300), 40))
+            present = found.error(polynomial_terms(x / (rms(x) + 1e-300), MOST_TERMS))
             hidden |= (present > UNEXPLAINED * found.change.std(0)) & (
                 present > HIDDEN_STATE * found.error(found.windows)
             )
-    return [name for name, is_hidden in zip(pairs.frame.state_names, hidden, strict=True) if is_hidden]
+    return [name for name, is_hidden in zip(pairs.coords.state_names, hidden, strict=True) if is_hidden]

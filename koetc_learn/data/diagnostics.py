@@ -5,13 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.noise import rounding_step
 from koetc_learn.data.operating_point import drift
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import polynomial_terms, regress, rms, rounding_step
+from koetc_learn.data.regression import polynomial_terms, regress, rms
 from koetc_learn.errors import DataError
 
-WEAK_EXCITATION = 0.02
+WEAK_EXCITATION = 0.02  # of an input's size that is its own. Below it, small errors in the states swing B widely
+FEWEST_PER_COLUMN, FEWEST_FOR_DRIFT = 3, 10  # samples, for a standard error to mean anything
+# An input is refused if its own part is within this factor of the rounding, and below this share of its size.
+ROUNDING_MARGIN, ROUNDED_EXCITATION = 2, 0.1
+NO_EXCITATION = 1e-5  # or below this share, whatever the rounding
+FEW_LEVELS = 0.1  # a grid coarser than this share of the spread was chosen, and is no rounding
+SMOOTH = 3  # if the states shrink the error of predicting an input by less than this, it is no feedback
+SIGNIFICANT_EFFECT, SIGNIFICANT_DRIFT = 4, 5  # standard errors; high, since neighbouring samples are not independent
+SIZEABLE_DRIFT = 0.1  # of the usual step. In a long log the slightest drift is significant
+OUTSIDE = 0.25  # of the logged range: how far beyond it the operating point may lie
+LAW_SAMPLES, LAW_TERMS, SAMPLES_PER_TERM = 2000, 40, 10  # of the polynomial that stands for a feedback law
 DITHER_REMEDY = "Log again with a random dither added to the input, of about a tenth of its range."
 
 
@@ -24,37 +35,39 @@ class InputReport:
     smooth: bool  # whether its own past predicts it about as well without the states, so that it is no feedback
 
 
-def examine_inputs(samples: Samples, frame: Frame) -> list[InputReport]:
+def examine_inputs(samples: Samples, coords: Coordinates) -> list[InputReport]:
     """One report for each input, or none when the samples are too few for statistics."""
-    if len(samples.now) < 3 * (frame.size + frame.m + 1):
+    if len(samples.now) < FEWEST_PER_COLUMN * (coords.size + coords.m + 1):
         return []
     regressors = np.hstack([samples.now, samples.input, np.ones((len(samples.now), 1))])
     steps = np.array([rounding_step(column) for column in regressors.T])
-    targets = samples.next[:, : frame.n]
+    targets = samples.next[:, : coords.n]
     squared_errors = np.square(regress(regressors, targets)[1]) + np.square(1e-9 * rms(targets))
 
     def effect(own: Array) -> float:
         return float((np.abs(own.T @ targets) / (np.sqrt(np.square(own).T @ squared_errors) + 1e-300)).max())
 
     reports = []
-    for index, name in enumerate(frame.input_names):
-        column = frame.size + index
+    for index, name in enumerate(coords.input_names):
+        column = coords.size + index
         u = regressors[:, [column]]
         law, own = regress(np.delete(regressors, column, 1), u)
         # An input that was set to a few levels on purpose is not a rounded one.
-        own_step = steps[column] if steps[column] < 0.1 * u.std() else 0.0
+        own_step = steps[column] if steps[column] < FEW_LEVELS * u.std() else 0.0
         rounding = np.sqrt((np.square(law[:, 0] * np.delete(steps, column)).sum() + own_step**2) / 12)
         # Delays explain much of a slow dither too, and amplify rounding, so they need clearer evidence.
-        most = WEAK_EXCITATION if frame.delays else 0.1
-        unexcited = rms(own)[0] < min(2 * rounding, most * u.std()) + 1e-5 * u.std()
+        most = WEAK_EXCITATION if coords.delays else ROUNDED_EXCITATION
+        unexcited = rms(own)[0] < min(ROUNDING_MARGIN * rounding, most * u.std()) + NO_EXCITATION * u.std()
         excitation = min(rms(own)[0], _beyond_nonlinear_feedback(samples.now, u)) / u.std()
         strongest = effect(own)
         smooth = False
-        if frame.delays:  # after a dead time, only the input's past shows an effect
-            lags = np.arange(frame.n * (frame.delays + 1) + index, column + 1, frame.m)
+        if coords.delays:  # after a dead time, only the input's past shows an effect
+            lags = np.arange(coords.n * (coords.delays + 1) + index, column + 1, coords.m)
             held = regressors[:, lags].mean(1, keepdims=True)
             strongest = max(strongest, effect(regress(np.delete(regressors, lags, 1), held)[1]))
-            smooth = rms(regress(regressors[:, [*lags[:-1], -1]], u)[1])[0] < 3 * rms(own)[0] + 1e-5 * u.std()
+            smooth = (
+                rms(regress(regressors[:, [*lags[:-1], -1]], u)[1])[0] < SMOOTH * rms(own)[0] + NO_EXCITATION * u.std()
+            )
         reports.append(InputReport(name, excitation, bool(unexcited), strongest, bool(smooth)))
     return reports
 
@@ -74,7 +87,7 @@ def input_warnings(reports: list[InputReport]) -> list[str]:
                 f"Input {report.name!r} lacks excitation: only {report.excitation:.1%} of it is not predicted by "
                 f"the state, as under feedback without dither, so B may be meaningless. {DITHER_REMEDY}"
             )
-        if report.effect < 4:
+        if report.effect < SIGNIFICANT_EFFECT:
             warnings.append(
                 f"The effect of input {report.name!r} is not distinguishable from zero ({report.effect:.1f} standard "
                 "errors). Log with larger input changes, or add delays if it acts late."
@@ -82,12 +95,12 @@ def input_warnings(reports: list[InputReport]) -> list[str]:
     return warnings
 
 
-def range_warnings(samples: Samples, frame: Frame) -> list[str]:
-    values = np.hstack([samples.now[:, : frame.n], samples.input])
+def range_warnings(samples: Samples, coords: Coordinates) -> list[str]:
+    values = np.hstack([samples.now[:, : coords.n], samples.input])
     low, high = values.min(0), values.max(0)
-    outside = np.maximum(low, -high) > 0.25 * (high - low)
+    outside = np.maximum(low, -high) > OUTSIDE * (high - low)
     if outside.any():
-        names = [name for name, out in zip(frame.state_names + frame.input_names, outside, strict=True) if out]
+        names = [name for name, out in zip(coords.state_names + coords.input_names, outside, strict=True) if out]
         return [
             f"The operating point lies outside the logged range of {', '.join(map(repr, names))}. Give "
             "operating_point, the state to hold, in the log's units; the default is zero."
@@ -95,14 +108,14 @@ def range_warnings(samples: Samples, frame: Frame) -> list[str]:
     return []
 
 
-def equilibrium_warnings(samples: Samples, frame: Frame) -> list[str]:
-    if len(samples.now) < 10 * (frame.size + frame.m):
+def equilibrium_warnings(samples: Samples, coords: Coordinates) -> list[str]:
+    if len(samples.now) < FEWEST_FOR_DRIFT * (coords.size + coords.m):
         return []
-    step, error, _ = drift(samples, frame)
-    usual_step = rms(samples.next - samples.now)[: frame.n]
-    drifting = np.abs(step) > np.maximum(5 * error, 0.1 * usual_step)
+    step, error, _ = drift(samples, coords)
+    usual_step = rms(samples.next - samples.now)[: coords.n]
+    drifting = np.abs(step) > np.maximum(SIGNIFICANT_DRIFT * error, SIZEABLE_DRIFT * usual_step)
     return [
-        f"The operating point is not an equilibrium of the data: {frame.state_names[index]!r} drifts there by "
+        f"The operating point is not an equilibrium of the data: {coords.state_names[index]!r} drifts there by "
         f"{step[index]:.3g} a step, so expect an offset. Give the operating state alone to have its input estimated."
         for index in np.flatnonzero(drifting)
     ]
@@ -111,9 +124,9 @@ def equilibrium_warnings(samples: Samples, frame: Frame) -> list[str]:
 def _beyond_nonlinear_feedback(windows: Array, u: Array) -> float:
     """What is left of the input, where it is not saturated, after a polynomial feedback law."""
     free = (u[:, 0] > u.min()) & (u[:, 0] < u.max())
-    if free.sum() < 10 * (windows.shape[1] + 1) or len(np.unique(u[free])) < 10:
+    if free.sum() < SAMPLES_PER_TERM * (windows.shape[1] + 1) or len(np.unique(u[free])) < SAMPLES_PER_TERM:
         return np.inf
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(free))[:2000]
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(free))[:LAW_SAMPLES]
     windows, u = windows[rows], u[rows]
-    terms = polynomial_terms(windows / np.maximum(rms(windows), 1e-300), min(len(u) // 10, 40))
+    terms = polynomial_terms(windows / np.maximum(rms(windows), 1e-300), min(len(u) // SAMPLES_PER_TERM, LAW_TERMS))
     return float(rms(regress(np.hstack([terms, np.ones_like(u)]), u)[1])[0])

@@ -8,15 +8,25 @@ import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import SAMPLE_LIMIT, polynomial_terms, regress, rms
+from koetc_learn.data.regression import polynomial_terms, regress, rms
+from koetc_learn.data.statistics import SAMPLE_LIMIT
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError
 
+# A fit about the operating point: the quantile of the distance at which weights begin to fall, the power with which
+# they fall, and the polynomial's degree. The local fit has less bias, and needs more data close by.
+BROAD_FIT, LOCAL_FIT = (0.5, 2, 3), (0.1, 3, 5)
+SAMPLES_PER_TERM, MOST_TERMS = 20, 60  # so that the constant term, which is the drift, is well determined
+NEAREST = 10  # the first guess is the mean input of the nearest tenth of the samples
+NEWTON_STEPS = (False, False, False, True, True)  # whether each uses the local fit
+# A local step is taken if it pins the input to a fiftieth of its spread, and moves it by less than this share.
+LOCAL_PRECISION, LOCAL_STEP = 50, 0.15
 
-def make_frame(data: Trajectories, operating_point: Any, delays: int) -> tuple[Frame, bool]:
-    """Return the frame, and whether its input was estimated.
+
+def make_coordinates(data: Trajectories, operating_point: Any, delays: int) -> tuple[Coordinates, bool]:
+    """Return the coordinates, and whether its input was estimated.
 
     `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
     """
@@ -27,7 +37,7 @@ def make_frame(data: Trajectories, operating_point: Any, delays: int) -> tuple[F
     state, held_by = _parts(operating_point, data.n)
     if np.size(state) != data.n and np.any(checks.array("operating_point", state)):
         raise ArgumentError(f"The state of operating_point must have {data.n} values, got {state!r}.")
-    frame = Frame(
+    coords = Coordinates(
         checks.vector("The state of operating_point", state, data.n),
         checks.vector("The input of operating_point", 0 if held_by is None else held_by, data.m),
         checks.whole("delays", delays),
@@ -36,47 +46,47 @@ def make_frame(data: Trajectories, operating_point: Any, delays: int) -> tuple[F
         data.sample_time,
     )
     if held_by is None:
-        frame = replace(frame, input=_holding_input(data, frame))
-    return frame, held_by is None
+        coords = replace(coords, input=_holding_input(data, coords))
+    return coords, held_by is None
 
 
-def drift(samples: Samples, frame: Frame, local: bool = False) -> tuple[Array, Array, Array]:
+def drift(samples: Samples, coords: Coordinates, local: bool = False) -> tuple[Array, Array, Array]:
     """Fit a model about the operating point and evaluate it there.
 
     Returns the step (n,) that the state would take, its standard error (n,), and the step's change
-    per unit of constant input (m, n). A `local` fit has less bias, and needs more data close by.
+    per unit of constant input (m, n).
     """
     regressors = np.hstack([samples.now, samples.input])
     scale = np.maximum(rms(regressors), 1e-300)
     regressors = regressors / scale
     radius = np.linalg.norm(regressors, axis=1, keepdims=True)
-    nearest, power, degree = (0.1, 3, 5) if local else (0.5, 2, 3)
+    nearest, power, degree = LOCAL_FIT if local else BROAD_FIT
     weight = 1 / (radius / (np.quantile(radius, nearest) + 1e-12) + 1) ** power
-    terms = polynomial_terms(regressors, min(len(radius) // 20, 60), degree)
+    terms = polynomial_terms(regressors, min(len(radius) // SAMPLES_PER_TERM, MOST_TERMS), degree)
     terms = np.hstack([terms, np.ones_like(radius)]) * weight
-    coefficients, residuals = regress(terms, samples.next[:, : frame.n] * weight)
+    coefficients, residuals = regress(terms, samples.next[:, : coords.n] * weight)
     influence = np.linalg.pinv(terms, rcond=1e-10)[-1]
     error = np.sqrt(np.square(influence) @ np.square(residuals))
     linear = coefficients[: len(scale)] / scale[:, None]
-    sensitivity = linear[frame.n * (frame.delays + 1) :].reshape(-1, frame.m, frame.n).sum(0)
+    sensitivity = linear[coords.n * (coords.delays + 1) :].reshape(-1, coords.m, coords.n).sum(0)
     return coefficients[-1], error, sensitivity
 
 
-def _holding_input(data: Trajectories, frame: Frame) -> Array:
+def _holding_input(data: Trajectories, coords: Coordinates) -> Array:
     """Newton's method on the drift, from the inputs logged near the operating state."""
-    samples = Pairs(data, frame).sample(SAMPLE_LIMIT)
-    states = samples.now[:, : frame.n]
+    samples = Pairs(data, coords).sample(SAMPLE_LIMIT)
+    states = samples.now[:, : coords.n]
     state_scale = np.maximum(rms(states), 1e-300)
-    near = np.argsort(np.linalg.norm(states / state_scale, axis=1))[: len(states) // 10 + 1]
+    near = np.argsort(np.linalg.norm(states / state_scale, axis=1))[: len(states) // NEAREST + 1]
     held_by, spread = samples.input[near].mean(0), samples.input.std(0)
-    for local in (False, False, False, True, True):
-        shifted = replace(frame, input=held_by)
+    for local in NEWTON_STEPS:
+        shifted = replace(coords, input=held_by)
         step, error, sensitivity = drift(Pairs(data, shifted).sample(SAMPLE_LIMIT), shifted, local)
         # The prior keeps the estimate near the logged inputs when their effect is lost in the noise.
         trust = 1 / (error + 1e-12 * state_scale)
-        matrix = np.vstack([(sensitivity * spread[:, None] * trust).T, np.eye(frame.m)])
-        change, _, _, precision = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(frame.m)])
-        if local and (precision[-1] < 50 or np.abs(change).max() > 0.15):
+        matrix = np.vstack([(sensitivity * spread[:, None] * trust).T, np.eye(coords.m)])
+        change, _, _, precision = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(coords.m)])
+        if local and (precision[-1] < LOCAL_PRECISION or np.abs(change).max() > LOCAL_STEP):
             break  # the data near the operating point are too thin to improve on the broad fit
         held_by = held_by + spread * change
     return held_by

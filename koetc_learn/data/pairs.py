@@ -7,11 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import DataError
 
 Rows = NDArray[np.int64]
+CHUNK = 8192  # pairs: enough to keep the arithmetic busy, and a few megabytes when lifted
+HELD_OUT_EVERY = 5
+# A long episode is cut into blocks, so that the held-out ones fall in different phases of an experiment. They are
+# no shorter than this, if the log allows, or too little would be left of them for predicting several steps.
+BLOCKS, SHORTEST_BLOCK = 25, 50
 
 
 class Samples(NamedTuple):
@@ -30,18 +35,18 @@ class Pairs:
     def __init__(
         self,
         data: Trajectories,
-        frame: Frame,
+        coords: Coordinates,
         spans: Rows | None = None,
         predictor: tuple[Array, Array] | None = None,
     ) -> None:
         if spans is None:
-            spans = np.column_stack([data.bounds[:-1] + frame.delays, data.bounds[1:] - 1])
+            spans = np.column_stack([data.bounds[:-1] + coords.delays, data.bounds[1:] - 1])
             if (spans[:, 1] <= spans[:, 0]).all():
                 raise DataError(
-                    f"Too few samples: delays={frame.delays} needs an episode of at least {frame.delays + 2} "
+                    f"Too few samples: delays={coords.delays} needs an episode of at least {coords.delays + 2} "
                     "rows. Log longer episodes or use fewer delays."
                 )
-        self.data, self.frame, self._predictor = data, frame, predictor
+        self.data, self.coords, self._predictor = data, coords, predictor
         self.spans = spans[spans[:, 1] > spans[:, 0]]
         self._counts = np.cumsum([0, *(self.spans[:, 1] - self.spans[:, 0])])
 
@@ -59,7 +64,7 @@ class Pairs:
     def sample(self, most: int) -> Samples:
         return self.at(self.rows(most))
 
-    def chunks(self, size: int = 8192) -> Iterator[Samples]:
+    def chunks(self, size: int = CHUNK) -> Iterator[Samples]:
         for start in range(0, len(self), size):
             yield self.at(self._rows(np.arange(start, min(start + size, len(self)))))
 
@@ -73,8 +78,8 @@ class Pairs:
         return samples._replace(instruments=(samples.now - surprise, samples.input - surprise @ feedthrough))
 
     def windows(self, rows: Rows) -> Array:
-        lags = range(self.frame.delays + 1)
-        states = [self.data.state_rows.take(rows - lag, 0) - self.frame.state for lag in lags]
+        lags = range(self.coords.delays + 1)
+        states = [self.data.state_rows.take(rows - lag, 0) - self.coords.state for lag in lags]
         return np.hstack(states + [self.inputs(rows - lag) for lag in lags[1:]])
 
     def episode_starts(self) -> Array:
@@ -88,27 +93,27 @@ class Pairs:
 
     def split(self) -> tuple["Pairs", "Pairs"]:
         """Hold out every fifth episode; a long episode counts as several blocks of time."""
-        # Blocks are short enough for the held-out ones to fall in different phases of an experiment.
-        longest = max(len(self) // 25, min(len(self) // 5, 50), 1)
+        longest = max(len(self) // BLOCKS, min(len(self) // HELD_OUT_EVERY, SHORTEST_BLOCK), 1)
         pieces = []
         for start, stop in self.spans:
             edges = np.linspace(start, stop, max((stop - start) // longest, 1) + 1).astype(np.int64)
             # Neighbouring blocks must not share a transition through their delays.
-            edges_with_gap = np.r_[edges[:1], edges[1:-1] + self.frame.delays]
+            edges_with_gap = np.r_[edges[:1], edges[1:-1] + self.coords.delays]
             pieces.append(np.column_stack([edges_with_gap, edges[1:]]))
         spans = np.vstack(pieces)
-        held = np.arange(len(spans)) % 5 == np.clip(len(spans) - 1, 1, 4)  # of fewer than five, the last
+        # Of fewer than five, the last.
+        held = np.arange(len(spans)) % HELD_OUT_EVERY == np.clip(len(spans) - 1, 1, HELD_OUT_EVERY - 1)
         return self._within(spans[~held]), self._within(spans[held])
 
     def _within(self, spans: Rows) -> "Pairs":
-        return Pairs(self.data, self.frame, spans, self._predictor)
+        return Pairs(self.data, self.coords, spans, self._predictor)
 
     def _begins_episode(self, rows: Rows) -> NDArray[np.bool_]:
-        return np.isin(rows - self.frame.delays, self.data.bounds)
+        return np.isin(rows - self.coords.delays, self.data.bounds)
 
     def _rows(self, indices: Rows) -> Rows:
         span = np.searchsorted(self._counts, indices, side="right") - 1
         return self.spans[span, 0] + indices - self._counts[span]
 
     def inputs(self, rows: Rows) -> Array:
-        return self.data.input_rows.take(rows, 0) - self.frame.input
+        return self.data.input_rows.take(rows, 0) - self.coords.input

@@ -114,9 +114,9 @@ def solve(
     controller, residual = problem.controller(model.lift, certificate), model.residual(A, B)
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
-    controller.runtime().step(controller.frame.state)  # a fault in a user's trigger or hold should show now
+    controller.runtime().step(controller.coords.state)  # a fault in a user's trigger or hold should show now
     held_out, doubts = None, []
-    if lifted_fit.has_full_rank(model.training_table, model.p + problem.frame.m):
+    if lifted_fit.has_full_rank(model.training_table, model.p + problem.coords.m):
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)
     if ridge > RIDGES[0]:
         doubts.append(

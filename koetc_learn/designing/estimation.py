@@ -8,9 +8,10 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.anchors import Anchors
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, rms
+from koetc_learn.data.regression import rms
+from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import Events, usual_events
 from koetc_learn.designing.linear_loop import LinearLoop, Task
@@ -28,7 +29,7 @@ MEMBER_GAINS = (1.0, 1.15, 1 / 1.15)  # the surrogate's members stand for other 
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    logged: Pairs  # the log itself, in the user's frame
+    logged: Pairs  # the log itself, in the user's coordinates
     models: PlantModels
     task: Task
     choice: Choice
@@ -40,7 +41,7 @@ class Estimation:
         choice, (outputs, inputs) = models.chosen(task), models.scales
         found = cls(logged, models, task, choice, limits, np.eye(choice.model.order))
         if models.order is None:  # the columns are the state, and keep their meaning
-            return replace(found, basis=np.diag(logged.frame.spread(outputs, inputs)))
+            return replace(found, basis=np.diag(logged.coords.spread(outputs, inputs)))
         return replace(found, basis=outputs_first(found.pairs.data.state_rows, choice.model.C * outputs[:, None]))
 
     def retuned(self, added: float, own: float) -> "Estimation":
@@ -58,10 +59,12 @@ class Estimation:
     @cached_property
     def pairs(self) -> Pairs:
         """Of estimates."""
-        logged = self.logged.frame
+        logged = self.logged.coords
         data = Trajectories(*estimates(self.observer, self.logged.data, logged), input_names=logged.input_names)
-        frame = Frame(np.zeros(data.n), np.zeros(data.m), 0, data.state_names, data.input_names, logged.sample_time)
-        return Pairs(data, frame)
+        coords = Coordinates(
+            np.zeros(data.n), np.zeros(data.m), 0, data.state_names, data.input_names, logged.sample_time
+        )
+        return Pairs(data, coords)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -70,7 +73,7 @@ class Estimation:
         loop = LinearLoop(model, self._unit_observer, self.task.gain(model))
         estimate = self.basis.T @ loop.estimate
         at_rest = np.sqrt(np.abs(np.diag(estimate @ loop.noise_covariance() @ estimate.T)))
-        return Statistics(self.pairs.frame, rms(samples.now), rms(samples.input), at_rest, [])
+        return Statistics(self.pairs.coords, rms(samples.now), rms(samples.input), at_rest, [])
 
     @property
     def anchors(self) -> Anchors:
@@ -129,7 +132,7 @@ class Estimation:
         rate = f"Its own error decays at alpha={self.observer.decay_rate:.6g}."
         if self.models.order is None:
             return f"A Kalman filter on the measured state estimates the loads. {rate}"
-        names, model, fits = self.logged.frame.input_names, self.choice.model, self.models.fits
+        names, model, fits = self.logged.coords.input_names, self.choice.model, self.models.fits
         late = ", ".join(f"{d} samples on {name!r}" for name, d in zip(names, model.dead_times, strict=True) if d)
         text = f"The observer has order {model.order} and " + (f"a dead time of {late}" if late else "no dead time")
         if self.models.order == "auto":

@@ -11,7 +11,7 @@ from koetc_learn._support.files import plain
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import regress, rms
+from koetc_learn.data.regression import regress, rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import TOLERATED_DEMAND
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
@@ -57,7 +57,7 @@ def check_held_out(controller: Controller, model: tuple[Array, Array], held_out:
     spare = (1 - controller.alpha) * V - controller.deadband**2
     # Inside the deadband's ultimate bound the certificate claims no decay.
     claimed = (spare > 0) | ((controller.alpha == 1) & (V > 0))
-    outputs = controller.frame.n  # an estimate begins with them, and its other entries may be mostly noise
+    outputs = controller.coords.n  # an estimate begins with them, and its other entries may be mostly noise
     return {
         "samples": len(z),
         "tolerated": float(np.mean((added <= spare + 1e-9 * V)[claimed])) if claimed.any() else 0.0,
@@ -109,7 +109,7 @@ def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any]
     doubts += [
         f"The controller asks for inputs far outside the logged range: {name!r} reaches {times:.3g} times the "
         "largest logged deviation. Raise alpha or R, or give input_limits."
-        for name, times in zip(problem.frame.input_names, demand, strict=True)
+        for name, times in zip(problem.coords.input_names, demand, strict=True)
         if times > TOLERATED_DEMAND
     ]
     if controller.gamma >= 1 and controller.trigger_rule.uses_gamma:

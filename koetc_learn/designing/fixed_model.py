@@ -9,7 +9,7 @@ from torch import Tensor
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, has_float64
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import regress, rms
+from koetc_learn.data.regression import regress, rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import TOLERATED_DEMAND
 from koetc_learn.dictionaries.base import Dictionary
@@ -35,10 +35,10 @@ class FixedModel:
     """The lifted data, compressed in one pass over the log."""
 
     def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool) -> None:
-        self.problem, samples, m = problem, problem.samples, problem.frame.m
+        self.problem, samples, m = problem, problem.samples, problem.coords.m
         scale = scale or problem.estimation is not None  # an estimate has no units of its own
         scaling = problem.statistics.whitening(samples) if scale else None
-        self.lift = Lift.as_given(dictionary, problem.logged.frame, samples.now, scaling)
+        self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
         self.p = self.lift.mixing.shape[1]
         lifted_fit.check_sample_count(len(problem.pairs), self.p, m)
         with torch.no_grad():
@@ -64,7 +64,7 @@ class FixedModel:
         lifted_fit.check_rank(self.table[:, -2 * self.p - m :], self.p, m)
 
     def fit(self, table: Tensor, ridge: float = RIDGES[0]) -> tuple[Array, Array]:
-        table = lifted_fit.resolved(table, self.p, self.problem.frame.m)
+        table = lifted_fit.resolved(table, self.p, self.problem.coords.m)
         feature_sizes = torch.linalg.vector_norm(table[:, : self.p], dim=0) * self.lift.nonlinear.to(table.device)
         prior = None if self._prior is None else self._prior.to(table.device)
         A, B = lifted_fit.fit(table, self.p, ridge * feature_sizes, prior=prior)
@@ -102,7 +102,7 @@ class FixedModel:
     def _lqr_gain(self, A: Array, B: Array) -> Array:
         problem, input_size = self.problem, self.problem.statistics.input_scale
         modes.check_decay_rate(*self.unit(A, B), problem.alpha)
-        readout = regress(self.z / self.size, problem.samples.now[:, : problem.frame.n])[0]
+        readout = regress(self.z / self.size, problem.samples.now[:, : problem.coords.n])[0]
         Q, R = readout @ problem.Q @ readout.T, problem.R * np.outer(input_size, input_size)
         # A trace of weight on every observable makes the gain unique, and stabilises modes that x does not show.
         Q += 1e-10 * max(np.trace(Q), 1e-3 * np.trace(R)) * np.eye(len(Q))

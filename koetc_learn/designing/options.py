@@ -9,7 +9,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.control.triggers.periodic import PeriodicTrigger
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.errors import ArgumentError
 from koetc_learn.logs.columns import matches
 
@@ -31,17 +31,17 @@ def given_rate(alpha: Any, time_constant: Any, settling_time: Any, sample_time: 
     return math.exp(-2 / steps)
 
 
-def limits(input_limits: Any, frame: Frame) -> Array | None:
+def limits(input_limits: Any, coords: Coordinates) -> Array | None:
     if input_limits is None:
         return None
     try:
         low, high = input_limits
     except (TypeError, ValueError):
         raise ArgumentError(f"input_limits must be (low, high), got {input_limits!r}.") from None
-    limits = np.array([checks.vector("Each of input_limits", side, frame.m, infinite=True) for side in (low, high)])
-    if not ((limits[0] <= frame.input) & (frame.input <= limits[1]) & (limits[0] < limits[1])).all():
+    limits = np.array([checks.vector("Each of input_limits", side, coords.m, infinite=True) for side in (low, high)])
+    if not ((limits[0] <= coords.input) & (coords.input <= limits[1]) & (limits[0] < limits[1])).all():
         raise ArgumentError(
-            f"input_limits must be (low, high) around the operating input {frame.input.tolist()}, "
+            f"input_limits must be (low, high) around the operating input {coords.input.tolist()}, "
             f"got low {limits[0].tolist()} and high {limits[1].tolist()}."
         )
     return limits
@@ -55,36 +55,36 @@ def trigger(given: Any, period: Any) -> Trigger:
     return PeriodicTrigger(period)
 
 
-def observer_order(observer: Any, frame: Frame) -> int | str | None:
+def observer_order(observer: Any, coords: Coordinates) -> int | str | None:
     if observer is None:
         return None
     whole = isinstance(observer, (int, np.integer)) and not isinstance(observer, bool)
     if not (observer >= 1 if whole else isinstance(observer, str) and observer == "auto"):
         raise ArgumentError(f'observer must be None, "auto" or an order of at least 1, got {observer!r}.')
-    if frame.delays:
+    if coords.delays:
         raise ArgumentError(
-            f"observer and delays={frame.delays} cannot be combined: both stand in for the states that are not "
+            f"observer and delays={coords.delays} cannot be combined: both stand in for the states that are not "
             "logged. Leave out delays; the observer finds a dead time by itself."
         )
     return int(observer) if whole else "auto"
 
 
-def tracked_outputs(track: Any, frame: Frame) -> tuple[int, ...]:
+def tracked_outputs(track: Any, coords: Coordinates) -> tuple[int, ...]:
     """Indices among the logged states."""
     if track is None:
         return ()
-    names, tracked = list(frame.state_names), []
+    names, tracked = list(coords.state_names), []
     for one in track if np.iterable(track) and not isinstance(track, str) else [track]:
-        is_index = isinstance(one, (int, np.integer)) and not isinstance(one, bool) and 0 <= one < frame.n
+        is_index = isinstance(one, (int, np.integer)) and not isinstance(one, bool) and 0 <= one < coords.n
         found = [int(one)] if is_index else matches(one, names) if isinstance(one, str) else []
         if len(found) != 1:
             raise ArgumentError(f"track lists logged states, by a name from {names} or by index from 0; got {one!r}.")
         tracked += found
     if len(set(tracked)) < len(tracked):
         raise ArgumentError(f"track names an output twice: {track!r}. List each once.")
-    if len(tracked) > frame.m:
+    if len(tracked) > coords.m:
         raise ArgumentError(
-            f"track lists {len(tracked)} outputs, and {frame.m} input{'s' * (frame.m > 1)} can hold at most {frame.m} "
+            f"track lists {len(tracked)} outputs, and the inputs can hold at most {coords.m} "
             "at a set-point. Track fewer: the others are still regulated."
         )
     return tuple(tracked)

@@ -8,8 +8,8 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data import diagnostics
-from koetc_learn.data.frame import Frame
-from koetc_learn.data.operating_point import make_frame
+from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
@@ -52,8 +52,8 @@ class PlantModels:
     """`order` is "auto", a number, or None when the columns are the state."""
 
     def __init__(self, pairs: Pairs, statistics: Statistics, order: Any) -> None:
-        self.frame, self.order, samples = pairs.frame, order, pairs.sample(SAMPLE_LIMIT)
-        self.scales = samples.now[:, : self.frame.n].std(0), samples.input.std(0)
+        self.coords, self.order, samples = pairs.coords, order, pairs.sample(SAMPLE_LIMIT)
+        self.scales = samples.now[:, : self.coords.n].std(0), samples.input.std(0)
         self.pairs, self.statistics = pairs, statistics
         self.warnings: list[str] = []
         self.identification, self.resampled = None, []
@@ -61,7 +61,7 @@ class PlantModels:
             self.fits = [Fit(measured_state_model(samples, statistics, self.scales), 0.0)]
             return
         # Pure feedback is refused before any fit.
-        diagnostics.input_warnings(_examined_inputs(pairs.data, self.frame))
+        diagnostics.input_warnings(_examined_inputs(pairs.data, self.coords))
         self.identification = found = Identification(pairs, self.scales)
         if order != "auto" and order > found.highest_order:
             raise DataError(
@@ -75,7 +75,7 @@ class PlantModels:
                 'observer="auto" or a lower order, or log with more excitation.'
             )
         self.resampled = list(filter(None, (found.resampled(self.simplest, seed) for seed in range(RESAMPLES))))
-        self.inputs = _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.frame)
+        self.inputs = _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.coords)
         self.warnings = diagnostics.input_warnings(self.inputs)
 
     @property
@@ -93,13 +93,13 @@ class PlantModels:
         """The input that holds the operating point, in the user's units."""
         aligned = _aligned(self.pairs.data, self.simplest.dead_times)
         delays = min(HOLDING_DELAYS, max(map(len, aligned.inputs)) // 3)
-        return make_frame(aligned, {"state": self.frame.state}, delays)[0].input
+        return make_coordinates(aligned, {"state": self.coords.state}, delays)[0].input
 
     def check_equilibrium(self) -> None:
         wanted = self.holding_input()
-        for index in np.flatnonzero(np.abs(wanted - self.frame.input) > OFF_EQUILIBRIUM * self.scales[1]):
+        for index in np.flatnonzero(np.abs(wanted - self.coords.input) > OFF_EQUILIBRIUM * self.scales[1]):
             self.warnings.append(
-                f"The operating point is not an equilibrium of the data: it needs {self.frame.input_names[index]!r} "
+                f"The operating point is not an equilibrium of the data: it needs {self.coords.input_names[index]!r} "
                 f"near {wanted[index]:.3g}, so expect an offset. Give the operating state alone, or use track."
             )
 
@@ -124,7 +124,7 @@ class PlantModels:
             )
         return choice
 
-    def checked(self, model: InnovationsModel, frame: Frame) -> Check | None:
+    def checked(self, model: InnovationsModel, coords: Coordinates) -> Check | None:
         """Predict the end of the log, with the model fitted again without it where that can be done."""
         data, (outputs, inputs) = self.pairs.data, self.scales
         cut = len(data.state_rows) - int(HELD_OUT * len(data.state_rows))
@@ -136,24 +136,24 @@ class PlantModels:
             max(starts[episode], cut - max(model.dead_times)),
             min(stops[episode], max(starts[episode], cut) + SAMPLE_LIMIT),
         )
-        y, u = (data.state_rows[rows] - frame.state) / outputs, (data.input_rows[rows] - frame.input) / inputs
+        y, u = (data.state_rows[rows] - coords.state) / outputs, (data.input_rows[rows] - coords.input) / inputs
         horizon = self.identification.criterion.horizons[-1] + 1 if self.identification else 10
         if (horizon := min(horizon, (len(y) - max((refitted or model).dead_times)) // 4)) < 2:
             return None
         found = Forecast.of(refitted or model, y, u, horizon)
-        in_units = Forecast._make(part * outputs + frame.state for part in found)
+        in_units = Forecast._make(part * outputs + coords.state for part in found)
         return Check(in_units, max(found.fit(1), 0), max(found.fit(horizon), 0), refitted is not None)
 
     def _check_reach(self, task: Task) -> None:
         if not task.tracked:
             return
-        model, none = self.simplest, np.zeros((self.simplest.order + self.frame.n, 0))
+        model, none = self.simplest, np.zeros((self.simplest.order + self.coords.n, 0))
         x, u = np.vsplit(
             target(model, none[: model.order], none[model.order :], task.tracked, task.Q, task.R), [model.order]
         )
         missed = np.abs(model.C[list(task.tracked)] @ x - np.eye(len(task.tracked))).max()
         needed = max(np.abs(u).max(), np.abs(model.C @ x).max())
-        names = [self.frame.state_names[index] for index in task.tracked]
+        names = [self.coords.state_names[index] for index in task.tracked]
         if missed > 1e-3 or needed > OUT_OF_REACH:
             raise ArgumentError(
                 f"track={names}: set-points cannot be reached, since no constant input holds these outputs at values "
@@ -176,10 +176,10 @@ def _aligned(data: Trajectories, dead_times: tuple[int, ...]) -> Trajectories:
     )
 
 
-def _examined_inputs(data: Trajectories, frame: Frame) -> list[diagnostics.InputReport]:
+def _examined_inputs(data: Trajectories, coords: Coordinates) -> list[diagnostics.InputReport]:
     if max(map(len, data.inputs)) <= EXCITATION_DELAYS:
         return []
-    frame = replace(frame, delays=EXCITATION_DELAYS)
-    reports = diagnostics.examine_inputs(Pairs(data, frame).sample(SAMPLE_LIMIT), frame)
+    coords = replace(coords, delays=EXCITATION_DELAYS)
+    reports = diagnostics.examine_inputs(Pairs(data, coords).sample(SAMPLE_LIMIT), coords)
     # A smooth signal is predictable too, and still shows the plant within its band.
     return [replace(one, excitation=math.nan, unexcited=False) if one.smooth else one for one in reports]

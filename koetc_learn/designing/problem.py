@@ -18,10 +18,10 @@ from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data import diagnostics
 from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.coverage import coverage_warnings
-from koetc_learn.data.frame import Frame
 from koetc_learn.data.instruments import instrumented
-from koetc_learn.data.operating_point import make_frame
+from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
@@ -85,9 +85,9 @@ class Problem:
         backend: str = "auto",
         device: Device = "cpu",
     ) -> "Problem":
-        frame, estimated = make_frame(data, operating_point, delays)
-        alpha = options.given_rate(alpha, time_constant, settling_time, frame.sample_time or 1.0)
-        order, tracked = options.observer_order(observer, frame), options.tracked_outputs(track, frame)
+        coords, estimated = make_coordinates(data, operating_point, delays)
+        alpha = options.given_rate(alpha, time_constant, settling_time, coords.sample_time or 1.0)
+        order, tracked = options.observer_order(observer, coords), options.tracked_outputs(track, coords)
         settings = (
             Hold.of(hold),
             options.trigger(trigger, period),
@@ -95,32 +95,32 @@ class Problem:
             None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
         )
         backend, device = checks.choice("backend", backend, BACKENDS), resolve(device)
-        pairs = Pairs(data, frame)
-        check_sample_count(len(pairs), frame.size, frame.m)
+        pairs = Pairs(data, coords)
+        check_sample_count(len(pairs), coords.size, coords.m)
         samples = pairs.sample(SAMPLE_LIMIT)
-        statistics = Statistics.of(samples, frame)
-        Q = checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, frame.n, definite=False)
-        outside = diagnostics.range_warnings(samples, frame)
+        statistics = Statistics.of(samples, coords)
+        Q = checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, coords.n, definite=False)
+        outside = diagnostics.range_warnings(samples, coords)
         doubts = outside or coverage_warnings(pairs)
         if order is None:
-            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, frame)) + doubts
-            doubts += [] if outside or tracked else diagnostics.equilibrium_warnings(samples, frame)
+            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, coords)) + doubts
+            doubts += [] if outside or tracked else diagnostics.equilibrium_warnings(samples, coords)
             pairs = instrumented(pairs, statistics)
         warn(doubts)
 
         models = PlantModels(pairs, statistics, order) if order or tracked else None
         if models is not None and order and estimated:
-            pairs = Pairs(data, frame := replace(frame, input=models.holding_input()))
+            pairs = Pairs(data, coords := replace(coords, input=models.holding_input()))
         elif models is not None and not tracked:
             models.check_equilibrium()
-        limits = options.limits(input_limits, frame)
+        limits = options.limits(input_limits, coords)
         R = checks.weight_matrix(
-            "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, frame.m, definite=True
+            "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, coords.m, definite=True
         )
 
         notes = []
         if estimated:
-            held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(frame.input_names, frame.input, strict=True))
+            held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(coords.input_names, coords.input, strict=True))
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
             alpha = (models or LinearModel(pairs.sample(SAMPLE_LIMIT), statistics)).natural_alpha()
@@ -134,7 +134,7 @@ class Problem:
     def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
         outputs, inputs = models.scales
         task = Task(self.alpha, self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs), tracked)
-        limits = None if self.input_limits is None else self.input_limits - self.frame.input
+        limits = None if self.input_limits is None else self.input_limits - self.coords.input
         found = Estimation.of(self.pairs, models, task, limits)
         warn(models.warnings)
         problem = replace(
@@ -172,8 +172,8 @@ class Problem:
         return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more)
 
     @property
-    def frame(self) -> Frame:
-        return self.pairs.frame
+    def coords(self) -> Coordinates:
+        return self.pairs.coords
 
     @cached_property
     def anchors(self) -> Anchors | None:
@@ -200,11 +200,11 @@ class Problem:
         if deadband is None:
             with torch.no_grad():
                 deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
-        frame, found = self.logged.frame, self.estimation
+        coords, found = self.logged.coords, self.estimation
         logged = self.samples if found is None else self.logged.sample(SAMPLE_LIMIT)
-        state_range = np.quantile(logged.now[:, : frame.n], [0.05, 0.95], axis=0) + frame.state
+        state_range = np.quantile(logged.now[:, : coords.n], [0.05, 0.95], axis=0) + coords.state
         controller = Controller(
-            frame, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
+            coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
             self.input_limits, self.Q, self.R, state_range, self.statistics.noise,
         )  # fmt: skip
         if found is None:

@@ -9,7 +9,8 @@ import torch
 from koetc_learn._support.checks import Array
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Samples
-from koetc_learn.data.statistics import Statistics, rms
+from koetc_learn.data.regression import rms
+from koetc_learn.data.statistics import Statistics
 from koetc_learn.errors import InfeasibleError
 from koetc_learn.identification.lifted_fit import linear_fit
 from koetc_learn.synthesis.layers import GainLayer
@@ -25,7 +26,7 @@ class LinearModel:
     def __init__(self, samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> None:
         self.windows = samples.now / statistics.window_scale
         self.A, self.B = linear_fit(samples, statistics, anchors)
-        self.Q = np.diag(np.where(np.arange(len(self.A)) < statistics.frame.n, 1.0, 1e-8))
+        self.Q = np.diag(np.where(np.arange(len(self.A)) < statistics.coords.n, 1.0, 1e-8))
 
     def demand(self, alpha: float) -> float:
         """The size of the inputs that the rate asks for on the logged states, relative to the logged inputs."""

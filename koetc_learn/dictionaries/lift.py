@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, cpu_default
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.errors import ArgumentError
 
@@ -25,15 +25,15 @@ class Lift(nn.Module):
         self.register_buffer("mixing", mixing)
 
     @classmethod
-    def as_given(cls, dictionary: Dictionary, frame: Frame, windows: Array, scaling: Array | None) -> "Lift":
+    def as_given(cls, dictionary: Dictionary, coords: Coordinates, windows: Array, scaling: Array | None) -> "Lift":
         """A private copy of the dictionary, adapted to `windows`, with its observables unmixed."""
         if not isinstance(dictionary, Dictionary):
             raise ArgumentError(
-                f"dictionary must be an instance of Dictionary, such as Polynomial({frame.n}); got {dictionary!r}."
+                f"dictionary must be an instance of Dictionary, such as Polynomial({coords.n}); got {dictionary!r}."
             )
-        if dictionary.n != frame.n:
+        if dictionary.n != coords.n:
             raise ArgumentError(
-                f"The dictionary is for n={dictionary.n} states, and the data have {frame.n}. Give the number "
+                f"The dictionary is for n={dictionary.n} states, and the data have {coords.n}. Give the number "
                 "of logged state columns; it is resized for delays or an observer."
             )
         with cpu_default(), torch.no_grad():

@@ -25,7 +25,7 @@ def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> 
     """Linear dictionary, discounted LQR, γ* and the static trigger. The model is fitted as its `hold` needs."""
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):
         plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger())
-        return solve(plain, Polynomial(problem.logged.frame.n, 1), scale=scale)
+        return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale)
 
 
 def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> Policy:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from koetc_learn._support.display import html_table
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.evaluation.guarantee_check import violations
@@ -37,6 +38,9 @@ class Claims(NamedTuple):
 
     def __str__(self) -> str:
         return "\n".join(map(str, self))
+
+    def _repr_html_(self) -> str:
+        return html_table("Three claims", [(claim.title, f"{claim.answer}. {claim.detail}") for claim in self])
 
 
 def claims(controller: Controller, run: Run | None = None) -> Claims:

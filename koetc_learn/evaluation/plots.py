@@ -1,7 +1,9 @@
 """Figures of a closed-loop run and of training."""
 
+import base64
+import io
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,30 +14,39 @@ from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure, save
-
-if TYPE_CHECKING:
-    from koetc_learn.evaluation.run import Run
+from koetc_learn.evaluation.record import Record
 
 MOST_PANELS = 4  # up to this many states each get their own axis, since their units differ
 
 
-def plot_run(run: "Run", path: PathLike | None, index: int | None) -> Figure:
-    frame, pick = run.controller.frame, _chosen(run, index)
+def plot_run(run: Record, path: PathLike | None, index: int | None) -> Figure:
+    figure = _draw_run(run, index, pyplot=path is None)
+    if path is not None:
+        save(figure, path)
+    return figure
+
+
+def run_as_html(run: Record) -> str:
+    picture = io.BytesIO()
+    _draw_run(run, None, pyplot=False).savefig(picture, format="png", dpi=70)
+    return f'<img alt="The run" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+
+
+def _draw_run(run: Record, index: int | None, pyplot: bool) -> Figure:
+    coords, pick = run.controller.coords, _chosen(run, index)
     sent, states, inputs = run.sent[pick], run.states[pick], run.inputs[pick]
-    time: Array = np.arange(len(sent) + 1, dtype=np.float64) * (frame.sample_time or 1.0)
-    state_panels = frame.n if frame.n <= MOST_PANELS else 1
-    figure, axes = new_figure(
-        state_panels + 3, 1, (8, 1.45 * (state_panels + 3) + 0.8), pyplot=path is None, sharex=True
-    )
-    for column, name in enumerate(frame.state_names):
+    time: Array = np.arange(len(sent) + 1, dtype=np.float64) * (coords.sample_time or 1.0)
+    state_panels = coords.n if coords.n <= MOST_PANELS else 1
+    figure, axes = new_figure(state_panels + 3, 1, (8, 1.45 * (state_panels + 3) + 0.8), pyplot=pyplot, sharex=True)
+    for column, name in enumerate(coords.state_names):
         panel = axes[min(column, state_panels - 1)]
         panel.plot(time, states[:, column], label=literal(name))
         if run.setpoint is not None and name in run.controller.track:
             wanted = run.setpoint[pick][:, run.controller.track.index(name)]
             panel.stairs(wanted, time, baseline=None, color="black", linewidth=0.9, linestyle=":")
         else:
-            panel.axhline(frame.state[column], color="grey", linewidth=0.6, linestyle=":")
-    for column, name in enumerate(frame.input_names):
+            panel.axhline(coords.state[column], color="grey", linewidth=0.6, linestyle=":")
+    for column, name in enumerate(coords.input_names):
         axes[-3].stairs(inputs[:, column], time, baseline=None, linewidth=1.5, label=literal(name))
     for panel in axes[:-2]:
         labels = panel.get_legend_handles_labels()[1]
@@ -48,14 +59,12 @@ def plot_run(run: "Run", path: PathLike | None, index: int | None) -> Figure:
     draw_trigger(axes[-2], time[:-1], run.error[pick], run.threshold[pick], sent)
     alive = np.isfinite(inputs).all(1)
     draw_intervals(axes[-1], time[:-1], sent & alive)
-    axes[-1].set_xlabel("time (s)" if frame.sample_time else "step")
+    axes[-1].set_xlabel("time (s)" if coords.sample_time else "step")
     outcome = "DIVERGED" if run.diverged[pick] else "converged" if run.converged[pick] else "did NOT converge"
     title = f"Sent on {(sent & alive).sum()} of {alive.sum()} steps; {outcome}"
     title += f" (run {pick[0] + 1} of {len(run.sent)})" if pick else ""
     figure.suptitle(title + (f"\n{SURROGATE_NOTE}" if run.on_surrogate else ""), fontsize=11)
     figure.align_ylabels()
-    if path is not None:
-        save(figure, path)
     return figure
 
 
@@ -63,11 +72,11 @@ def draw_trigger(axes: Any, time: Array, error: Array, threshold: Array, sent: A
     """The error as the trigger saw it. At step 0 nothing is held yet, so there is no error."""
     error = np.r_[np.nan, error[1:]]
     axes.plot(time, np.where(np.isfinite(threshold), threshold, np.nan), color=COLOURS[1], label="threshold")
-    axes.plot(time, np.where(error > 0, error, np.nan), color=COLOURS[0], linewidth=1, label="error ‖e‖")
+    axes.plot(time, np.where(error > 0, error, np.nan), color=COLOURS[0], linewidth=1, label="error")
     axes.plot(time[sent], error[sent], ".", color="black", markersize=4, label="sent")
     if (error > 0).any():
         axes.set_yscale("log")
-    axes.set_ylabel("lifted error")
+    axes.set_ylabel("trigger's error")
     axes.legend(fontsize=8, ncols=3, loc="upper right")
 
 
@@ -80,7 +89,7 @@ def draw_intervals(axes: Any, time: Array, sent: Any) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def plot_phase(run: "Run", count: int = 12) -> Figure:
+def plot_phase(run: Record, count: int = 12) -> Figure:
     """A batch of runs of a two-state plant, over the level sets of V."""
     controller, states, sent = run.controller, run.states[:count], run.sent[:count]
     figure, (axes,) = new_figure(1, 1, (7, 5.5))
@@ -89,7 +98,7 @@ def plot_phase(run: "Run", count: int = 12) -> Figure:
             states[run.converged[:count]].reshape(-1, 2),
             states[:, 0],
             controller.state_range,
-            controller.frame.state,
+            controller.coords.state,
         ]
     )
     margin = 0.08 * np.ptp(shown, axis=0)
@@ -103,7 +112,7 @@ def plot_phase(run: "Run", count: int = 12) -> Figure:
     axes.plot(states[..., 0].T, states[..., 1].T, color=COLOURS[0], linewidth=1)
     axes.plot(*states[:, :-1][sent].T, ".", color=COLOURS[1], markersize=5, label="transmission")
     axes.plot(*states[:, 0].T, "o", color="black", markerfacecolor="none", label="start")
-    names = [literal(name) for name in controller.frame.state_names]
+    names = [literal(name) for name in controller.coords.state_names]
     axes.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.grid(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
@@ -137,7 +146,7 @@ def plot_training(controller: Controller) -> Figure:
     return figure
 
 
-def _chosen(run: "Run", index: int | None) -> tuple[int, ...]:
+def _chosen(run: Record, index: int | None) -> tuple[int, ...]:
     if run.sent.ndim == 1:
         return ()
     if index is None:

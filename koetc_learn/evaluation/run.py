@@ -4,19 +4,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
-from koetc_learn.control.controller import Controller
+from koetc_learn.evaluation.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CONVERGED = 0.15  # of the starting distance
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -36,41 +34,17 @@ class Metrics:
         return float(betaincinv(self.converged, self.runs - self.converged + 1, 0.05)) if self.converged else 0.0
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Record):
     """Closed-loop trajectories in the user's units. A batch of starts adds a leading axis to every array.
 
     After a run blows up, its states and inputs are NaN and every step counts as sent.
     """
 
-    states: Array  # (steps + 1, n), free of measurement noise
-    inputs: Array  # (steps, m)
-    sent: Flags  # (steps,)
-    delivered: Flags  # (steps,): sent and not lost
-    error: Array  # (steps,): |e| before the trigger decided
-    threshold: Array  # (steps,): what it was compared with
-    converged: Flags  # (): ended below 0.15 of the starting distance, or at the noise level
-    diverged: Flags  # (): blew up, or ended over ten times further away than it started
-    controller: Controller
-    on_surrogate: bool
-    # With tracking: the set-points, and the outputs and input at which the observer expects the loop to rest.
-    setpoint: Array | None = None  # (steps, tracked)
-    target: Array | None = None  # (steps, n)
-    holding: Array | None = None  # (steps, m)
-
-    def deviations(self) -> tuple[Array, Array]:
-        """The states and inputs of each step less the operating point or, with tracking, less their targets."""
-        frame = self.controller.frame
-        return (
-            self.states[..., :-1, :] - (frame.state if self.target is None else self.target),
-            self.inputs - (frame.input if self.holding is None else self.holding),
-        )
-
     def metrics(self, Q: Any = None, R: Any = None) -> Metrics:
         """Summarise, with the controller's cost weights unless others are given."""
-        frame = self.controller.frame
-        Q = self.controller.Q if Q is None else checks.weight_matrix("Q", Q, frame.n, definite=False)
-        R = self.controller.R if R is None else checks.weight_matrix("R", R, frame.m, definite=False)
+        coords = self.controller.coords
+        Q = self.controller.Q if Q is None else checks.weight_matrix("Q", Q, coords.n, definite=False)
+        R = self.controller.R if R is None else checks.weight_matrix("R", R, coords.m, definite=False)
         x, u = self.deviations()
         cost = ((x @ Q) * x).sum((-2, -1)) + ((u @ R) * u).sum((-2, -1))
         share = self.sent.mean(-1)
@@ -92,6 +66,20 @@ class Run:
         from koetc_learn.evaluation.plots import plot_run  # Matplotlib is slow to import
 
         return plot_run(self, path, index)
+
+    def _repr_html_(self) -> str:
+        from koetc_learn.evaluation.plots import run_as_html
+
+        metrics = self.metrics()
+        rows = [
+            (
+                "converged",
+                f"{metrics.converged} of {metrics.runs}" + f"; {metrics.diverged} diverged" * bool(metrics.diverged),
+            ),
+            ("sent", f"on {metrics.sent:.1%} of {self.sent.shape[-1]} steps"),
+            ("cost", f"{metrics.cost:.4g}"),
+        ]
+        return html_table(f"Run on the {'surrogate' if self.on_surrogate else 'plant'}", rows) + run_as_html(self)
 
     def __repr__(self) -> str:
         metrics = self.metrics()

@@ -15,7 +15,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.loop import sensor_step
 from koetc_learn.control.policy import Policy
 from koetc_learn.errors import ArgumentError
-from koetc_learn.evaluation import worlds
+from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.gym import GymPlant
@@ -83,11 +83,11 @@ def run_policy(
     seed: int = 0,
 ) -> Run:
     """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate."""
-    frame, steps, seed = controller.frame, checks.whole("steps", steps, 1), checks.whole("seed", seed)
-    world = _world(as_plant(plant, frame.sample_time), controller, x0, measure, steps, seed)
+    coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
+    simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed)
     noise, disturbance = (
-        checks.vector("noise", noise, frame.n),
-        checks.vector("disturbance", disturbance, world.size),
+        checks.vector("noise", noise, coords.n),
+        checks.vector("disturbance", disturbance, simulated.size),
     )
     drop_rate = checks.number("drop_rate", drop_rate, at_most=1)
     tracked = list(controller.loop.estimator.tracked)
@@ -96,15 +96,15 @@ def run_policy(
         if setpoint is None
         else setpoints.checked_setpoint(controller.loop, setpoint, steps)
     )
-    loads = checks.schedule("load", np.zeros(frame.m) if load is None else load, frame.m, steps)
+    loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(world, controller, policy, wanted, loads, noise, disturbance, drop_rate, seed)
-        pushed = disturbance if world.size == frame.n else np.full(frame.n, disturbance.max())
+        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, drop_rate, seed)
+        pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
         floor = 5 * noise + 10 * pushed
         if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
-            floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - frame.state).max(0))
+            floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
         if tracked:
-            record["setpoint"] = np.tile(wanted + frame.state[tracked], (len(world.start), 1, 1))
+            record["setpoint"] = np.tile(wanted + coords.state[tracked], (len(simulated.start), 1, 1))
         record["converged"], record["diverged"] = _outcomes(record, controller, floor, bool(loads.any()))
     if np.ndim(x0) != 2:
         record = {name: values[0] for name, values in record.items()}
@@ -117,10 +117,10 @@ def _setpoint_warnings(run: Run) -> list[str]:
     loop, steps = run.controller.loop, run.sent.shape[-1]
     tracked = list(loop.estimator.tracked)
     doubts = setpoints.outside_the_data(
-        loop, run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.frame.state[tracked]
+        loop, run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.coords.state[tracked]
     )
     holding, patience = (
-        run.holding.reshape(-1, steps, loop.frame.m) - loop.frame.input,
+        run.holding.reshape(-1, steps, loop.coords.m) - loop.coords.input,
         min(setpoints.patience(loop), steps),
     )
     beyond = np.pad(setpoints.beyond_limits(loop, holding).cumsum(1), ((0, 0), (1, 0)))
@@ -129,38 +129,40 @@ def _setpoint_warnings(run: Run) -> list[str]:
     return doubts
 
 
-def _world(plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int) -> worlds.World:
-    frame, world = controller.frame, None
+def _simulated(
+    plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int
+) -> simulated_plants.SimulatedPlant:
+    coords, simulated = controller.coords, None
     if isinstance(plant, GymPlant):
         if x0 is not None:
             raise ArgumentError("A GymPlant chooses its own start. Leave out x0, and vary seed.")
-        world = worlds.GymWorld(plant, seed, steps)
+        simulated = simulated_plants.GymEpisode(plant, seed, steps)
     elif x0 is None:
-        raise ArgumentError(f"simulate needs x0, a start of shape ({frame.n},) or a batch (N, {frame.n}).")
+        raise ArgumentError(f"simulate needs x0, a start of shape ({coords.n},) or a batch (N, {coords.n}).")
     elif plant is not None and not callable(plant):
         raise ArgumentError(f"plant must be a built-in name, a function f(x, u) or None, got {plant!r}.")
-    elif isinstance(plant, Plant) and (plant.n, plant.m) != (worlds.starts(x0).shape[1], frame.m):
+    elif isinstance(plant, Plant) and (plant.n, plant.m) != (simulated_plants.starts(x0).shape[1], coords.m):
         raise ArgumentError(
             f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
-            f"controller has {frame.m} inputs."
+            f"controller has {coords.m} inputs."
         )
     if isinstance(plant, Rig) and measure is None:
         measure = plant.measure
-    chosen: worlds.World = world or (
-        worlds.surrogate_world(controller, worlds.starts(x0))
+    chosen: simulated_plants.SimulatedPlant = simulated or (
+        simulated_plants.surrogate_plant(controller, simulated_plants.starts(x0))
         if plant is None
-        else worlds.FunctionWorld(plant, worlds.starts(x0), measure)
+        else simulated_plants.FunctionPlant(plant, simulated_plants.starts(x0), measure)
     )
-    if chosen.start.shape[1] != frame.n:
+    if chosen.start.shape[1] != coords.n:
         raise ArgumentError(
-            f"The controller measures {frame.n} states, {list(frame.state_names)}, and the start has "
-            f"{chosen.start.shape[1]}. If the plant has further states, pass measure=lambda x: x[..., :{frame.n}]."
+            f"The controller measures {coords.n} states, {list(coords.state_names)}, and the start has "
+            f"{chosen.start.shape[1]}. If the plant has further states, pass measure=lambda x: x[..., :{coords.n}]."
         )
     return chosen
 
 
 def _close_loop(
-    world: worlds.World,
+    simulated: simulated_plants.SimulatedPlant,
     controller: Controller,
     policy: Policy,
     wanted: Array,
@@ -170,31 +172,38 @@ def _close_loop(
     drop_rate: float,
     seed: int,
 ) -> dict[str, Any]:
-    frame, estimator, lift, x = controller.frame, controller.loop.estimator, controller.loop.array_lift(), world.start
+    coords, estimator, lift, x = (
+        controller.coords,
+        controller.loop.estimator,
+        controller.loop.array_lift(),
+        simulated.start,
+    )
     count, steps = len(x), len(wanted)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
     sensor_rng, plant_rng, link_rng = np.random.default_rng(seed).spawn(3)
     record: dict[str, Any] = {
-        "states": np.full((steps + 1, count, frame.n), np.nan),
-        "inputs": np.full((steps, count, frame.m), np.nan),
+        "states": np.full((steps + 1, count, coords.n), np.nan),
+        "inputs": np.full((steps, count, coords.m), np.nan),
         **{name: np.ones((steps, count), dtype=bool) for name in ("sent", "delivered")},
         **{name: np.full((steps, count), np.nan) for name in ("error", "threshold")},
     }
     record["states"][0] = x
     if controller.track:
-        record["target"], record["holding"] = (np.full((steps, count, size), np.nan) for size in (frame.n, frame.m))
-    bound = BLOW_UP * (np.abs(x - frame.state) + np.abs(controller.state_range - frame.state).max(0) + controller.noise)
+        record["target"], record["holding"] = (np.full((steps, count, size), np.nan) for size in (coords.n, coords.m))
+    bound = BLOW_UP * (
+        np.abs(x - coords.state) + np.abs(controller.state_range - coords.state).max(0) + controller.noise
+    )
     memory = policy.first_memory(np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     for k in range(steps):
-        y = x - frame.state + (world.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
+        y = x - coords.state + (simulated.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
         before, setpoint = estimator.first(y) if past is None else past, wanted[k : k + 1].repeat(count, 0)
         _, z, (sent, u, memory, error, threshold), past = sensor_step(
             estimator, lift, policy, before, memory, y, setpoint
         )
         if controller.observer is not None and controller.observer.tracked:
-            record["target"][k] = controller.observer.target(before, y, setpoint) + frame.state
-            record["holding"][k] = z[:, -frame.m :] + frame.input
+            record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
+            record["holding"][k] = z[:, -coords.m :] + coords.input
         delivered = sent
         if drop_rate:
             delivered = sent & (link_rng.random(count) >= drop_rate)
@@ -204,9 +213,9 @@ def _close_loop(
         record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
         record["inputs"][k, ~alive] = np.nan
 
-        push = disturbance * plant_rng.normal(size=(count, world.size)) if disturbance.any() else 0.0
-        x = world.advance(u + loads[k], push, alive)
-        alive = alive & (np.abs(x - frame.state) <= bound).all(1)
+        push = disturbance * plant_rng.normal(size=(count, simulated.size)) if disturbance.any() else 0.0
+        x = simulated.advance(u + loads[k], push, alive)
+        alive = alive & (np.abs(x - coords.state) <= bound).all(1)
         record["states"][k + 1] = x = np.where(alive[:, None], x, np.nan)
         if not alive.any():
             break
@@ -220,7 +229,7 @@ def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, load
     def distance(values: Array) -> Array:
         return np.sqrt((weight * values**2).sum(-1))
 
-    states, home = record["states"], controller.frame.state
+    states, home = record["states"], controller.coords.state
     first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)
     if "target" in record:
         last = distance(states[:, -1] - record["target"][:, -1])

@@ -11,7 +11,7 @@ from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import described, rebuilt
 from koetc_learn._support.tensor_files import prefixed, under
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries import autoencoder, polynomial, rbf  # noqa: F401  (defining them registers them)
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
@@ -31,16 +31,16 @@ _ARRAYS = ("input_limits", "Q", "R", "state_range", "noise", "logged_range")
 
 def write(path: PathLike, parts: dict[str, Any]) -> None:
     """`parts` are the fields of a controller, by name."""
-    frame, certificate, dictionary = parts["frame"], parts["certificate"], parts["lift_module"].dictionary
+    coords, certificate, dictionary = parts["coords"], parts["certificate"], parts["lift_module"].dictionary
     description = {
         "dictionary": described(dictionary),
-        **{name: getattr(frame, name) for name in ("delays", "state_names", "input_names", "sample_time")},
+        **{name: getattr(coords, name) for name in ("delays", "state_names", "input_names", "sample_time")},
         **{name: getattr(certificate, name) for name in ("alpha", "gamma", "gamma_star")},
         **{name: parts[name] for name in _SETTINGS},
     }
     arrays = {
-        "operating_state": frame.state,
-        "operating_input": frame.input,
+        "operating_state": coords.state,
+        "operating_input": coords.input,
         **{name: getattr(certificate, name) for name in "ABKS"},
         **{name: parts[name] for name in _ARRAYS},
     }
@@ -81,7 +81,7 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
     lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
     lift.load_state_dict(under("lift", tensors))
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
-    frame = Frame(
+    coords = Coordinates(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
         tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
     )  # fmt: skip
@@ -92,7 +92,7 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
     surrogate = under("surrogate", tensors)
     observer = {name: tensor.numpy() for name, tensor in under("observer", tensors).items()}
     return {
-        "frame": frame,
+        "coords": coords,
         "lift_module": lift,
         "certificate": certificate,
         **{

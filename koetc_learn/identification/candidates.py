@@ -67,7 +67,7 @@ class Identification:
 
     def refitted(self, model: InnovationsModel, before: int) -> InnovationsModel | None:
         """The model as the rows up to `before` alone give it."""
-        pairs = Pairs(self.pairs.data, self.pairs.frame, np.minimum(self.pairs.spans, before - 1))
+        pairs = Pairs(self.pairs.data, self.pairs.coords, np.minimum(self.pairs.spans, before - 1))
         return self._fitted_again(model, self._cut(pairs))
 
     def _fitted_again(self, model: InnovationsModel, windows: Windows) -> InnovationsModel | None:

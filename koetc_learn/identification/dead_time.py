@@ -4,7 +4,7 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.statistics import regress
+from koetc_learn.data.regression import regress
 from koetc_learn.identification.windows import Windows, flat, log_volumes, window_room
 
 LONGEST_DEAD_TIME = 250  # samples. Beyond this, the loop is sampled far faster than it can act

@@ -3,7 +3,7 @@
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.state_space import DEPENDENT
@@ -13,7 +13,7 @@ LONGEST_STRETCH = 4000
 WARM_UP = 50  # samples, or a quarter of a shorter episode, in which the estimate still depends on its start
 
 
-def estimates(observer: Observer, data: Trajectories, frame: Frame) -> tuple[list[Array], list[Array]]:
+def estimates(observer: Observer, data: Trajectories, coords: Coordinates) -> tuple[list[Array], list[Array]]:
     """Episodes of the estimate and of the input, both less their targets, with the set-point at the operating point."""
     stretches = [
         (x[start : start + LONGEST_STRETCH + 1], u[start : start + LONGEST_STRETCH])
@@ -22,7 +22,7 @@ def estimates(observer: Observer, data: Trajectories, frame: Frame) -> tuple[lis
     ]
     states, inputs = [], []
     for x, u in stretches[:: data.samples // MOST_SAMPLES + 1]:
-        y, u = x - frame.state, u - frame.input
+        y, u = x - coords.state, u - coords.input
         memory = np.tile(observer.first(y[0]), (len(y), 1))
         for k in range(len(u)):
             memory[k + 1] = observer.advance(memory[k], y[k], u[k])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.statistics import rms
+from koetc_learn.data.regression import rms
 from koetc_learn.identification.state_space import InnovationsModel, acting_inputs
 
 

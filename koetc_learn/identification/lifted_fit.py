@@ -11,7 +11,8 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import holds, to_float64
 from koetc_learn.data.anchors import RADIUS, Anchors
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import Statistics, regress
+from koetc_learn.data.regression import regress
+from koetc_learn.data.statistics import Statistics
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
@@ -84,7 +85,7 @@ class Batch(NamedTuple):
         weights, count = statistics.weights(samples), len(statistics.redundant)
         if count:
             pins = RADIUS * np.diag(statistics.window_scale)[statistics.redundant]
-            anchors = Anchors(Samples(pins, np.zeros((count, statistics.frame.m)), 0 * pins), 1 / RADIUS)
+            anchors = Anchors(Samples(pins, np.zeros((count, statistics.coords.m)), 0 * pins), 1 / RADIUS)
             samples, weights = anchors.after(samples, weights)
         return cls.of(samples, weights)
 
@@ -117,7 +118,7 @@ def anchor_rows(anchors: Anchors, lift: Map, samples: int, like: Tensor) -> Tens
 
 def linear_fit(samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> tuple[Array, Array]:
     """A and B of the window itself, in coordinates where each column has size one."""
-    size, m = statistics.frame.size, statistics.frame.m
+    size, m = statistics.coords.size, statistics.coords.m
     table = resolved(Batch.weighted(samples, statistics).rows(lambda windows: windows), size, m)
     if anchors is not None:
         table = torch.cat([table, Batch.anchoring(anchors).rows(lambda windows: windows)])

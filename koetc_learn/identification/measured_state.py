@@ -16,8 +16,8 @@ LEAST_DISTURBANCE = 0.01
 
 def measured_state_model(samples: Samples, statistics: Statistics, scales: tuple[Array, Array]) -> InnovationsModel:
     """Its state is the window of delays, in the units `scales`."""
-    frame, (outputs, inputs) = statistics.frame, scales
-    size = frame.spread(outputs, inputs)
+    coords, (outputs, inputs) = statistics.coords, scales
+    size = coords.spread(outputs, inputs)
     A, B = linear_fit(samples, statistics, Anchors.of(samples, statistics))
     change = statistics.window_scale / size
     A, B = A * change[:, None] / change, B * change[:, None] * inputs / statistics.input_scale
@@ -27,6 +27,6 @@ def measured_state_model(samples: Samples, statistics: Statistics, scales: tuple
     covariance = (residuals.T * weights) @ residuals / weights.sum()
     noise = np.diag((statistics.window_noise / size) ** 2)
     from_noise = np.trace(noise + A @ noise @ A.T) / max(np.trace(covariance), 1e-300)
-    C, sensor = np.eye(frame.n, frame.size), noise[: frame.n, : frame.n] + LEAST_SENSOR_NOISE**2 * np.eye(frame.n)
+    C, sensor = np.eye(coords.n, coords.size), noise[: coords.n, : coords.n] + LEAST_SENSOR_NOISE**2 * np.eye(coords.n)
     _, L, innovations = kalman(A, C, covariance * max(1 - from_noise, LEAST_DISTURBANCE), sensor, 0 * C.T)
-    return InnovationsModel(A, B, C, L, innovations, (0,) * frame.m)
+    return InnovationsModel(A, B, C, L, innovations, (0,) * coords.m)

@@ -12,15 +12,15 @@ PLAIN_DEAD_TIME = 5  # samples. The scan can take a gentle start for a shorter o
 
 def signs_of_missing_state(pairs: Pairs) -> list[str]:
     """The reasons to think that the window of `pairs` is not a state."""
-    frame, samples = pairs.frame, pairs.sample(SAMPLE_LIMIT)
-    scales = samples.now[:, : frame.n].std(0) + 1e-300, samples.input.std(0) + 1e-300
-    dead_times = scan_dead_times(Pairs(pairs.data, replace(frame, delays=0)), scales)
+    coords, samples = pairs.coords, pairs.sample(SAMPLE_LIMIT)
+    scales = samples.now[:, : coords.n].std(0) + 1e-300, samples.input.std(0) + 1e-300
+    dead_times = scan_dead_times(Pairs(pairs.data, replace(coords, delays=0)), scales)
     signs = [
         f"{name!r} acts only after about {dead_time} samples"
-        for name, dead_time in zip(frame.input_names, dead_times, strict=True)
-        if dead_time >= frame.delays + PLAIN_DEAD_TIME
+        for name, dead_time in zip(coords.input_names, dead_times, strict=True)
+        if dead_time >= coords.delays + PLAIN_DEAD_TIME
     ]
-    if not frame.delays and (names := hidden_states(pairs)):
+    if not coords.delays and (names := hidden_states(pairs)):
         signs.insert(0, f"past samples predict {', '.join(map(repr, names))} far better than the present one does")
     return signs
 

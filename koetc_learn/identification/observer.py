@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import join
+from koetc_learn.data.coordinates import join
 from koetc_learn.identification.state_space import shifted_in
 
 MATRICES = ("start", "transition", "readout", "resting")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.frame import join
+from koetc_learn.data.coordinates import join
 
 DEPENDENT = 0.02  # outputs that differ by less than this share of their spread count as one
 LEAST_PROCESS_NOISE = 1e-6  # relative to the innovations; without any, a mode on the unit circle has no filter

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.statistics import regress
+from koetc_learn.data.regression import regress
 from koetc_learn.identification.state_space import InnovationsModel
 from koetc_learn.identification.windows import Windows, flat, log_volumes
 

@@ -32,14 +32,14 @@ def fit_surrogate(
     device: torch.device = CPU,
 ) -> Surrogate:
     """With `steps=0` the hidden layer stays random, which takes milliseconds and is a few times less accurate."""
-    frame, rng = statistics.frame, np.random.default_rng(seed)
-    inputs, count, weight = frame.size + frame.m, len(samples.now), statistics.weights(samples)
+    coords, rng = statistics.coords, np.random.default_rng(seed)
+    inputs, count, weight = coords.size + coords.m, len(samples.now), statistics.weights(samples)
 
     def tensor(values: Array) -> Tensor:
         return torch.tensor(values, dtype=widest_float(device), device=device)
 
-    scaling = np.diag(np.r_[np.ones(frame.size), 1 / statistics.input_scale])
-    scaling[: frame.size, : frame.size] = statistics.whitening(samples)
+    scaling = np.diag(np.r_[np.ones(coords.size), 1 / statistics.input_scale])
+    scaling[: coords.size, : coords.size] = statistics.whitening(samples)
     if anchors is not None:
         samples, weight = anchors.after(samples, weight)
     resampling = np.ones((MEMBERS, len(weight), 1))
@@ -48,9 +48,9 @@ def fit_surrogate(
         tensor(np.hstack([samples.now, samples.input]) @ scaling),
         tensor(weight[:, None] * resampling),
     )
-    target = tensor(samples.next[:, : frame.n] / statistics.state_scale)
+    target = tensor(samples.next[:, : coords.n] / statistics.state_scale)
 
-    hidden = [tensor(part) for part in _first_weights(frame.size, frame.m, rng)]
+    hidden = [tensor(part) for part in _first_weights(coords.size, coords.m, rng)]
     if steps:
         _train_hidden(hidden, v[:count], target[:count], weights[:, :count], steps, rng)
     W, b, G = (part.detach() for part in hidden)
@@ -126,10 +126,10 @@ def _free_run_error(
 ) -> float:
     """The members' error over up to 20 steps under the logged inputs, counting a runaway as an error of one."""
     steps = int(np.clip(np.median(np.diff(pairs.spans)) // 2, 1, 20))
-    rows, frame, step = np.tile(pairs.ahead(steps).rows(200), MEMBERS), pairs.frame, surrogate.evaluator()
+    rows, coords, step = np.tile(pairs.ahead(steps).rows(200), MEMBERS), pairs.coords, surrogate.evaluator()
     window, errors = tensor(pairs.windows(rows)), []
     for ahead in range(steps):
         u = tensor(pairs.inputs(rows + ahead))
-        window = frame.shift(window, u, step(window, u))
-        errors.append((window - tensor(pairs.windows(rows + ahead + 1)))[:, : frame.n])
+        window = coords.shift(window, u, step(window, u))
+        errors.append((window - tensor(pairs.windows(rows + ahead + 1)))[:, : coords.n])
     return float((torch.stack(errors) / tensor(statistics.state_scale)).square().nan_to_num(1).clamp_max(1).mean())

@@ -37,7 +37,7 @@ class Windows:
         """
         length, (n, m) = past + future, map(len, scales)
         starts = pairs.ahead(lead + length - 1).rows(MOST_WINDOWS)[:, None]
-        y = (pairs.data.state_rows[starts + lead + np.arange(length)] - pairs.frame.state) / scales[0]
+        y = (pairs.data.state_rows[starts + lead + np.arange(length)] - pairs.coords.state) / scales[0]
         u = pairs.inputs(starts + np.arange(lead + length)) / scales[1]
         # A linear fit of a nonlinear log is off at any one point, so windows near the operating point count most.
         # Only their past may decide that: choosing by the future would bias the fit.

@@ -22,9 +22,11 @@ from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.evaluation.claims import claims
 from koetc_learn.studies.ablation_records import Record
 from koetc_learn.studies.protocol import Protocol
-from koetc_learn.training.course import Course, Schedule
+from koetc_learn.training import driver
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.prediction import train_for_prediction
+from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.setup import prepare
 
 METHODS = ("fixed", "learned", "prediction")
 
@@ -84,7 +86,7 @@ def run_cell(cell: Cell, out: Path) -> Record:
 def _controller(cell: Cell, problem: Problem) -> Controller:
     if cell.method == "learned":
         plant = cell.protocol.plant if cell.through_plant else None
-        return Course(problem, cell.dictionary, cell.objective, cell.schedule, plant).run(progress=False)
+        return driver.run(prepare(problem, cell.dictionary, cell.objective, cell.schedule, plant), progress=False)
     if cell.method == "prediction":
         return solve(problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True})
     return solve(problem, cell.dictionary, **cell.design_options)

@@ -10,7 +10,7 @@ import numpy as np
 from koetc_learn.data import diagnostics
 from koetc_learn.data.coverage import coverage_warnings
 from koetc_learn.data.instruments import instrumented
-from koetc_learn.data.operating_point import drift, make_frame
+from koetc_learn.data.operating_point import drift, make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
@@ -41,11 +41,11 @@ class Inspection:
         self.observer: Estimation | None = None  # when one is suggested
         self.noise = self.drift = np.full(data.n, np.nan)
         self.point = self._operating_point(operating_point)
-        self.frame, self.delays = make_frame(data, self.point, 0)[0], delays or 0
+        self.coords, self.delays = make_coordinates(data, self.point, 0)[0], delays or 0
         try:
             self._compare_delays()
             likely = self._likely_delays()
-            self.missing_state = signs_of_missing_state(Pairs(data, self.frame))
+            self.missing_state = signs_of_missing_state(Pairs(data, self.coords))
             if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
                 self._examine_with(likely if delays is None else [delays])
         except (DataError, InfeasibleError) as error:
@@ -61,18 +61,18 @@ class Inspection:
 
     def _compare_delays(self) -> None:
         for delays in DELAYS:
-            frame = replace(self.frame, delays=delays)
+            coords = replace(self.coords, delays=delays)
             if max(map(len, self.data.inputs)) < delays + 2:
                 break
-            training, held_out = Pairs(self.data, frame).split()
-            if len(training) < 5 * (frame.size + frame.m):
+            training, held_out = Pairs(self.data, coords).split()
+            if len(training) < 5 * (coords.size + coords.m):
                 break
-            statistics = Statistics.of(training.sample(SAMPLE_LIMIT), frame)
+            statistics = Statistics.of(training.sample(SAMPLE_LIMIT), coords)
             model = LinearModel(instrumented(training, statistics).sample(SAMPLE_LIMIT), statistics)
             ahead = min(AHEAD, max(max(map(len, self.data.inputs)) // 4, 2))
             scale = statistics.window_scale
             A, B = model.A * scale[:, None] / scale, model.B * scale[:, None] / statistics.input_scale
-            fits = [prediction_fit(np.asarray, A, B, held_out, steps, frame.n) for steps in (1, ahead)]
+            fits = [prediction_fit(np.asarray, A, B, held_out, steps, coords.n) for steps in (1, ahead)]
             if fits[0] is None or fits[1] is None:
                 break
             self.fits[delays], self.ahead = (fits[0], fits[1]), ahead
@@ -87,7 +87,7 @@ class Inspection:
     def _wants_observer(self, delays: int) -> bool:
         """One delay gives a speed, and keeps the plant's nonlinearity in view. More only filter noise, and badly."""
         if delays < 2 and self.missing_state:  # unless the one delay is all that was missing
-            window = Pairs(self.data, replace(self.frame, delays=1))
+            window = Pairs(self.data, replace(self.coords, delays=1))
             return not delays or bool(signs_of_missing_state(window)) or self.fits[1][1] < GOOD_WITH_ONE_DELAY
         return delays >= 2
 
@@ -101,7 +101,7 @@ class Inspection:
             return False
         assert problem.estimation is not None
         self.observer = found = problem.estimation
-        self.frame, self.noise, self.inputs = problem.logged.frame, found.noise, found.models.inputs
+        self.coords, self.noise, self.inputs = problem.logged.coords, found.noise, found.models.inputs
         self.warnings = [doubt for doubt in problem.warnings if doubt not in self.data.notes]
         model = LinearModel(problem.samples, problem.statistics, found.anchors)
         model.Q = problem.Q * np.outer(*[problem.statistics.window_scale] * 2) + 1e-8 * np.eye(len(model.A))
@@ -122,16 +122,16 @@ class Inspection:
         return self._examine()
 
     def _examine(self) -> None:
-        self.frame = make_frame(self.data, self.point, self.delays)[0]
-        pairs = Pairs(self.data, self.frame)
+        self.coords = make_coordinates(self.data, self.point, self.delays)[0]
+        pairs = Pairs(self.data, self.coords)
         samples = pairs.sample(SAMPLE_LIMIT)
-        statistics = Statistics.of(samples, self.frame)
-        self.noise, self.drift = statistics.noise, drift(samples, self.frame)[0]
-        self.inputs = diagnostics.examine_inputs(samples, self.frame)
+        statistics = Statistics.of(samples, self.coords)
+        self.noise, self.drift = statistics.noise, drift(samples, self.coords)[0]
+        self.inputs = diagnostics.examine_inputs(samples, self.coords)
         self.off_equilibrium = (
-            diagnostics.range_warnings(samples, self.frame)
+            diagnostics.range_warnings(samples, self.coords)
             or coverage_warnings(pairs)
-            or diagnostics.equilibrium_warnings(samples, self.frame)
+            or diagnostics.equilibrium_warnings(samples, self.coords)
         )
         self.warnings = self.off_equilibrium + diagnostics.input_warnings(self.inputs)
         if min(self.fits.get(self.delays, (1.0,))) < POOR_FIT:

@@ -18,12 +18,12 @@ from koetc_learn.studies.inspection import Inspection
 
 
 def describe(found: Inspection) -> str:
-    data, frame = found.data, found.frame
+    data, coords = found.data, found.coords
     period = "unknown (give data.time or data.sample_time)" if data.sample_time is None else f"{data.sample_time:.5g} s"
     rows: list[list[Any]] = [["column", "role", "min", "max", "operating point", "noise", "drift a step", "excitation"]]
     for index, name in enumerate(data.state_names):
         column = data.state_rows[:, index]
-        numbers = (column.min(), column.max(), frame.state[index], found.noise[index], found.drift[index])
+        numbers = (column.min(), column.max(), coords.state[index], found.noise[index], found.drift[index])
         rows.append(
             [
                 name,
@@ -42,7 +42,7 @@ def describe(found: Inspection) -> str:
             [
                 name,
                 "input",
-                *(f"{x:.5g}" for x in (column.min(), column.max(), frame.input[index])),
+                *(f"{x:.5g}" for x in (column.min(), column.max(), coords.input[index])),
                 "",
                 "",
                 share,
@@ -89,7 +89,7 @@ def _about_the_state(found: Inspection) -> list[str]:
     else:
         lines = ["The columns behave like a whole state: past samples add little."]
     if (observer := found.observer) is not None:
-        check = observer.models.checked(observer.choice.model, found.frame)
+        check = observer.models.checked(observer.choice.model, found.coords)
         lines += [
             f"An observer will do better than delays. {observer.describe()}",
             *([check.describe()] if check else []),
@@ -99,8 +99,8 @@ def _about_the_state(found: Inspection) -> list[str]:
 
 
 def draw(found: Inspection) -> Figure:
-    data, frame = found.data, found.frame
-    names, levels = (data.state_names + data.input_names), [*frame.state, *frame.input]
+    data, coords = found.data, found.coords
+    names, levels = (data.state_names + data.input_names), [*coords.state, *coords.input]
     shown = [*range(min(data.n, 5)), *range(data.n, data.n + min(data.m, 3))]
     figure, axes = figures.new_figure(len(shown) + 1, 1, (9, 1.5 * len(shown) + 2.4))
     rows = np.arange(0, len(data.state_rows), len(data.state_rows) // 20_000 + 1)

@@ -114,7 +114,13 @@ class Judgement:
             figures.save(plots.plot_training(controller), out / "training.png")
             sections.append(Section("Training", image=out / "training.png"))
         sections += self._loop_sections(out)
-        sections.append(Section("The controller", " ".join(controller.info.get("notes", [])), _settings(controller)))
+        sections.append(
+            Section(
+                "The controller",
+                " ".join(controller.info.get("notes", [])),
+                [("setting", "value"), *controller.settings()],
+            )
+        )
         write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections)
         names = ", ".join(sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != "."))
         return (
@@ -128,27 +134,9 @@ class Judgement:
 
     def _loop_sections(self, out: Path) -> list[Section]:
         self.run.plot(out / "closed_loop.png")
-        sections, frame = [Section("Closed loop", image=out / "closed_loop.png")], self.controller.frame
-        if frame.n == 2:
+        sections, coords = [Section("Closed loop", image=out / "closed_loop.png")], self.controller.coords
+        if coords.n == 2:
             figures.save(plots.plot_phase(self.run), out / "phase.png")
-            note = "With delays, V is drawn for a plant that has rested at each point." if frame.delays else ""
+            note = "With delays, V is drawn for a plant that has rested at each point." if coords.delays else ""
             sections.append(Section("Phase portrait", note, image=out / "phase.png"))
         return sections
-
-
-def _settings(controller: Controller) -> Rows:
-    frame = controller.frame
-    point = zip(frame.state_names + frame.input_names, [*frame.state, *frame.input], strict=True)
-    source = "through the plant" if controller.info.get("trained_on") == "plant" else "from data alone"
-    return [
-        ["setting", "value"],
-        [
-            "dictionary",
-            f"{type(controller.lift_module.dictionary).__name__}, {len(controller.A)} observables",
-        ],
-        ["made by", f"{controller.info.get('method')}, {source}"],
-        ["operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)],
-        ["α, γ, deadband", f"{controller.alpha:.6g}, {controller.gamma:.4g}, {controller.deadband:.3g}"],
-        ["hold, trigger, delays", f"{controller.hold}, {controller.trigger}, {frame.delays}"],
-        *[["tracked outputs", ", ".join(controller.track)]] * bool(controller.track),
-    ]

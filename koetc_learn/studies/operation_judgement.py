@@ -145,7 +145,7 @@ class OperationJudgement(Judgement):
         )
 
     def _loop_sections(self, out: Path) -> list[Section]:
-        sections, frame = [], self.controller.frame
+        sections, coords = [], self.controller.coords
         events = ["push", "set-point step", "load"] if self.controller.track else ["push"]
         shown = {"this controller": self.run} | {name: run for name, run in self.runs.items() if name != EVERY_STEP}
         figures.save(operation_plots.plot_responses(shown, events), out / "responses.png")
@@ -162,8 +162,8 @@ class OperationJudgement(Judgement):
             sections.append(Section("Messages against error", knob, image=out / "tradeoff.png"))
         if self.problem is not None and self.problem.estimation is not None:
             found = self.problem.estimation
-            if check := found.models.checked(found.choice.model, frame):
-                figures.save(operation_plots.plot_forecast(check.forecast, frame), out / "prediction.png")
+            if check := found.models.checked(found.choice.model, coords):
+                figures.save(operation_plots.plot_forecast(check.forecast, coords), out / "prediction.png")
                 sections.append(Section("Measured against predicted", check.describe(), image=out / "prediction.png"))
         self.run.plot(out / "closed_loop.png")
         return [*sections, Section("The trigger at work", image=out / "closed_loop.png")]

@@ -78,7 +78,7 @@ class Protocol:
             return self.plant.starts(self.starts, self.seed)
         low, high = controller.state_range
         if controller.observer is not None:
-            low, high = controller.frame.state + np.outer([-1, 1], controller.info["observer"]["events"]["push"])
+            low, high = controller.coords.state + np.outer([-1, 1], controller.info["observer"]["events"]["push"])
         return np.random.default_rng(self.seed).uniform(low, high, (self.starts, len(low)))
 
     def run(self, controller: Controller, policy: Policy | None = None) -> Run:
@@ -91,7 +91,7 @@ class Protocol:
             # The surrogate stands for the rig, whose sensors are as noisy as its log.
             noise = np.hypot(self.noise * box, controller.noise)
         else:
-            self.check(controller.frame.n, controller.frame.m)
+            self.check(controller.coords.n, controller.coords.m)
             box, steps = self.plant.box, self.plant.steps
             noise = np.hypot(
                 self.noise * box[: self.plant.outputs], self.plant.noise if isinstance(self.plant, Rig) else 0
@@ -106,7 +106,7 @@ class Protocol:
                 steps = self.steps or 3 * steps
                 phase, home = (
                     3 * np.arange(steps)[:, None] // steps,
-                    controller.frame.state[list(controller.observer.tracked)],
+                    controller.coords.state[list(controller.observer.tracked)],
                 )
                 events = {
                     "setpoint": home + (phase > 0) * record["events"]["step"],

@@ -8,12 +8,13 @@ from koetc_learn._support.files import PathLike, plain
 from koetc_learn._support.tensor_files import prefixed, under
 from koetc_learn.control.rule import Rule
 from koetc_learn.errors import StorageError
-from koetc_learn.training.module import LiftTraining
+from koetc_learn.training.module import TrainingModule
 
-VERSION = 2  # which adds the observer and the tracked outputs to the identity
+VERSION = 2  # adds the observer and the tracked outputs to the identity, and renames these entries of the progress
+_VERSION_1_NAMES = {"caution": "safety_weight", "strikes": "bad_validations"}
 
 
-def save_checkpoint(module: LiftTraining, path: PathLike) -> None:
+def save_checkpoint(module: TrainingModule, path: PathLike) -> None:
     tensors = prefixed("module", module.state_dict())
     for name, parameter in module.named_parameters():
         tensors |= prefixed(f"adam.{name}", module.adam.state.get(parameter, {}))
@@ -21,7 +22,7 @@ def save_checkpoint(module: LiftTraining, path: PathLike) -> None:
     tensor_files.write(path, "checkpoint", VERSION, description, tensors)
 
 
-def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
+def load_checkpoint(module: TrainingModule, path: PathLike) -> None:
     description, tensors = tensor_files.read(path, "checkpoint", VERSION)
     ours = _identity(module)
     if different := [name for name, value in ours.items() if value != description["identity"].get(name)]:
@@ -38,7 +39,7 @@ def load_checkpoint(module: LiftTraining, path: PathLike) -> None:
             module.adam.state[parameter] = {
                 key: value if key == "step" else value.to(parameter) for key, value in state.items()
             }
-    module.progress.update(description["progress"])
+    module.progress.update({_VERSION_1_NAMES.get(key, key): value for key, value in description["progress"].items()})
 
 
 def _named(rule: Rule) -> str:
@@ -47,7 +48,7 @@ def _named(rule: Rule) -> str:
     return " ".join([rule.kind(), *arguments])
 
 
-def _identity(module: LiftTraining) -> dict[str, Any]:
+def _identity(module: TrainingModule) -> dict[str, Any]:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
     data = hashlib.sha256(problem.logged.data.state_rows.data)
@@ -60,11 +61,11 @@ def _identity(module: LiftTraining) -> dict[str, Any]:
         "data": data.hexdigest(),
         "dictionary": module.learner.lift.dictionary.kind(),
         "alpha": problem.alpha,
-        "delays": problem.logged.frame.delays,
+        "delays": problem.logged.coords.delays,
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),
-        "seed": module.seed,
+        "seed": module.schedule.seed,
         # Rounded, since estimated values differ in their last digits between machines.
-        "operating_point": [f"{value:.4g}" for value in problem.logged.frame.state],
+        "operating_point": [f"{value:.4g}" for value in problem.logged.coords.state],
         "Q and R": [f"{value:.4g}" for weight in (Q, problem.R) for value in weight.flat],
     }

@@ -4,19 +4,26 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Callback, Checkpoint
+from lightning.pytorch.callbacks import ProgressBar as LightningBar
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from koetc_learn._support import checks
 from koetc_learn._support.warning import errors_only
-from koetc_learn.training.module import LiftTraining
+from koetc_learn.control.controller import Controller
+from koetc_learn.training.checkpoints import save_checkpoint
+from koetc_learn.training.module import TrainingModule
+
+FLUSH_EVERY = 50  # steps
+REDRAW_SECONDS = {True: 0.1, False: 5}  # on a terminal, and into a file, where each redraw is a line
 
 
 class ProgressBar:
@@ -24,7 +31,7 @@ class ProgressBar:
 
     def __init__(self, total: int, shown: bool) -> None:
         self._bar = tqdm(
-            total=total, desc="Training", disable=not shown, mininterval=0.1 if sys.stderr.isatty() else 5,
+            total=total, desc="Training", disable=not shown, mininterval=REDRAW_SECONDS[sys.stderr.isatty()],
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=1,
         )  # fmt: skip
 
@@ -42,32 +49,75 @@ class ProgressBar:
         self._bar.close()
 
 
-def make_loggers(out: Path | None, tensorboard: bool) -> list[Logger]:
-    if out is None:
+def run(
+    module: TrainingModule,
+    out: Path | None = None,
+    progress: bool = True,
+    loggers: Sequence[Logger] = (),
+    callbacks: Sequence[Callback] = (),
+) -> Controller:
+    """Fit the remaining steps and hand over the controller. With `out`, keep a checkpoint and the result there."""
+    bar = ProgressBar(max(module.schedule.steps, module.progress["step"]) + module.generations, progress)
+    module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
+    try:
+        if out is not None:
+            save_checkpoint(module, out / "checkpoint.safetensors")  # a bad folder should fail now, not later
+            module.after_validation.append(lambda: save_checkpoint(module, out / "checkpoint.safetensors"))
+        if module.progress["step"] < module.schedule.steps:
+            _fit(module, out, list(loggers), list(callbacks))
+        controller = module.controller(report=bar.show)
+    except KeyboardInterrupt as interrupt:
+        best = interrupt.controller = module.controller(refine=False)  # type: ignore[attr-defined]
+        if out is not None:
+            best.save(out / "controller.safetensors")
+        raise
+    finally:
+        bar.close()
+    if out is not None:
+        controller.save(out / "controller.safetensors")
+    return controller
+
+
+def make_loggers(out: Path | None, tensorboard: bool, given: Any = None) -> list[Logger]:
+    """The user's, beside the CSV log in `out`. As in Lightning, False means none at all."""
+    if given is False:
         return []
-    loggers: list[Logger] = [CSVLogger(out, name="logs", flush_logs_every_n_steps=50)]
-    if tensorboard:
+    loggers = _listed("logger", None if given is True else given, Logger, 'CSVLogger("logs")')
+    if out is not None:
+        loggers.append(CSVLogger(out, name="logs", flush_logs_every_n_steps=FLUSH_EVERY))
+    if out is not None and tensorboard:
         checks.optional_module("tensorboard", "tensorboard")
         loggers.append(TensorBoardLogger(out, name="tensorboard", default_hp_metric=False))
     return loggers
 
 
-def fit(module: LiftTraining, device: torch.device, loggers: list[Logger]) -> None:
-    """Run the remaining steps. Ctrl-C leaves as a plain KeyboardInterrupt."""
-    remaining = range(module.progress["step"], module.steps)
+def checked_callbacks(given: Any) -> list[Callback]:
+    return _listed("callbacks", given, Callback, 'EarlyStopping("validation/score")')
+
+
+def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
+    items = [] if given is None else given if isinstance(given, (list, tuple)) else [given]
+    return [checks.instance(f"Each of {name}", item, kind, f"lightning.pytorch's {example}") for item in items]
+
+
+def _fit(module: TrainingModule, out: Path | None, loggers: list[Logger], callbacks: list[Callback]) -> None:
+    """Ctrl-C leaves as a plain KeyboardInterrupt."""
+    device = module.first.device
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
     with _quiet_lightning():
         trainer = Trainer(
             accelerator=device.type, devices=1 if device.type == "cpu" else [device.index or 0],
-            max_epochs=1, logger=loggers or False, log_every_n_steps=1,
-            enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+            max_epochs=-1, logger=loggers or False, log_every_n_steps=1, callbacks=callbacks, default_root_dir=out,
+            enable_checkpointing=has(Checkpoint), enable_progress_bar=has(LightningBar), enable_model_summary=False,
             # One process a run: under Slurm, Lightning must not try to join the other jobs of a sweep.
             plugins=[LightningEnvironment()],
         )  # fmt: skip
-        # So that the logs of a resumed run go on counting.
-        trainer.fit_loop.epoch_loop._batches_that_stepped = remaining.start
         on_interrupt = signal.getsignal(signal.SIGINT)
         try:
-            trainer.fit(module, remaining)
+            trainer.fit(module)
         except SystemExit:
             if not trainer.interrupted:
                 raise

@@ -24,6 +24,7 @@ from koetc_learn.training.refinement import RUNS, Refinement
 TURNS = (0.1, 0.02)  # the weight that is left to a direction which the gain ignores
 TOLERANCES = np.geomspace(0.004, 1, 8).tolist()  # of the error in an input of size one
 FILTERS = list(product((1.0, 4.0, 2.0, 0.5, 0.25), (1.0, 0.3)))  # the arguments of `Estimation.retuned`
+USED_BOUND = 0.95  # of the metric's, which can be approached but not reached
 FINER = np.geomspace(0.6, 1.7, 4).tolist()  # factors on the best deadband so far
 
 
@@ -64,5 +65,5 @@ def _turned(responses: Array, turn: float) -> Array:
     values, vectors = np.linalg.eigh((responses.mT @ responses).sum(0))
     logarithm = np.log((1 - turn**2) * np.maximum(values / values[-1], 0) + turn**2) / 2
     logarithm -= logarithm.mean()
-    logarithm *= min(1, 0.95 * METRIC_BOUND / (np.linalg.norm(logarithm) + 1e-300))
+    logarithm *= min(1, USED_BOUND * METRIC_BOUND / (np.linalg.norm(logarithm) + 1e-300))
     return (vectors * logarithm) @ vectors.T

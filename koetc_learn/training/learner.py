@@ -13,7 +13,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import holding_error
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import rms
+from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.dictionaries.lift import Lift
@@ -25,7 +25,13 @@ from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
-RANK_FLOOR = 1e-7
+RANK_FLOOR = 1e-7  # keeps the fit defined while two features pass through each other
+GAIN_WEIGHT = 1e-7  # Q of the gain layer: so small that it only corrects a free gain that misses the rate
+SMALLEST_GAIN = 0.1  # the least unit in which the gain is stored, so that a gain near zero can still move
+FEATURE_MODES = 0.97  # of the rate: the slowest that the features' own modes may be, with room for γ
+PENALTY_SAMPLES = 256  # enough for the gradient of a dictionary's own loss
+SHARED_FLOOR = 0.1  # directions in which the features barely differ are not blown up beyond this
+LEAST_ROOM = 0.05  # of the metric's bound that a first metric leaves, or its gradient would vanish
 
 
 @dataclass(frozen=True)
@@ -61,15 +67,15 @@ class Learner(nn.Module):
     ) -> None:
         super().__init__()
         self.problem, self.gamma_cap = problem, gamma_cap
-        statistics, size = problem.statistics, problem.frame.size
+        statistics, size = problem.statistics, problem.coords.size
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
-        self.lift = Lift.as_given(dictionary, problem.logged.frame, samples.now, scaling)
+        self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
         with torch.no_grad():
             states = torch.from_numpy(samples.now @ scaling)
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
-        lifted_fit.check_sample_count(len(samples.now), size + count, problem.frame.m)
-        _check_observables(np.hstack([states[:, : problem.frame.n].numpy(), features]))
+        lifted_fit.check_sample_count(len(samples.now), size + count, problem.coords.m)
+        _check_observables(np.hstack([states[:, : problem.coords.n].numpy(), features]))
         self.batch = Batch.weighted(samples, statistics)
         if problem.estimation is not None:
             # Short rollouts cannot see the offset that it leaves, so validation sets it, not the gradient.
@@ -85,12 +91,12 @@ class Learner(nn.Module):
             self.register_buffer(name, None if values is None else torch.tensor(values), persistent=False)
 
         gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
-        self.gain_size = float(gain.square().mean().sqrt().clamp_min(0.1))
+        self.gain_size = float(gain.square().mean().sqrt().clamp_min(SMALLEST_GAIN))
         self.metric = nn.Parameter(gain.new_zeros(size, size))
         self.mixing = nn.Parameter(DORMANT * torch.eye(count, dtype=torch.float64))
         self.state_gain = nn.Parameter(gain / self.gain_size)
         self.feature_gain = nn.Parameter(gain.new_zeros(len(gain), count))
-        self.gain_layer = GainLayer(problem.alpha, problem.backend, Q=1e-7)
+        self.gain_layer = GainLayer(problem.alpha, problem.backend, Q=GAIN_WEIGHT)
         self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
 
     def forward(self) -> Design:
@@ -120,14 +126,24 @@ class Learner(nn.Module):
     @torch.no_grad()
     def start_from(self, log_metric: Array, tolerance: float) -> None:
         """Set W to about `exp(log_metric)`, for a symmetric matrix without trace, and set the deadband."""
-        room = max(1 - np.square(log_metric).sum() / METRIC_BOUND**2, 0.05)
+        room = max(1 - np.square(log_metric).sum() / METRIC_BOUND**2, LEAST_ROOM)
         self.metric.copy_(torch.from_numpy(log_metric / (2 * room**0.5)))
         self.tolerance.fill_(tolerance)
+
+    def position(self) -> Tensor:
+        """All parameters as one vector."""
+        return nn.utils.parameters_to_vector(self.parameters()).detach()
+
+    @torch.no_grad()
+    def move_to(self, position: Tensor) -> None:
+        parameters = list(self.parameters())
+        for parameter, values in zip(parameters, position.split([p.numel() for p in parameters]), strict=True):
+            parameter.copy_(values.view_as(parameter))
 
     def penalty(self) -> Tensor:
         """The dictionary's own loss, on a few hundred of the training windows."""
         windows = self.batch.windows[-2]
-        states = windows[:: len(windows) // 256 + 1] @ self.lift.scaling
+        states = windows[:: len(windows) // PENALTY_SAMPLES + 1] @ self.lift.scaling
         return self.lift.dictionary.penalty(states[:, : self.lift.dictionary.n])
 
     @torch.no_grad()
@@ -180,14 +196,14 @@ class Learner(nn.Module):
         return torch.block_diag(self._here(W), self.feature_basis @ self.mixing), free_gain
 
     def _table(self, rows: Tensor, p: int) -> Tensor:
-        return self._unit_inputs(lifted_fit.resolved(rows, p, self.problem.frame.m), p)
+        return self._unit_inputs(lifted_fit.resolved(rows, p, self.problem.coords.m), p)
 
     def _unit_inputs(self, table: Tensor, p: int) -> Tensor:
         return table / nn.functional.pad(self.input_scale.to(table.device).to(table.dtype), (p, p), value=1.0)
 
     def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
-        size, p, prior = self.problem.frame.size, len(mixing), None
+        size, p, prior = self.problem.coords.size, len(mixing), None
         if self.problem.anchors is not None:
             prior = self._unit_inputs(lifted_fit.anchor_rows(self.problem.anchors, lift, count, mixing), p)
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
@@ -198,12 +214,12 @@ class Learner(nn.Module):
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
             slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()
-            shrink = (0.97 * self.problem.alpha**0.5 / slowest).clamp_max(1)
+            shrink = (FEATURE_MODES * self.problem.alpha**0.5 / slowest).clamp_max(1)
             A = A * torch.where(is_feature & is_feature[:, None], shrink, 1)
         return A, B
 
     def _gain(self, A: Tensor, B: Tensor, free_gain: Tensor) -> Tensor:
-        """The gain nearest to K0 that meets the decay rate."""
+        """K0, with the correction of least effort that makes it meet the decay rate."""
         return free_gain + self.gain_layer(A + B @ free_gain, B)
 
     def _tensor(self, values: Array | float) -> Tensor:
@@ -231,4 +247,4 @@ def _decorrelation(features: Array) -> Array:
     size = rms(features)
     unit = features / size
     values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
-    return (vectors / np.sqrt(values + 0.1)) @ vectors.T / size[:, None]
+    return (vectors / np.sqrt(values + SHARED_FLOOR)) @ vectors.T / size[:, None]

@@ -1,130 +1,167 @@
 """The Lightning module: one optimiser step, validation, and the way back from a bad step."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
-from torch.nn.utils import clip_grad_norm_, parameters_to_vector
+from torch.nn.utils import clip_grad_norm_
 
-from koetc_learn.errors import KoetcError, SolverError
-from koetc_learn.training.learner import Design, Learner
+from koetc_learn._support.devices import cpu_default, threads
+from koetc_learn.control.controller import Controller
+from koetc_learn.errors import ArgumentError, KoetcError, SolverError
+from koetc_learn.training.learner import Design
 from koetc_learn.training.loss import Loss, weighted_sum
 from koetc_learn.training.operation_loss import OperationLoss
 from koetc_learn.training.operation_validation import OperationValidation
-from koetc_learn.training.validation import Validation
+from koetc_learn.training.optimiser import learning_rate, make_adam
+from koetc_learn.training.selection import Report, Selection
 
 COLLAPSE = 0.6  # a step that takes γ* below this share of its last value has run into the feasible set's edge
+BACK_OFF = (0.3, 0.1, 0.0)  # the shares of such a step that are tried in turn
+COST_MEMORY = 0.8  # of the running mean of the cost term, which one batch alone would make jump
+# After so many validations in a row that lose runs or cost too much, training returns to the best checkpoint.
+BAD_VALIDATIONS = 2
+COST_TOLERANCE = 1.03  # "too much" is this factor above the ceiling, or above the start if that is more
+MOST_SAFETY_WEIGHT = 64.0  # it doubles with each return
 
 
-class LiftTraining(LightningModule):
-    """Each batch is the number of a step. All randomness derives from it, so a resumed run is identical."""
+class TrainingModule(LightningModule):
+    """A batch is the number of a step, and an epoch runs to the next validation.
+
+    All randomness derives from the step, so a resumed run is identical.
+    """
 
     last_feasible: Tensor
     best: Tensor
     late: Tensor
     recent_cost: Tensor
 
-    def __init__(
-        self,
-        learner: Learner,
-        loss: Loss | OperationLoss,
-        validation: Validation | OperationValidation,
-        steps: int,
-        learning_rate: float,
-        seed: int,
-    ) -> None:
+    def __init__(self, loss: Loss | OperationLoss, selection: Selection) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.learner, self.loss, self.validation = learner, loss, validation
-        self.steps, self.learning_rate, self.seed = steps, learning_rate, seed
-        self.first = self.position()
-        self.register_buffer("last_feasible", self.position())
-        self.register_buffer("best", self.position())
+        self.learner, self.validation, self.schedule = selection.learner, selection.validation, selection.schedule
+        self.loss, self.selection, self.first = loss, selection, self.learner.position()
+        self.register_buffer("last_feasible", self.first.clone())
+        self.register_buffer("best", self.first.clone())
         self.register_buffer("late", loss.first_late.clone())
         self.register_buffer("recent_cost", self.late.new_zeros(()))
         # Everything else that a checkpoint must hold, as JSON values.
         self.progress: dict[str, Any] = {
-            "step": 0, "best_step": 0, "best_score": None, "gamma_star": 0.0, "caution": 1.0, "strikes": 0,
-            "steps_taken_back": 0, "history": [],
+            "step": 0, "best_step": 0, "best_score": None, "gamma_star": 0.0, "safety_weight": 1.0,
+            "bad_validations": 0, "steps_taken_back": 0, "history": [],
         }  # fmt: skip
         self.after_validation: list[Callable[[], None]] = []
-        # Adam moves every entry by the same amount, and so a large matrix by more than a small one.
-        size, count = len(learner.metric), max(len(learner.mixing), 1)
-        groups = [
-            {"params": [learner.metric, learner.state_gain], "pace": min(1, 4 / size)},
-            {"params": [learner.feature_gain], "pace": min(1, 8 / count)},
-            {"params": [learner.mixing], "pace": 0.3 * min(1, 8 / count)},
-            {"params": list(learner.lift.parameters()), "pace": 0.3},
-        ]
-        self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
+        self.adam = make_adam(self.learner)
+
+    @property
+    def generations(self) -> int:
+        """Of the refinement."""
+        return self.validation.generations_for(self.schedule.refine) if self.selection.safeguards else 0
+
+    def controller(self, refine: bool = True, report: Report = lambda result: None) -> Controller:
+        """The certified controller of the best validation so far. The weights stay as they are."""
+        self.to(self.first.device)  # a Trainer hands its module back on the CPU
+        now = self.learner.position()
+        record = {name: self.progress[name] for name in ("step", "best_step", "steps_taken_back", "history")}
+        try:
+            with cpu_default(), threads(1):
+                return self.selection.controller(self.first, self.best, self.generations * refine, record, report)
+        finally:
+            self.learner.move_to(now)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
 
-    def position(self) -> Tensor:
-        """All parameters as one vector."""
-        return parameters_to_vector(self.learner.parameters()).detach()
-
-    @torch.no_grad()
-    def move_to(self, position: Tensor) -> None:
-        parameters = list(self.learner.parameters())
-        for parameter, values in zip(parameters, position.split([p.numel() for p in parameters]), strict=True):
-            parameter.copy_(values.view_as(parameter))
+    def train_dataloader(self) -> "_Epoch":
+        return _Epoch(self)
 
     def on_train_start(self) -> None:
+        if self.device.type != self.first.device.type or self.trainer.world_size > 1:
+            raise ArgumentError(
+                f"This module runs in one process on {self.first.device.type}. Give the Trainer "
+                f"accelerator={self.first.device.type!r} and devices=1, or give training_module another device."
+            )
         if not self.progress["history"]:
             self._validate()
+        self.trainer.should_stop = self.progress["step"] >= self.schedule.steps
 
     def training_step(self, step: int) -> None:
-        design = self._feasible_design()
-        terms, self.late = self.loss.terms(design, self.late, np.random.default_rng([self.seed, 3, step]))
+        design, rng = self._feasible_design(), np.random.default_rng([self.schedule.seed, 3, step])
+        terms, self.late = self.loss.terms(design, self.late, rng)
         terms["reconstruction"] = self.learner.penalty()
-        self.recent_cost = 0.8 * self.recent_cost + 0.2 * terms["cost"].detach().nan_to_num(0, 0, 0)
+        self.recent_cost = torch.lerp(terms["cost"].detach().nan_to_num(0, 0, 0), self.recent_cost, COST_MEMORY)
         excess = self.recent_cost - math.log(self.validation.cost_ceiling)
-        total = weighted_sum(terms, self.loss.objective, design.policy, excess, self.progress["caution"])
-        self.log_dict({"loss": total, **{f"loss/{name}": term for name, term in terms.items()}}, batch_size=1)
+        total = weighted_sum(terms, self.loss.objective, design.policy, excess, self.progress["safety_weight"])
+        self._log(step, {"loss": total} | {f"loss/{name}": term for name, term in terms.items()})
 
+        self._descend(total, step)
+        self.progress["step"] = step + 1
+        finished = step + 1 == self.schedule.steps
+        if (step + 1) % self.validation.every == 0 or finished:
+            self._validate()
+        self.trainer.should_stop |= finished
+
+    def on_train_epoch_end(self) -> None:
+        for name, value in self._latest().items():
+            self.log(name, value, logger=False)
+
+    def on_train_end(self) -> None:
+        if self.progress["history"][-1]["step"] < self.progress["step"]:  # stopped between two validations
+            self._validate()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["progress"] = self.progress
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.progress.update(checkpoint["progress"])
+
+    def _log(self, step: int, values: dict[str, Tensor]) -> None:
+        """Loggers get our own count of steps, which goes on after a resumption."""
+        self.log_dict(values, logger=False, batch_size=1)
+        for logger in self.loggers:
+            logger.log_metrics({name: value.item() for name, value in values.items()}, step)
+
+    def _latest(self) -> dict[str, float]:
+        return {f"validation/{name}": value for name, value in self.progress["history"][-1].items() if name != "step"}
+
+    def _descend(self, total: Tensor, step: int) -> None:
         self.adam.zero_grad()
         try:
             self.manual_backward(total)
-            usable = bool(clip_grad_norm_(self.learner.parameters(), 5.0).isfinite())
+            usable = bool(clip_grad_norm_(self.learner.parameters(), self.schedule.tuning.gradient_clip).isfinite())
         except (SolverError, torch.linalg.LinAlgError):
             usable = False
         if not usable:
             self.adam.zero_grad()  # Adam passes over parameters without a gradient
             self.progress["steps_taken_back"] += 1
-        rate = self.learning_rate * min(1, (step + 1) / 10) * (0.03 + 0.97 * min(1, 2 * (1 - step / self.steps)))
         for group in self.adam.param_groups:
-            group["lr"] = rate * group["pace"]
+            group["lr"] = learning_rate(self.schedule, step) * group["pace"]
         self.optimizers().step()  # type: ignore[union-attr]
-        self.progress["step"] = step + 1
-        if (step + 1) % self.validation.every == 0 or step + 1 == self.steps:
-            self._validate()
 
     def _feasible_design(self) -> Design:
         """The design at the current weights, backing off towards the last feasible ones as far as needed."""
-        attempted = self.position()
-        for share in (0.3, 0.1, 0.0):
+        attempted = self.learner.position()
+        for share in BACK_OFF:
             try:
                 design = self.learner()
                 if COLLAPSE * min(self.progress["gamma_star"], 1) <= design.gamma_star.item() < math.inf:
                     break
             except (KoetcError, torch.linalg.LinAlgError):
                 pass
-            self.move_to(self.last_feasible + share * (attempted - self.last_feasible).nan_to_num(0, 0, 0))
-            self.progress["steps_taken_back"] += share == 0.3
+            self.learner.move_to(self.last_feasible + share * (attempted - self.last_feasible).nan_to_num(0, 0, 0))
+            self.progress["steps_taken_back"] += share == BACK_OFF[0]
         else:
             self._forget_momentum()
             design = self.learner()
-        self.last_feasible, self.progress["gamma_star"] = self.position(), design.gamma_star.item()
+        self.last_feasible, self.progress["gamma_star"] = self.learner.position(), design.gamma_star.item()
         return design
 
     def _validate(self) -> None:
-        progress, safeguards = self.progress, self.loss.objective.safeguards
+        progress = self.progress
         with torch.no_grad():
             design = self._feasible_design()
         if isinstance(self.validation, OperationValidation) and self.learner.problem.tunes_deadband:
@@ -132,27 +169,43 @@ class LiftTraining(LightningModule):
             self.learner.tolerance.mul_(factor)
         else:
             result = self.validation.judge(design.lift, design.policy).summary()
-        record = {"step": progress["step"], "gamma_star": progress["gamma_star"], **result}
-        progress["history"].append(record)
+        progress["history"].append({"step": progress["step"], "gamma_star": progress["gamma_star"], **result})
         for logger in self.loggers:
-            logger.log_metrics({f"validation/{name}": record[name] for name in list(record)[1:]}, progress["step"])
+            logger.log_metrics(self._latest(), progress["step"])
 
-        if not safeguards or progress["best_score"] is None or result["score"] < progress["best_score"]:
-            self.best = self.position()
-            progress.update(best_score=result["score"], best_step=progress["step"], strikes=0)
+        if not self.selection.safeguards or progress["best_score"] is None or result["score"] < progress["best_score"]:
+            self.best = self.learner.position()
+            progress.update(best_score=result["score"], best_step=progress["step"], bad_validations=0)
         else:
-            held = self.validation.held_down
-            too_dear = 1.03 * max(self.validation.cost_ceiling, held(progress["history"][0]))
-            progress["strikes"] = progress["strikes"] + 1 if result["lost"] or held(result) > too_dear else 0
-        if progress["strikes"] == 2:
-            # The short rollouts do not see what is going wrong: go back, and weigh safety more.
-            self.move_to(self.best)
-            self.last_feasible = self.position()
-            self._forget_momentum()
-            progress.update(strikes=0, caution=min(2 * progress["caution"], 64), gamma_star=0.0)
+            progress["bad_validations"] = progress["bad_validations"] + 1 if self._is_bad(result) else 0
+        if progress["bad_validations"] == BAD_VALIDATIONS:
+            self._roll_back()
         for callback in self.after_validation:
             callback()
+
+    def _is_bad(self, result: dict[str, float]) -> bool:
+        cost, first_cost = (self.validation.bounded_cost(one) for one in (result, self.progress["history"][0]))
+        return bool(result["lost"]) or cost > COST_TOLERANCE * max(self.validation.cost_ceiling, first_cost)
+
+    def _roll_back(self) -> None:
+        """The short rollouts do not see what is going wrong: go back, and weigh safety more."""
+        self.learner.move_to(self.best)
+        self.last_feasible = self.learner.position()
+        self._forget_momentum()
+        safety_weight = min(2 * self.progress["safety_weight"], MOST_SAFETY_WEIGHT)
+        self.progress.update(bad_validations=0, safety_weight=safety_weight, gamma_star=0.0)
 
     def _forget_momentum(self) -> None:
         for state in self.adam.state.values():
             state["exp_avg"].zero_()
+
+
+class _Epoch:
+    """The steps from where the module stands to its next validation."""
+
+    def __init__(self, module: TrainingModule) -> None:
+        self._progress, self._every, self._steps = module.progress, module.validation.every, module.schedule.steps
+
+    def __iter__(self) -> Iterator[int]:
+        step = self._progress["step"]
+        return iter(range(step, min(step - step % self._every + self._every, self._steps)))

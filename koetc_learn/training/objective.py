@@ -1,8 +1,11 @@
 """The weights of the training loss."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from koetc_learn._support import checks
+from koetc_learn.errors import ArgumentError
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,9 @@ class Objective:
         cost_ceiling: the cost, relative to the baseline, above which cost weighs several times more.
         error_ceiling: with `observer` or `track`, takes the place of `cost_ceiling`: the rms error that is accepted,
             relative to the linear design sending on every step. Raise it for fewer messages.
+        extra: your own terms, `{name: function}`, added with weight 1 and logged as "loss/name". A function gets the
+            design, with the tensors `A`, `B`, `gain` and `gamma_star`, the function `lift`, and `rollout` with its
+            `states`, `inputs` and `sent`. Validation does not see these terms.
         safeguards: False returns the last step as it is, with no validation, refinement or cap on γ. This
             is for ablations, and can give a controller that fails on the plant.
     """
@@ -34,9 +40,16 @@ class Objective:
     cost_ceiling: float = 0.95
     safeguards: bool = True
     error_ceiling: float = 1.2
+    extra: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            if field.name != "safeguards":
-                value = getattr(self, field.name)
-                checks.number(f"objective.{field.name}", value, positive=field.name.endswith("ceiling"))
+        own = [entry.name for entry in fields(self)]
+        for name in own:
+            if name not in ("safeguards", "extra"):
+                checks.number(f"objective.{name}", getattr(self, name), positive=name.endswith("ceiling"))
+        for name, function in checks.instance("extra", self.extra, Mapping, '{"name": function}').items():
+            if not isinstance(name, str) or name in own or not callable(function):
+                raise ArgumentError(
+                    f"extra maps new names to functions of the design; got {name!r}: {function!r}. "
+                    f"Taken: {', '.join(own)}."
+                )

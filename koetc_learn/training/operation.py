@@ -10,40 +10,41 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.loop import sensor_step
 from koetc_learn.control.policy import Policy
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics
-from koetc_learn.training.arena import Placed
+from koetc_learn.training.environment import OnDevice
 from koetc_learn.training.rollout import soften
 from koetc_learn.training.validation import batched
 
 RUN_LENGTH = 6  # time constants: four to settle, and two that show the loop at rest
 SHORTEST_RUN, LONGEST_RUN = 45, 3000  # steps
 SMALLEST_EVENT = 0.3  # of the usual size; sizes are drawn evenly from here to 1
+SEEN_SHARE = 0.7  # of every second push, that the observer starts from
 OUTPUT_BOUND = 50.0  # spreads, at which a lost run is held so that it stays finite
 
 
 class MeasuredPlants:
     """Dynamics of a measured state, behind the interface of `LinearSurrogate`."""
 
-    def __init__(self, dynamics: Dynamics, frame: Frame, noise: Tensor, bound: Tensor) -> None:
-        self._dynamics, self._frame, self._noise, self._bound = dynamics, frame, noise, bound
+    def __init__(self, dynamics: Dynamics, coords: Coordinates, noise: Tensor, bound: Tensor) -> None:
+        self._dynamics, self._coords, self._noise, self._bound = dynamics, coords, noise, bound
 
     def first(self, y: Tensor) -> Tensor:
-        return self._frame.at_rest(y)
+        return self._coords.at_rest(y)
 
     def outputs(self, state: Tensor) -> Tensor:
-        return state[..., : self._frame.n]
+        return state[..., : self._coords.n]
 
     def coloured(self, white: Tensor) -> Tensor:
         return white * self._noise
 
     def advance(self, state: Tensor, u: Tensor, v: Tensor) -> Tensor:
         x = self._dynamics(state.flatten(0, 1), u.flatten(0, 1)).clamp(-self._bound, self._bound)
-        return self._frame.shift(state, u, x.unflatten(0, state.shape[:2]))
+        return self._coords.shift(state, u, x.unflatten(0, state.shape[:2]))
 
 
 class Situation(NamedTuple):
@@ -75,7 +76,7 @@ class Trace(NamedTuple):
     past: Tensor
 
 
-class Operation(Placed):
+class Operation(OnDevice):
     def __init__(self, problem: Problem, linear: Controller, plants: LinearSurrogate | Dynamics, like: Tensor) -> None:
         assert problem.estimation is not None
         found, self._like = problem.estimation, like
@@ -91,7 +92,7 @@ class Operation(Placed):
             self.plants = plants
         else:
             noise = self.tensor(found.noise)
-            self.plants = MeasuredPlants(plants, found.logged.frame, noise, OUTPUT_BOUND * self.spread)
+            self.plants = MeasuredPlants(plants, found.logged.coords, noise, OUTPUT_BOUND * self.spread)
 
     def draw(self, runs: int, rng: np.random.Generator) -> Situation:
         """Each run meets one event at its start: a push or, with tracking, a set-point step or a load."""
@@ -100,9 +101,11 @@ class Operation(Placed):
             shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, runs, len(size)))
             events.append(self.tensor(size * shares * rng.choice([-1, 1], shares.shape) * (kinds == kind)[:, None]))
         push, setpoint, load = events
+        # A plant is not always at rest as the observer assumes, and its filter must stay quick enough to find out.
+        seen = push * self.tensor(np.resize([1.0, SEEN_SHARE], runs))[:, None]
         noise = self.noise(runs, self.steps, rng)
         situation = Situation(
-            self.plants.first(push), self.observer.first(push), setpoint, load, 0 * push, 0 * load, noise
+            self.plants.first(push), self.observer.first(seen), setpoint, load, 0 * push, 0 * load, noise
         )
         if not self.observer.tracked:
             return situation

@@ -7,13 +7,17 @@ from torch import Tensor
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.identification.surrogate import MEMBERS
-from koetc_learn.training.arena import linear_cost_to_go
+from koetc_learn.training.environment import linear_cost_to_go
+from koetc_learn.training.extra_terms import Rollouts, extra_terms
 from koetc_learn.training.learner import Design
+from koetc_learn.training.loss import RESIDUAL_FLOOR
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.operation import Operation, Situation, Trace
 from koetc_learn.training.operation_validation import COST_EXPONENT
 
 STRETCH = 30  # steps: a few intervals between messages
+RUNAWAY = 5.0  # spreads of an output
+LARGEST_GAIN = 0.5  # of the cost that one batch is believed to save, which keeps the log finite
 MOMENTS = 16  # in each run, from which a stretch may begin
 RUNS, BATCH = 24, 48  # for each member: whole runs, and stretches in one gradient step
 
@@ -33,7 +37,7 @@ class OperationLoss:
                 moments.append(situation._replace(noise=operation.noise(RUNS, self.steps, rng)))
                 trace = operation.baseline(situation._replace(noise=noise))
                 # Where the baseline itself runs away, the gradients would explode.
-                kept = (trace.error[-1, :, 0] / operation.spread).abs().amax(-1, keepdim=True) < 5
+                kept = (trace.error[-1, :, 0] / operation.spread).abs().amax(-1, keepdim=True) < RUNAWAY
                 plant, past = (torch.where(kept, part[:, 0], 0) for part in (trace.plant, trace.past))
                 situation = situation._replace(plant=plant, past=past)
             self._moments = Situation._make(torch.cat(parts, 1) for parts in zip(*moments, strict=True))
@@ -47,14 +51,15 @@ class OperationLoss:
         # Each stretch differs from the baseline's by what it pays and what it leaves to pay. Over all moments, these
         # differences add up to that of whole runs. Error and cost have one ceiling, so the larger ratio counts.
         paid, cost = (part.gather(2, chosen.expand(2, -1, -1)).sum((1, 2)) for part in (self._paid, self._cost))
-        excess = ((self._costs(trace)[1].sum((1, 2)) - cost) / paid).clamp_min(-0.5).log1p()
+        excess = ((self._costs(trace)[1].sum((1, 2)) - cost) / paid).clamp_min(-LARGEST_GAIN).log1p()
         terms = {
             "gamma": -design.policy.gamma.log(),
             "cost": torch.maximum(excess[0], COST_EXPONENT * excess[1]),
             "transmissions": (trace.sent[1:].mean() + 1 / self.steps).log(),
-            "residual": (design.residual + 1e-4).log(),
+            "residual": (design.residual + RESIDUAL_FLOOR).log(),
         }
-        return terms, late
+        runs = (part.flatten(1, 3) for part in (trace.error, trace.effort, trace.sent[1:]))
+        return terms | extra_terms(self.objective, design, Rollouts(*runs)), late
 
     def _costs(self, trace: Trace) -> tuple[Tensor, Tensor]:
         """What each stretch pays, and that with what is left to pay. Each is (error or cost, members, stretches)."""

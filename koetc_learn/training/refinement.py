@@ -24,12 +24,19 @@ from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
 from koetc_learn.synthesis.layers import ThresholdLayer
 from koetc_learn.training.operation_validation import DEADBAND_FACTORS, OperationValidation
-from koetc_learn.training.validation import Validation, Verdict
+from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.validation import Scores, Validation
 
-POPULATION = 20
-RUNS = 12  # per member and candidate, of which up to a third are starts that validation found hard
-MOST_CONDITION = 200.0
-INFEASIBLE = 1e3
+RUNS = 12  # per member and candidate
+HARD_RUNS = 4  # of them, at most, are starts that validation found hard
+HARD = -0.2  # the risk from which a start counts as hard; at 0 it is lost
+# The first step of the search. Small steps in many dimensions add up, so beyond this many it shrinks.
+FIRST_STEP, USUAL_DIMENSION = 0.2, 8
+GAIN_PACE = 0.5  # a unit step changes the input by this share of its usual size, for each state
+FULL_GAMMA = 0.15  # up to here the third scalar leaves γ at γ*, so that most of the first generation uses all of it
+GAMMA_WEIGHT = 0.05  # a little weight on γ gives the search a slope where the transmissions are flat
+MOST_CONDITION = 200.0  # of the metric, so that the state stays recoverable from z
+INFEASIBLE = 1e3  # above any real score
 FACTOR_PACE = 1.5  # the factors need larger steps than a matrix does in each of its many entries
 
 
@@ -56,10 +63,10 @@ class Refinement:
             validation,
             gamma_cap,
         )
-        self.size = problem.frame.size
+        self.size = problem.coords.size
         self.upper = torch.triu_indices(self.size, self.size)
-        self.dimension = self.upper.shape[1] + problem.frame.m * self.size + 3 + 3 * (problem.estimation is not None)
-        self.lift, self.policy = validation.arena.parts(controller)
+        self.dimension = self.upper.shape[1] + problem.coords.m * self.size + 3 + 3 * (problem.estimation is not None)
+        self.lift, self.policy = validation.environment.parts(controller)
         self.A, self.B, self.K = map(torch.from_numpy, (controller.A, controller.B, controller.gain))
         self.W = controller.lift_module.mixing[: self.size, : self.size]
         self.input_size = (
@@ -68,30 +75,33 @@ class Refinement:
         self.lifted_noise = controller.lift_module(torch.diag(torch.from_numpy(problem.statistics.window_noise)))
 
     def search(
-        self, start: dict[str, float], generations: int, seed: int, report: Callable[[dict[str, float]], None]
+        self, start: dict[str, float], generations: int, schedule: Schedule, report: Callable[[dict[str, float]], None]
     ) -> Candidate:
         """The best on the whole validation set. `start` is what validation says of the controller as it is."""
-        rng, trials = np.random.default_rng([seed, 4]), self.validation.trials
-        # Small steps in many dimensions add up.
-        sigma = 0.2 * min(1.0, (8 / self.dimension) ** 0.25)
-        strategy = CMA(np.zeros(self.dimension), sigma, seed=int(rng.integers(2**31)), population_size=POPULATION)
+        rng, trials = np.random.default_rng([schedule.seed, 4]), self.validation.trials
+        sigma, population = (
+            FIRST_STEP * min(1.0, (USUAL_DIMENSION / self.dimension) ** 0.25),
+            schedule.tuning.population,
+        )
+        strategy = CMA(np.zeros(self.dimension), sigma, seed=int(rng.integers(2**31)), population_size=population)
         best = Candidate(self.problem, self.controller, np.eye(len(self.A)), start)
         hard, every = np.zeros((MEMBERS, 0), dtype=int), self.validation.generations
         for generation in range(generations):
-            points = np.array([strategy.ask() for _ in range(POPULATION)])
+            points = np.array([strategy.ask() for _ in range(population)])
             scores, _ = self.score(points, self.validation.some_trials(hard, RUNS, rng))
             strategy.tell(list(zip(points, scores.tolist(), strict=True)))
+            # The best of the generation and the mean take turns on the whole validation set.
             if (generation + 1) % every == 0 or generation + 1 == generations:
                 point = points[scores.argmin()] if generation % (2 * every) == every - 1 else strategy.mean
                 nearby = self._with_other_deadbands(point)
-                nearby_scores, verdict = self.score(nearby, trials)
+                nearby_scores, figures = self.score(nearby, trials)
                 chosen = int(nearby_scores.argmin())
-                if verdict is not None and verdict.risk[:, chosen].max() > -0.2:
-                    hard = np.hstack([verdict.risk[:, chosen].argmax(1, keepdim=True).cpu().numpy(), hard])[
-                        :, : RUNS // 3
-                    ]
-                if verdict is not None and verdict.summary(chosen)["score"] < best.result["score"]:
-                    best = self._certified(nearby[chosen], verdict.summary(chosen)) or best
+                if figures is not None:
+                    risk, result = figures.risk[:, chosen], figures.summary(chosen)
+                    if risk.max() > HARD:
+                        hard = np.hstack([risk.argmax(1, keepdim=True).cpu().numpy(), hard])[:, :HARD_RUNS]
+                    if result["score"] < best.result["score"]:
+                        best = self._certified(nearby[chosen], result) or best
             report({"gamma_star": best.controller.gamma_star, **best.result})
         return best
 
@@ -120,9 +130,9 @@ class Refinement:
         logarithm[:, self.upper[0], self.upper[1]] = metric
         logarithm = logarithm + logarithm.mT
         T, inverse = torch.linalg.matrix_exp(logarithm), torch.linalg.matrix_exp(-logarithm)
-        change = 0.5 * self.input_size[:, None] * gain.view(count, -1, size) @ torch.linalg.inv(self.W).T
+        change = GAIN_PACE * self.input_size[:, None] * gain.view(count, -1, size) @ torch.linalg.inv(self.W).T
         K = torch.cat([self.K[:, :size] + change, self.K[:, size:] * (1 + scalars[:, 1, None, None])], 2)
-        return T, T @ self.A @ inverse, T @ self.B, K @ inverse, torch.exp(-torch.relu(scalars[:, 2] - 0.15))
+        return T, T @ self.A @ inverse, T @ self.B, K @ inverse, torch.exp(-torch.relu(scalars[:, 2] - FULL_GAMMA))
 
     def _gamma(self, A: Tensor, B: Tensor, K: Tensor, share: Tensor) -> Tensor:
         """The threshold that runs. Scoring and certifying must agree on it."""
@@ -144,7 +154,7 @@ class Refinement:
         assert self.problem.estimation is not None
         return self.problem.estimation.retuned(*np.exp(FACTOR_PACE * point[-2:]))
 
-    def score(self, points: Array, trials: Any) -> tuple[Tensor, Verdict | None]:
+    def score(self, points: Array, trials: Any) -> tuple[Tensor, Scores | None]:
         T, A, B, K, share = self._decode(points)
         slowest = torch.linalg.eigvals(A + B @ K).abs().amax(1) ** 2 / self.problem.alpha
         feasible = (slowest < 1 - 1e-6) & (torch.linalg.cond(self.W @ T[:, : self.size, : self.size]) < MOST_CONDITION)
@@ -157,7 +167,7 @@ class Refinement:
             S = lyapunov_matrices(A, B, K, self.problem.alpha, gamma) if self.problem.trigger.uses_lyapunov else None
         except (InfeasibleError, SolverError):
             return scores, None
-        here, deadband = self.validation.arena.tensor, self._deadband(T, K, points[feasible.numpy()])
+        here, deadband = self.validation.environment.tensor, self._deadband(T, K, points[feasible.numpy()])
         policy = replace(
             self.policy.with_gain(here(K)),
             A=here(A),
@@ -170,10 +180,9 @@ class Refinement:
         if self.problem.estimation is not None:
             observers = [self._estimation(point).observer for point in points[feasible.numpy()]]
             more["observer"] = Observer.stacked(observers).converted(here)
-        verdict = self.validation.judge(self.lift, policy, bases=here(T), trials=trials, **more)
-        # A little weight on γ gives the search a slope where the transmissions are flat.
-        scores[feasible] = verdict.score.cpu().double() - 0.05 * gamma.log()
-        return scores, verdict
+        figures = self.validation.judge(self.lift, policy, bases=here(T), trials=trials, **more)
+        scores[feasible] = figures.score.cpu().double() - GAMMA_WEIGHT * gamma.log()
+        return scores, figures
 
     def _certified(self, point: Array, result: dict[str, float]) -> Candidate | None:
         T, A, B, K, share = (part[0] for part in self._decode(point[None]))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from koetc_learn.control.policy import Policy
-from koetc_learn.data.frame import Frame
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import Dynamics
 
@@ -27,7 +27,7 @@ def soften(sent: Tensor, error: Tensor, threshold: Any) -> Tensor:
 
 def roll_out(
     dynamics: Dynamics,
-    frame: Frame,
+    coords: Coordinates,
     lift: Map,
     policy: Policy,
     start: Tensor,
@@ -36,15 +36,15 @@ def roll_out(
 ) -> Rollout:
     """Run from the windows `start`. `noise` (steps + 1, ..., n) is added to what the lift sees."""
     window = start
-    measured = start if noise is None else start + frame.at_rest(noise[0])
+    measured = start if noise is None else start + coords.at_rest(noise[0])
     z = lift(measured)
     memory = policy.first_memory(torch.zeros_like(z[..., 0]))
     windows, inputs, gates = [start], [], []
     for k in range(steps):
         gate, u, memory, _, _ = policy.step(lift(measured) if k else z, memory, soften if k else None)
         x = dynamics(window, u)
-        window = frame.shift(window, u, x)
-        measured = window if noise is None else frame.shift(measured, u, x + noise[k + 1])
+        window = coords.shift(window, u, x)
+        measured = window if noise is None else coords.shift(measured, u, x + noise[k + 1])
         windows.append(window)
         inputs.append(u)
         gates.append(gate)

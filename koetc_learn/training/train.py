@@ -1,10 +1,13 @@
 """The entry point of end-to-end training."""
 
+import inspect
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from koetc_learn._support import checks
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
@@ -14,8 +17,12 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
-from koetc_learn.training.course import Course, Schedule
+from koetc_learn.training import driver
+from koetc_learn.training.checkpoints import load_checkpoint
+from koetc_learn.training.module import TrainingModule
 from koetc_learn.training.objective import Objective
+from koetc_learn.training.schedule import Schedule, Tuning
+from koetc_learn.training.setup import prepare
 
 
 def train(
@@ -28,11 +35,14 @@ def train(
     refine: int = Schedule.refine,
     learning_rate: float = Schedule.learning_rate,
     objective: Objective | None = None,
+    tuning: Tuning | None = None,
     plant: Any = None,
     out: PathLike | None = None,
     resume: bool = False,
     progress: bool = True,
     tensorboard: bool = False,
+    callbacks: Any = None,
+    logger: Any = None,
     precision: str = Schedule.precision,
     time_constant: float | None = None,
     settling_time: float | None = None,
@@ -62,27 +72,53 @@ def train(
         steps: steps of Adam, at `learning_rate`.
         refine: generations of the gradient-free search that follows; 0 skips it.
         objective: the weights of the loss.
+        tuning: settings that seldom need changing.
         plant: a differentiable `f(x, u)` on batches of tensors, to roll out on in place of the surrogate.
         out: a folder for the checkpoint, CSV logs and the controller, which Ctrl-C also writes.
         resume: go on from the checkpoint in `out`.
         progress: show a progress bar.
         tensorboard: also log to `out/tensorboard`. Needs the `tensorboard` extra.
+        callbacks, logger: Lightning's own, one or a list. An epoch ends with each validation, which logs
+            "validation/score" and its parts.
         precision: "float32" runs the networks and rollouts in single precision. The synthesis stays in float64.
 
     The other arguments are those of `design`.
     """
-    schedule, objective = Schedule(steps, refine, learning_rate, precision, seed), objective or Objective()
-    if not isinstance(objective, Objective):
-        raise ArgumentError(f"objective must be an Objective, such as Objective(cost=4); got {objective!r}.")
-    if out is None and (resume or tensorboard):
+    folder, callbacks = None if out is None else Path(out), driver.checked_callbacks(callbacks)
+    if folder is None and (resume or tensorboard):
         raise ArgumentError("resume and tensorboard need out, the folder of the run.")
+    loggers = driver.make_loggers(folder, tensorboard, logger)
+    module = training_module(
+        data, dictionary, alpha, seed=seed, steps=steps, refine=refine, learning_rate=learning_rate,
+        objective=objective, tuning=tuning, plant=plant, precision=precision, time_constant=time_constant,
+        settling_time=settling_time, Q=Q, R=R, hold=hold, trigger=trigger, period=period, deadband=deadband,
+        heartbeat=heartbeat, delays=delays, observer=observer, track=track, operating_point=operating_point,
+        input_limits=input_limits, backend=backend, device=device,
+    )  # fmt: skip
     with cpu_default(), threads(1), torch.enable_grad():
-        problem = Problem.of(
-            data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
-            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
-            period=period, operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
-        )  # fmt: skip
-        course = Course(problem, dictionary, objective, schedule, plant)
-        if resume and out is not None:
-            course.resume(Path(out))
-        return course.run(None if out is None else Path(out), progress, tensorboard)
+        if resume and folder is not None:
+            load_checkpoint(module, folder / "checkpoint.safetensors")
+        return driver.run(module, folder, progress, loggers, callbacks)
+
+
+def training_module(
+    data: Trajectories,
+    dictionary: Dictionary,
+    alpha: float | None = None,
+    *,
+    objective: Objective | None = None,
+    plant: Any = None,
+    **settings: Any,
+) -> TrainingModule:
+    """The `LightningModule` of `train`, for your own `Trainer`: `trainer.fit(module)`, then `module.controller()`.
+
+    It takes the arguments of `train`, but for those that belong to the Trainer: `out`, `resume`, `progress`,
+    `tensorboard`, `callbacks` and `logger`. It brings its own data loader, and stops the Trainer after `steps`.
+    """
+    how = {field.name: settings.pop(field.name, None) for field in fields(Schedule)}
+    schedule = Schedule(**{name: value for name, value in how.items() if value is not None})
+    objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")
+    if unknown := set(settings) - set(inspect.signature(Problem.of).parameters):
+        raise ArgumentError(f"training_module does not take {', '.join(sorted(unknown))}; see help(training_module).")
+    with cpu_default(), threads(1), torch.enable_grad():
+        return prepare(Problem.of(data, alpha, **settings), dictionary, objective, schedule, plant)

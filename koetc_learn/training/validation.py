@@ -13,13 +13,27 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.policy import Policy
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import MEMBERS
-from koetc_learn.training.arena import Arena, Outcome
+from koetc_learn.training.environment import Environment, Outcome
+from koetc_learn.training.schedule import Schedule
 
-# Every second run has its threshold raised by this factor and counts for failures only. A design that is
-# about to stall short of the operating point, silent, fails there first.
-STRESS = 1.2
-REACH_MARGIN = 1.3
-CEILING_WEIGHT = 10.0
+MOST_STRESSED = 0.95  # the stress must not push γ to 1, where the trigger changes in kind
+
+# A run is lost if it ends beyond all of these: a share of its start, a factor on the baseline's end, and a factor on
+# the noise. Or if it strays so many times further than the baseline does, or than the data.
+HOME, BASELINE_MARGIN, NOISE_MARGIN, REACH_MARGIN = 0.1, 1.5, 6, 1.3
+USUAL_REST = 0.9  # under noise, the quantile of the baseline's ends that any run may rest at
+REACH_STEEPNESS = 3  # straying by a factor weighs like ending away by its cube
+# If the baseline saves fewer runs than the first share, the user is told. Below the second, all runs count after all.
+WELL_SAVED, HARDLY_SAVED = 0.9, 0.1
+
+# The score is log(transmissions) + log(cost), plus these penalties.
+CEILING_WEIGHT = 10.0  # on the log of the cost above its ceiling
+BASELINE_WEIGHT = 20.0  # on the logs of cost and of transmissions above the baseline's: neither may buy the other
+ANY_LOST, SHARE_LOST = 3.0, 10.0  # one lost run outweighs any saving, and more are worse still
+CLOSE_CALL = 0.4  # a run that comes this near to being lost, on a log scale, begins to count
+RESTING_WEIGHT = 2.0  # under noise, on the log of how much further away than the baseline it rests
+AT_REST = 0.03  # of the start: any nearer is as good
+LARGEST_RISK, LARGEST_RATIO = 10.0, 1e9  # stand in for NaN and infinity
 
 
 class Trials(NamedTuple):
@@ -41,13 +55,13 @@ class Trials(NamedTuple):
         return Trials._make(None if part is None else part[members, runs] for part in self)
 
 
-class Verdict(NamedTuple):
+class Scores(NamedTuple):
     """One entry per candidate. Transmissions and cost are ratios to the baseline; a lower score is better."""
 
     score: Tensor
     sent: Tensor
     cost: Tensor
-    lost: Tensor  # runs that the baseline brings home, or keeps near the data, and the candidate does not
+    lost: Tensor  # runs that end near the operating point, or stay near the data, only under the baseline
     risk: Tensor  # (members, candidates, runs): above 0 where a run is lost
     more: dict[str, Tensor] | None = None  # further figures for the record
 
@@ -67,27 +81,35 @@ def batched(lift: Map, bases: Tensor | None = None) -> Map:
 
 
 class Validation:
-    every, generations = 10, 2  # gradient steps, and generations of the refinement, from one validation to the next
+    # Gradient steps, and generations of the refinement, from one validation to the next. One costs several steps.
+    every, generations = 10, 2
 
-    def __init__(self, arena: Arena, linear: Controller, starts: Array, cost_ceiling: float, seed: int) -> None:
-        self.arena, self.cost_ceiling, self._ceiling = arena, cost_ceiling, math.log(cost_ceiling)
-        start = arena.tensor(starts)
-        noise = arena.draw_noise(arena.horizon, len(starts), np.random.default_rng([seed, 2]))
+    def __init__(
+        self, environment: Environment, linear: Controller, starts: Array, cost_ceiling: float, schedule: Schedule
+    ) -> None:
+        self.environment, self.cost_ceiling = environment, cost_ceiling
+        start = environment.tensor(starts)
+        noise = environment.draw_noise(environment.horizon, len(starts), np.random.default_rng([schedule.seed, 2]))
         with torch.no_grad():
-            baseline = arena.outcome(arena.run(*arena.parts(linear), start, arena.horizon, noise))
-        rest = 6 * arena.distance(arena.frame.at_rest(arena.noise))
+            baseline = environment.outcome(
+                environment.run(*environment.parts(linear), start, environment.horizon, noise)
+            )
+        rest = NOISE_MARGIN * environment.distance(environment.coords.at_rest(environment.noise))
         # A loop with a deadband rests some way off, however close it started.
-        near = torch.maximum(rest, 0.1 * arena.noisy * arena.distance(start).mean())
+        near = torch.maximum(rest, HOME * environment.noisy * environment.distance(start).mean())
         # A start that the baseline loses says nothing about the price of a saving.
-        saved = baseline.distance <= torch.maximum(arena.distance(start), near)
+        saved = baseline.distance <= torch.maximum(environment.distance(start), near)
         self.baseline_saves = float(saved.float().mean())
-        saved = saved | (self.baseline_saves < 0.1)
-        if arena.noisy:
-            rest = torch.maximum(rest, 1.5 * baseline.distance[saved].quantile(0.9))
-        stress = arena.tensor(np.resize([1.0, STRESS], len(starts)))
-        allowed = torch.maximum(torch.maximum(0.1 * arena.distance(start), 1.5 * baseline.distance), rest + 1e-12)
+        saved = saved | (self.baseline_saves < HARDLY_SAVED)
+        if environment.noisy:
+            rest = torch.maximum(rest, BASELINE_MARGIN * baseline.distance[saved].quantile(USUAL_REST))
+        stress = environment.tensor(np.resize([1.0, schedule.tuning.stress], len(starts)))
+        counted = saved & (torch.arange(len(starts), device=start.device) % 2 == 0)
+        allowed = torch.maximum(HOME * environment.distance(start), BASELINE_MARGIN * baseline.distance).maximum(
+            rest + 1e-12
+        )
         trials = Trials(
-            start, stress, (saved & (stress == 1)).to(start.dtype), baseline.cost, baseline.sent, baseline.distance,
+            start, stress, counted.to(start.dtype), baseline.cost, baseline.sent, baseline.distance,
             torch.where(saved, allowed, math.inf),
             torch.where(saved, REACH_MARGIN * baseline.reach.clamp_min(1), math.inf),
             None if noise is None else noise.transpose(0, 1),
@@ -95,7 +117,7 @@ class Validation:
         self.trials = Trials._make(None if part is None else part.unflatten(0, (MEMBERS, -1)) for part in trials)
 
     @staticmethod
-    def held_down(result: dict[str, float]) -> float:
+    def bounded_cost(result: dict[str, float]) -> float:
         """What `cost_ceiling` bounds."""
         return result["cost"]
 
@@ -109,7 +131,7 @@ class Validation:
 
     def doubts(self, result: dict[str, float], where: str) -> list[str]:
         doubts = []
-        if self.baseline_saves < 0.9:
+        if self.baseline_saves < WELL_SAVED:
             doubts.append(
                 f"On the {where}, the linear baseline loses {1 - self.baseline_saves:.0%} of the runs, "
                 "and training says nothing about those starts. Check the fit, alpha and input_limits."
@@ -122,39 +144,53 @@ class Validation:
         return doubts
 
     def judge_controller(self, controller: Controller) -> dict[str, float]:
-        return self.judge(*self.arena.parts(controller)).summary()
+        return self.judge(*self.environment.parts(controller)).summary()
 
     @torch.inference_mode()
-    def judge(self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None) -> Verdict:
+    def judge(self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None) -> Scores:
         """Judge one design, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""
         trials, count = trials or self.trials, 1 if bases is None else len(bases)
         gamma = policy.gamma.reshape(-1, 1)
-        # The stress must not push γ to 1, where the trigger changes in kind.
-        gamma = torch.maximum(gamma, (gamma * trials.stress[:, None]).clamp_max(0.95))
+        gamma = torch.maximum(gamma, (gamma * trials.stress[:, None]).clamp_max(MOST_STRESSED))
         policy = replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
         noise = None if trials.noise is None else trials.noise.permute(2, 0, 1, 3)[:, :, None]
         start = trials.start[:, None].expand(-1, count, -1, -1)
-        rollout = self.arena.run(batched(lift, bases), policy, start, self.arena.horizon, noise)
-        return self._verdict(self.arena.outcome(rollout), trials)
+        rollout = self.environment.run(batched(lift, bases), policy, start, self.environment.horizon, noise)
+        return self._scores(self.environment.outcome(rollout), trials)
 
-    def _verdict(self, outcome: Outcome, trials: Trials) -> Verdict:
-        def ratio(ours: Tensor, baseline: Tensor) -> Tensor:
-            total = (ours * trials.counted[:, None]).sum((0, 2))
-            return ((total + 1e-30) / ((baseline * trials.counted).sum() + 1e-30)).nan_to_num(1e9, 1e9)
-
-        cost, sent = ratio(outcome.cost, trials.cost), ratio(outcome.sent, trials.sent)
-        late = (outcome.distance / trials.allowed_distance[:, None]).log()
-        risk = torch.maximum(late, 3 * (outcome.reach / trials.allowed_reach[:, None]).log()).nan_to_num(10, 10, -10)
+    def _scores(self, outcome: Outcome, trials: Trials) -> Scores:
+        sent, cost = _ratio(outcome.sent, trials.sent, trials), _ratio(outcome.cost, trials.cost, trials)
+        risk = _risk(outcome, trials)
         lost = (risk > 0).sum((0, 2)).to(cost.dtype)
-        # Past the ceiling cost is dear, and past the baseline's own cost dearer still.
-        price = cost.log() + CEILING_WEIGHT * (torch.relu(cost.log() - self._ceiling))
-        price = price + 2 * CEILING_WEIGHT * torch.relu(cost.log() - max(self._ceiling, 0))
-        # Nor may cost be bought with more transmissions than the baseline's.
-        price = price + 2 * CEILING_WEIGHT * torch.relu(sent.log())
-        danger = 3 * (lost > 0) + 10 * lost / risk[:, 0].numel() + torch.relu(risk + 0.4).mean((0, 2))
-        if self.arena.noisy:
-            # The deadband follows the metric, and a wider one saves transmissions by resting further away.
-            home = 0.03 * self.arena.distance(trials.start)
-            resting = ratio(outcome.distance.maximum(home[:, None]), trials.distance.maximum(home))
-            danger = danger + 2 * torch.relu(resting.log())
-        return Verdict(sent.log() + price + danger, sent, cost, lost, risk)
+        for_cost = cost.log() + CEILING_WEIGHT * _above(cost, self.cost_ceiling)
+        for_worse = BASELINE_WEIGHT * (_above(cost, max(self.cost_ceiling, 1)) + _above(sent, 1))
+        for_danger = (
+            ANY_LOST * (lost > 0) + SHARE_LOST * lost / trials.cost.numel() + (risk + CLOSE_CALL).relu().mean((0, 2))
+        )
+        score = sent.log() + for_cost + for_worse + for_danger + self._for_resting_away(outcome, trials)
+        return Scores(score, sent, cost, lost, risk)
+
+    def _for_resting_away(self, outcome: Outcome, trials: Trials) -> Tensor | float:
+        """The deadband follows the metric, and a wider one saves transmissions by resting further away."""
+        if not self.environment.noisy:
+            return 0.0
+        near = AT_REST * self.environment.distance(trials.start)
+        resting = _ratio(outcome.distance.maximum(near[:, None]), trials.distance.maximum(near), trials)
+        return RESTING_WEIGHT * _above(resting, 1)
+
+
+def _ratio(ours: Tensor, baseline: Tensor, trials: Trials) -> Tensor:
+    """Of the sums over the runs that count, for each candidate."""
+    ratio = ((ours * trials.counted[:, None]).sum((0, 2)) + 1e-30) / ((baseline * trials.counted).sum() + 1e-30)
+    return ratio.nan_to_num(LARGEST_RATIO, LARGEST_RATIO)
+
+
+def _above(ratio: Tensor, ceiling: float) -> Tensor:
+    return (ratio.log() - math.log(ceiling)).relu()
+
+
+def _risk(outcome: Outcome, trials: Trials) -> Tensor:
+    """For each run, the log of how far it ends or strays against what is allowed: above 0, it is lost."""
+    ending = (outcome.distance / trials.allowed_distance[:, None]).log()
+    straying = REACH_STEEPNESS * (outcome.reach / trials.allowed_reach[:, None]).log()
+    return torch.maximum(ending, straying).nan_to_num(LARGEST_RISK, LARGEST_RISK, -LARGEST_RISK)

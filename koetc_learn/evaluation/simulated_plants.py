@@ -15,7 +15,7 @@ from koetc_learn.plants.batching import Batched
 from koetc_learn.plants.gym import GymPlant
 
 
-class World(Protocol):
+class SimulatedPlant(Protocol):
     """Holds a batch of plants. States are NaN for those that have failed."""
 
     size: int  # of the state that a disturbance acts on
@@ -28,7 +28,7 @@ class World(Protocol):
         return noise
 
 
-class FunctionWorld(World):
+class FunctionPlant(SimulatedPlant):
     def __init__(self, step: Callable[..., Any], x0: Array, measure: Callable[..., Any] | None) -> None:
         self._step, self._x, self.size = Batched(step, "The plant"), x0, x0.shape[1]
         self._measure = np.asarray if measure is None else Batched(measure, "measure")
@@ -46,27 +46,27 @@ class FunctionWorld(World):
         return self._measure(self._x)
 
 
-class SurrogateWorld(World):
+class SurrogatePlant(SimulatedPlant):
     def __init__(self, controller: Controller, x0: Array) -> None:
         if controller.surrogate is None:
             raise ArgumentError("This controller carries no surrogate. Pass a plant.")
-        self._model, self._frame = controller.surrogate, controller.frame
+        self._model, self._coords = controller.surrogate, controller.coords
         self.size, self.start = x0.shape[1], x0
         self._window: Array | None = None
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
-        frame, u = self._frame, u - self._frame.input
-        window = frame.at_rest(self.start - frame.state) if self._window is None else self._window
+        coords, u = self._coords, u - self._coords.input
+        window = coords.at_rest(self.start - coords.state) if self._window is None else self._window
         x = self._model(torch.from_numpy(window), torch.from_numpy(u)).numpy() + disturbance
-        self._window = frame.shift(window, u, x)
-        return x + frame.state
+        self._window = coords.shift(window, u, x)
+        return x + coords.state
 
 
-class LinearSurrogateWorld(World):
+class LinearSurrogatePlant(SimulatedPlant):
     """The log's noise and its disturbances are one signal in this model, so noise on the sensors brings both."""
 
     def __init__(self, controller: Controller, surrogate: LinearSurrogate, x0: Array) -> None:
-        self._model, self._frame, self._logged_noise = surrogate.nominal(), controller.frame, controller.noise
+        self._model, self._coords, self._logged_noise = surrogate.nominal(), controller.coords, controller.noise
         self.size, self.start = x0.shape[1], x0
         self._state: torch.Tensor | None = None
         self._noise = torch.zeros(1, *x0.shape, dtype=torch.float64)
@@ -76,21 +76,21 @@ class LinearSurrogateWorld(World):
         return self._noise[0].numpy()
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
-        model, frame = self._model, self._frame
-        state = model.first(torch.from_numpy(self.start - frame.state)) if self._state is None else self._state
-        self._state = model.advance(state, torch.from_numpy(u - frame.input)[None], self._noise)
+        model, coords = self._model, self._coords
+        state = model.first(torch.from_numpy(self.start - coords.state)) if self._state is None else self._state
+        self._state = model.advance(state, torch.from_numpy(u - coords.input)[None], self._noise)
         if isinstance(disturbance, np.ndarray):
             self._state = self._state + model.first(torch.from_numpy(disturbance))
-        return model.outputs(self._state)[0].numpy() + frame.state
+        return model.outputs(self._state)[0].numpy() + coords.state
 
 
-def surrogate_world(controller: Controller, x0: Array) -> World:
+def surrogate_plant(controller: Controller, x0: Array) -> SimulatedPlant:
     if isinstance(controller.surrogate, LinearSurrogate):
-        return LinearSurrogateWorld(controller, controller.surrogate, x0)
-    return SurrogateWorld(controller, x0)
+        return LinearSurrogatePlant(controller, controller.surrogate, x0)
+    return SurrogatePlant(controller, x0)
 
 
-class GymWorld(World):
+class GymEpisode(SimulatedPlant):
     """One episode. Termination counts as failure; the time limit must not cut the run short."""
 
     def __init__(self, plant: GymPlant, seed: int, steps: int) -> None:

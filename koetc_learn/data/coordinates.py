@@ -9,7 +9,7 @@ from koetc_learn._support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Coordinates:
     """Defines the window `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]`, as deviations from the operating point.
 
     Past inputs belong to the window because past outputs alone do not determine the plant's state.
@@ -56,21 +56,21 @@ class Frame:
 class DelayWindow:
     """What stands in the observer's place when the columns are the state. Its memory is `[window, input]`."""
 
-    frame: Frame
+    coords: Coordinates
     tracked: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
-        return self.frame.size + self.frame.m
+        return self.coords.size + self.coords.m
 
     def converted(self, convert: Any) -> "DelayWindow":
         return self
 
     def first(self, y: Any) -> Any:
-        return join([self.frame.at_rest(y)] + [0 * y[..., :1]] * self.frame.m)
+        return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * self.coords.m)
 
     def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
-        return self.frame.shift(memory[..., : -self.frame.m], memory[..., -self.frame.m :], y), None
+        return self.coords.shift(memory[..., : -self.coords.m], memory[..., -self.coords.m :], y), None
 
     def advance(self, memory: Any, y: Any, u: Any) -> Any:
         return join([self.read(memory, y, None)[0], u])

@@ -17,6 +17,9 @@ from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import Dynamics
 from koetc_learn.training.rollout import Rollout, roll_out
 
+# A run is long enough for the decay rate to take a start down to this share, within these many steps.
+SETTLED, SHORTEST_RUN, LONGEST_RUN = 0.08, 40, 200
+LEAST_ROOM = 0.3  # the operating point may lie at the data's edge. The loop gets this share of their other side there
 STATE_BOUND = 5  # runs are clamped to this multiple of the logged range, so that a lost one stays finite
 
 
@@ -29,7 +32,7 @@ class Outcome(NamedTuple):
     reach: Tensor  # the furthest point, where 1 is the edge of the data
 
 
-class Placed:
+class OnDevice:
     """Knows the device and the precision of training."""
 
     _like: Tensor
@@ -43,33 +46,34 @@ class Placed:
         return lift.evaluator(), controller.policy.converted(self.tensor)
 
 
-class Arena(Placed):
+class Environment(OnDevice):
     """Runs batches (members, ..., d): the first axis chooses the surrogate's member."""
 
     def __init__(self, problem: Problem, linear: Controller, dynamics: Dynamics, like: Tensor) -> None:
-        self.frame, self._dynamics, self._like = problem.frame, dynamics, like
+        self.coords, self._dynamics, self._like = problem.coords, dynamics, like
         statistics, samples = problem.statistics, problem.samples
-        # Long enough for the decay rate to take a start down to 8 %.
-        self.horizon = int(np.clip(2 * math.log(0.08) / min(math.log(problem.alpha), -1e-9), 40, 200))
+        self.horizon = int(
+            np.clip(2 * math.log(SETTLED) / min(math.log(problem.alpha), -1e-9), SHORTEST_RUN, LONGEST_RUN)
+        )
         self.scale, self.noise = self.tensor(statistics.window_scale), self.tensor(statistics.noise)
         self.noisy = bool(statistics.noise.any())
         self._Q, self._R, self._terminal = map(
             self.tensor, (problem.Q, problem.R, linear_cost_to_go(linear, problem.Q, problem.R))
         )
-        self._bound = self.tensor(STATE_BOUND * np.abs(samples.now[:, : self.frame.n]).max(0))
+        self._bound = self.tensor(STATE_BOUND * np.abs(samples.now[:, : self.coords.n]).max(0))
         self._floor = -self._bound
-        points = np.hstack([samples.now[:, : self.frame.n], samples.input])
-        self._faces = self.tensor(_hull_faces(points, self.frame.n))
+        points = np.hstack([samples.now[:, : self.coords.n], samples.input])
+        self._faces = self.tensor(_hull_faces(points, self.coords.n))
 
     def draw_noise(self, steps: int, runs: int, rng: np.random.Generator) -> Tensor | None:
-        return self.noise * self.tensor(rng.normal(size=(steps + 1, runs, self.frame.n))) if self.noisy else None
+        return self.noise * self.tensor(rng.normal(size=(steps + 1, runs, self.coords.n))) if self.noisy else None
 
     def run(self, lift: Map, policy: Policy, start: Tensor, steps: int, noise: Tensor | None) -> Rollout:
         """`start` is (N, d), with N split evenly among the members, or (members, ..., d)."""
-        return roll_out(self._step, self.frame, lift, policy, start, steps, noise)
+        return roll_out(self._step, self.coords, lift, policy, start, steps, noise)
 
     def outcome(self, rollout: Rollout) -> Outcome:
-        x, u, last = rollout.windows[:-1, ..., : self.frame.n], rollout.inputs, rollout.windows[-1]
+        x, u, last = rollout.windows[:-1, ..., : self.coords.n], rollout.inputs, rollout.windows[-1]
         cost = ((x @ self._Q) * x).sum(0).sum(-1) + ((u @ self._R) * u).sum(0).sum(-1) + self.cost_to_go(last)
         # Excursions are smooth, and a look at every other step halves the work.
         reach = (torch.cat([x[::2], u[::2]], -1) @ self._faces).amax(0).amax(-1)
@@ -80,7 +84,7 @@ class Arena(Placed):
         return ((windows @ self._terminal) * windows).sum(-1)
 
     def distance(self, windows: Tensor) -> Tensor:
-        return torch.linalg.vector_norm((windows / self.scale)[..., : self.frame.n], dim=-1)
+        return torch.linalg.vector_norm((windows / self.scale)[..., : self.coords.n], dim=-1)
 
     def _step(self, window: Tensor, u: Tensor) -> Tensor:
         if window.ndim == 2:
@@ -105,5 +109,4 @@ def _hull_faces(points: Array, n: int) -> Array:
     directions = np.hstack([np.eye(len(scale)), principal])
     directions = np.hstack([directions, -directions])
     along = unit @ directions
-    # The operating point may lie at the very edge of the data, and the loop needs room around it.
-    return directions / np.maximum(along.max(0), 0.3 * np.abs(along).max(0) + 1e-9) / scale[:, None]
+    return directions / np.maximum(along.max(0), LEAST_ROOM * np.abs(along).max(0) + 1e-9) / scale[:, None]

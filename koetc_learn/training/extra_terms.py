@@ -1,0 +1,42 @@
+"""The user's own terms of the loss."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koetc_learn.dictionaries.base import Map
+from koetc_learn.errors import ArgumentError
+from koetc_learn.training.learner import Design
+from koetc_learn.training.objective import Objective
+
+
+class Rollouts(NamedTuple):
+    """The short runs of one gradient step, in the user's units, less the operating point or the target."""
+
+    states: Tensor  # (steps, runs, n)
+    inputs: Tensor  # (steps, runs, m)
+    sent: Tensor  # (steps - 1, runs): 0 or 1, with a gradient. The first step always sends, and is left out
+
+
+class DesignView(NamedTuple):
+    """What a function of `Objective.extra` gets. Everything carries gradients."""
+
+    A: Tensor
+    B: Tensor
+    gain: Tensor
+    gamma_star: Tensor
+    lift: Map  # (N, d) -> (N, p), of what the dictionary sees: the state, its window or its estimate
+    rollout: Rollouts
+
+
+def extra_terms(objective: Objective, design: Design, rollouts: Rollouts) -> dict[str, Tensor]:
+    policy, terms = design.policy, {}
+    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.lift, rollouts)
+    for name, function in objective.extra.items():
+        term = function(view)
+        if not torch.is_tensor(term) or term.numel() != 1:
+            got = f"shape {tuple(term.shape)}" if torch.is_tensor(term) else repr(term)
+            raise ArgumentError(f"The extra term {name!r} must be a tensor with one number; got {got}. Try .mean().")
+        terms[name] = term.reshape(()).to(policy.K)
+    return terms

@@ -1,0 +1,147 @@
+"""Each of these fails if one safeguard of the claims or of training is taken out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, linear_log
+
+import koetc_learn as kl
+from koetc_learn.designing.evidence import check_held_out
+from koetc_learn.designing.problem import Problem
+from koetc_learn.studies.judgement import Judgement
+from koetc_learn.studies.protocol import Protocol
+from koetc_learn.training import driver
+from koetc_learn.training.loss import weighted_sum
+
+A, B = np.array([[0.9, 0.2], [0.0, 0.8]]), np.array([[0.0], [1.0]])
+LINEAR = kl.Polynomial(2, 1)
+
+
+@pytest.fixture(scope="module")
+def two_plants():
+    """Every fifth episode, which is held out, comes from another plant."""
+    usual, other = linear_log(A, B, 20, 50), linear_log(A - 0.3 * np.eye(2), B, 20, 50)
+    return kl.Trajectories([(other if k % 5 == 4 else usual).states[k] for k in range(50)], usual.inputs)
+
+
+@pytest.mark.parametrize("method", ["design", "train"])
+def test_the_model_that_is_tested_has_not_seen_the_held_out_data(two_plants, method):
+    controller = getattr(kl, method)(two_plants, LINEAR, 0.7, **(QUICK | {"steps": 0} if method == "train" else {}))
+    x, u = np.array(two_plants.states[4::5]), np.array(two_plants.inputs[4::5])
+    errors = np.sqrt(np.square(x[:, :-1] @ A.T + u @ B.T - x[:, 1:]).mean((0, 1)))
+    expected = 1 - (errors / np.maximum(x[:, :-1].std((0, 1)), x[:, 1:].std((0, 1)))).max()
+    assert controller.info["held_out"]["fit_one_step"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_training_batch_has_no_held_out_sample(two_plants):
+    batch = kl.training_module(two_plants, LINEAR, 0.7).learner.batch
+    now, following = batch.windows[-2:].numpy()
+    np.testing.assert_allclose(following, now @ A.T + batch.inputs[-1].numpy() @ B.T, atol=1e-12)
+
+
+def test_the_held_out_claim_allows_for_the_worst_error_of_the_trigger():
+    data = linear_log(A, B, 20, 50)
+    controller, held_out = kl.design(data, LINEAR, 0.7), Problem.of(data, 0.7).pairs.split()[1]
+    wrong, (z, u, following, _) = (A + 0.02, B), held_out.sample(10**4)
+    w, angles = following - z @ wrong[0].T - u @ B.T, np.linspace(0, 2 * np.pi, 720)[:, None, None]
+
+    def V(z):
+        return ((z @ controller.lyapunov) * z).sum(-1)
+
+    def tolerated(gamma):
+        e = gamma * np.linalg.norm(z, axis=1, keepdims=True) * np.concatenate([np.cos(angles), np.sin(angles)], -1)
+        modelled = z @ A.T + (z + e) @ (B @ controller.gain).T
+        return np.mean((V(modelled + w) - V(modelled)).max(0) <= 0.3 * V(z))
+
+    assert check_held_out(controller, wrong, held_out)["tolerated"] == pytest.approx(
+        tolerated(controller.gamma), abs=0.01
+    )
+
+
+@pytest.mark.parametrize(("tolerated", "fit", "holds"), [(0.95, 0.9, True), (0.95, 0.3, False), (0.85, 0.9, False)])
+def test_the_held_out_claim_needs_both_conditions(controller, tolerated, fit, holds):
+    held_out = {"samples": 100, "tolerated": tolerated, "fit_one_step": fit}
+    assert kl.claims(replace(controller, info={"held_out": held_out})).consistent.holds == holds
+
+
+@pytest.mark.parametrize(("left", "converged"), [(0.14, True), (0.16, False)])
+def test_a_run_has_converged_below_15_percent_of_its_start(controller, left, converged):
+    assert kl.simulate(lambda x, u: x * left**0.1, controller, [1.0, 1.0], 10).converged == converged
+
+
+def judged(module, **changes):
+    design = module.learner()
+    return module.validation.judge(design.lift, replace(design.policy, **changes)).summary()
+
+
+def test_a_design_that_does_not_control_loses_its_runs(pendulum_data):
+    module = kl.training_module(pendulum_data, LINEAR, 0.95)
+    good, idle = judged(module), judged(module, K=torch.zeros(1, 2, dtype=torch.float64))
+    assert good["lost"] < 10 < 500 < idle["lost"]
+    assert idle["score"] > good["score"] + 10
+
+
+def test_stress_shows_a_threshold_that_is_about_to_fail(pendulum_data):
+    def first_failing(**tuning):
+        module = kl.training_module(pendulum_data, LINEAR, 0.95, tuning=kl.Tuning(validation_runs=32, **tuning))
+        return next(gamma for gamma in torch.linspace(0.2, 2, 73).double() if judged(module, gamma=gamma)["lost"])
+
+    assert first_failing() < first_failing(stress=1)
+
+
+@pytest.mark.parametrize("trouble", [{"lost": 3.0}, {"cost": 2.0}, {}], ids=["lost runs", "cost", "no progress"])
+def test_two_bad_validations_lead_back_to_the_best(polynomial_data, monkeypatch, trouble):
+    module = kl.training_module(polynomial_data, LINEAR, 0.7, steps=20, refine=0)
+    judge = module.validation.judge
+
+    def worse_later(*design):
+        scores, changes = judge(*design), {"score": 9.0, "lost": 0.0, "cost": 0.9} | trouble
+        return scores._replace(
+            **{name: torch.tensor([value]) for name, value in changes.items() if module.progress["step"]}
+        )
+
+    monkeypatch.setattr(module.validation, "judge", worse_later)
+    driver.run(module, progress=False)
+    assert torch.equal(module.learner.position(), module.first) == bool(trouble)
+    assert module.progress["safety_weight"] == (2 if trouble else 1)
+
+
+def test_training_warns_when_even_the_baseline_fails(pendulum_data):
+    controller = kl.train(pendulum_data, LINEAR, 0.95, input_limits=(-1, 1), **QUICK | {"steps": 0})
+    assert any("the linear baseline loses" in warning for warning in controller.warnings)
+
+
+def test_training_warns_of_lost_runs(pendulum_data):
+    never = kl.train(pendulum_data, LINEAR, 0.95, trigger="periodic", period=60, **QUICK | {"steps": 0})
+    assert any("validation runs that the linear baseline saves" in warning for warning in never.warnings)
+
+
+@pytest.mark.parametrize("name", ["decay", "coverage"])
+def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, name):
+    module = kl.training_module(pendulum_data, LINEAR, 0.95)
+
+    def loss(share):
+        design = module.learner()
+        design = replace(design, policy=replace(design.policy, K=share * design.policy.K.detach()))
+        terms = module.loss.terms(design, module.late, np.random.default_rng(0))[0]
+        alone = {key: term * (key == name) for key, term in terms.items()}
+        return weighted_sum(alone, kl.Objective(), design.policy, torch.tensor(0.0), 1)
+
+    weak = torch.tensor(-0.5, dtype=torch.float64, requires_grad=True)
+    assert loss(weak) > 3 * loss(1.0) + 0.05
+    assert torch.autograd.grad(loss(weak), weak)[0] < 0
+
+
+def test_the_verdict_follows_the_runs_and_the_claims():
+    plant = kl.make_plant("linear")
+    data, protocol = kl.collect(plant), Protocol(plant, starts=10)
+    problem, controller = Problem.of(data, 0.9, Q=1, R=0.1), kl.design(data, LINEAR, 0.9, Q=1, R=0.1)
+    cases = {
+        "good": [(controller, protocol)],
+        "caution": [(controller, Protocol(starts=10)), (replace(controller, heartbeat=1), protocol)],
+        "bad": [(replace(controller, deadband=1e3), protocol)],
+    }
+    for level, pairs in cases.items():
+        assert {Judgement(*pair, problem).verdict().level for pair in pairs} == {level}
