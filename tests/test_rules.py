@@ -179,6 +179,24 @@ def test_bad_rules(options, words):
         linear_design(TWO_LAGS.log(500), observer=None, **options)
 
 
+@pytest.mark.parametrize(
+    ("compare", "words"),
+    [
+        (lambda now: (now.input**2, 1.0), "gave shape"),
+        (lambda now: ((now.input**2).sum(), 1.0), "gave shape"),
+        (lambda now: (np.linalg.norm(now.error, axis=-1), 1.0), "failed on a batch of tensors"),
+        (lambda now: (now.lyapunov(now.z), 1.0), "uses_lyapunov"),
+    ],
+)
+def test_a_faulty_trigger_is_named(compare, words):
+    class Faulty(kl.Trigger):
+        def compare(self, now):
+            return compare(now)
+
+    with pytest.raises(kl.KoetcError, match=words):
+        kl.train(linear_log(A, B, 15), kl.Polynomial(3, 1), 0.9, trigger=Faulty(), **QUICK)
+
+
 def test_a_file_cannot_import_a_trigger(tmp_path, monkeypatch):
     linear(SendOnDelta(0.3)).save(tmp_path / "c.safetensors")
     monkeypatch.delitem(kl.Trigger.known, "custom:SendOnDelta")

@@ -145,3 +145,10 @@ def test_the_verdict_follows_the_runs_and_the_claims():
     }
     for level, pairs in cases.items():
         assert {Judgement(*pair, problem).verdict().level for pair in pairs} == {level}
+
+
+def test_a_refit_that_scores_a_little_worse_is_never_worse_than_the_start(polynomial_data, monkeypatch):
+    module = kl.training_module(polynomial_data, LINEAR, 0.7, steps=0, refine=0)
+    scores, judge = iter([0.0, 0.05, 0.5]), module.validation.judge_controller
+    monkeypatch.setattr(module.validation, "judge_controller", lambda one: judge(one) | {"score": next(scores)})
+    assert module.controller().info["training"]["result"]["score"] == 0

@@ -13,6 +13,7 @@ from helpers import DICTIONARIES, ROOT
 import koetc_learn as kl
 from koetc_learn._support import tensor_files
 
+FIXTURES_2 = ROOT / "tests/fixtures/format_2"
 FIXTURES = ROOT / "tests/fixtures/format_1"
 
 
@@ -55,6 +56,26 @@ def test_released_controllers_give_their_recorded_outputs(name):
         kl.simulate(None, controller, recorded["x"][0], 3).states[-1], recorded["surrogate"], rtol=1e-9
     )
     assert kl.claims(controller).certified.holds
+
+
+@pytest.mark.parametrize("name", json.loads((FIXTURES_2 / "recorded.json").read_text()))
+def test_controllers_of_format_2_give_their_recorded_outputs(name):
+    recorded = json.loads((FIXTURES_2 / "recorded.json").read_text())[name]
+    controller = kl.load(FIXTURES_2 / f"{name}.safetensors")
+    loop = controller.runtime()
+    inputs, sent = zip(*(loop.step(x, recorded["setpoint"]) for x in recorded["x"]), strict=True)
+    assert list(sent) == recorded["sent"]
+    np.testing.assert_allclose(inputs, recorded["u"], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(kl.simulate(None, controller, recorded["x"][0], 9).states[-1], recorded["surrogate"])
+
+
+def test_the_checkpoint_of_format_2_resumes(tmp_path):
+    shutil.copy(FIXTURES_2 / "checkpoint.safetensors", tmp_path)
+    with np.load(FIXTURES_2 / "checkpoint_data.npz") as log:
+        data = kl.Trajectories(log["states"], log["inputs"])
+    options = {"observer": 2, "track": [0], "steps": 4, "refine": 0, "progress": False}
+    controller = kl.train(data, kl.Autoencoder(1, 2, [4]), 0.7, out=tmp_path, resume=True, **options)
+    assert [entry["step"] for entry in controller.info["training"]["history"]] == [0, 2, 4]
 
 
 def test_the_released_checkpoint_resumes(tmp_path):

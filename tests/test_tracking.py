@@ -280,3 +280,24 @@ def test_the_report_of_a_log(tmp_path):
     assert errors[-1] > 1.5
     assert main(["simulate", f"controller={tmp_path}", f"out={tmp_path / 'again'}"]) == 0
     assert json.loads((tmp_path / "again/metrics.json").read_text())["sent"] == result["sent"]
+
+
+def test_validation_loses_the_runs_of_a_loop_that_falls_silent():
+    module = kl.training_module(UNSTABLE.log(feedback=pd_feedback, noise=0.002), kl.Polynomial(1, 1), 0.8, observer=2)
+    design = module.learner()
+    silent = replace(design.policy, deadband=1e6 * design.policy.deadband)
+    lost = [module.validation.judge(design.lift, policy).summary()["lost"] for policy in (design.policy, silent)]
+    assert lost[0] == 0 < 100 < lost[1]
+
+
+def test_unseen_pushes_keep_the_filter_from_ignoring_its_measurements():
+    module = kl.training_module(TWO_LAGS.log(noise=0), kl.Polynomial(1, 1), 0.7, observer=2)
+    design, found = module.learner(), module.learner.problem.estimation
+    deaf = found.retuned(1e-6, 1e-6).observer.converted(torch.tensor)
+    errors = [
+        module.validation.judge(
+            design.lift, design.policy.periodic(1).converted(torch.as_tensor), observer=one
+        ).summary()["error"]
+        for one in (None, deaf)
+    ]
+    assert errors[1] > errors[0] * 1.002

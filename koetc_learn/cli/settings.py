@@ -44,7 +44,8 @@ _PROBLEM = (
 
 
 def picked(settings: Settings, keys: Iterable[str]) -> Settings:
-    return {key: settings[key] for key in keys}
+    """Those of the keys that are there: a user's own config may be older than some."""
+    return {key: settings[key] for key in keys if key in settings}
 
 
 def protocol_of(settings: Settings) -> Protocol:

@@ -24,7 +24,7 @@ from koetc_learn.training.setup import prepare
 
 
 def schedule_of(settings: Settings) -> Schedule:
-    given = settings["trainer"] | {"seed": settings["seed"], "tuning": Tuning(**settings["tuning"])}
+    given = settings["trainer"] | {"seed": settings["seed"], "tuning": Tuning(**settings.get("tuning", {}))}
     return Schedule(**picked(given, (field.name for field in fields(Schedule))))
 
 
@@ -46,8 +46,8 @@ def run(settings: Settings, out: Path) -> str:
             dictionary_of(settings, problem.logged.coords.n),
             protocol.plant if settings["through_plant"] else None,
         )
-        loggers = driver.make_loggers(out, trainer["tensorboard"], built_all("logger", trainer["logger"]))
-        callbacks = driver.checked_callbacks(built_all("callback", trainer["callbacks"]))
+        loggers = driver.make_loggers(out, trainer["tensorboard"], built_all("logger", trainer.get("logger")))
+        callbacks = driver.checked_callbacks(built_all("callback", trainer.get("callbacks")))
         module = prepare(problem, dictionary, objective_of(settings), schedule_of(settings), plant)
         if settings["resume"]:
             load_checkpoint(module, out / "checkpoint.safetensors")

@@ -26,6 +26,10 @@ class Rule(Rebuildable):
     loss_weights: ClassVar[Mapping[str, float]] = {}
 
     @classmethod
+    def built_in(cls) -> bool:
+        return super().built_in() and "name" in vars(cls)
+
+    @classmethod
     def kind(cls) -> str:
         return cls.name if cls.built_in() else super().kind()
 

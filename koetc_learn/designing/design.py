@@ -10,6 +10,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.devices import Device, cpu_default, threads
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.rule_check import check_rules
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import check_held_out, with_evidence
@@ -114,7 +115,7 @@ def solve(
     controller, residual = problem.controller(model.lift, certificate), model.residual(A, B)
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
-    controller.runtime().step(controller.coords.state)  # a fault in a user's trigger or hold should show now
+    check_rules(controller.policy)
     held_out, doubts = None, []
     if lifted_fit.has_full_rank(model.training_table, model.p + problem.coords.m):
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)

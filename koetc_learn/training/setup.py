@@ -12,6 +12,7 @@ from torch import Tensor
 from koetc_learn._support.devices import CPU, widest_float
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.rule_check import check_rules
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
@@ -49,6 +50,8 @@ def prepare(
 
     linear = linear_baseline(problem, scale=True)
     problem = replace(problem, trigger=problem.trigger.adapted(linear.policy, problem.hold, linear.info["residual"]))
+    for with_gradients in (False, True):
+        check_rules(replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger).policy, with_gradients)
     gamma_cap = (
         max(schedule.tuning.gamma_cap, 0 if problem.estimation else linear.gamma) if objective.safeguards else math.inf
     )
