@@ -44,7 +44,7 @@ def test_the_training_batch_has_no_held_out_sample(two_plants):
 def test_the_held_out_claim_allows_for_the_worst_error_of_the_trigger():
     data = linear_log(A, B, 20, 50)
     controller, held_out = kl.design(data, LINEAR, 0.7), Problem.of(data, 0.7).pairs.split()[1]
-    wrong, (z, u, following, _) = (A + 0.02, B), held_out.sample(10**4)
+    wrong, (z, u, following, _) = (A - 0.1, B), held_out.sample(10**4)
     w, angles = following - z @ wrong[0].T - u @ B.T, np.linspace(0, 2 * np.pi, 720)[:, None, None]
 
     def V(z):
@@ -55,6 +55,7 @@ def test_the_held_out_claim_allows_for_the_worst_error_of_the_trigger():
         modelled = z @ A.T + (z + e) @ (B @ controller.gain).T
         return np.mean((V(modelled + w) - V(modelled)).max(0) <= 0.3 * V(z))
 
+    assert tolerated(controller.gamma) < tolerated(0) - 0.1
     assert check_held_out(controller, wrong, held_out)["tolerated"] == pytest.approx(
         tolerated(controller.gamma), abs=0.01
     )

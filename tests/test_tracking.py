@@ -300,4 +300,4 @@ def test_unseen_pushes_keep_the_filter_from_ignoring_its_measurements():
         ).summary()["error"]
         for one in (None, deaf)
     ]
-    assert errors[1] > errors[0] * 1.002
+    assert errors[1] > errors[0] * 1.03

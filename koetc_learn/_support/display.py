@@ -6,7 +6,7 @@ from typing import Any
 
 
 def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
-    style = 'style="text-align:left;vertical-align:top"'
+    style = 'style="text-align:left;vertical-align:top;padding:2px 8px"'
     cells = "".join(
         f"<tr><th {style}>{escape(name)}</th><td {style}>{escape(str(value))}</td></tr>" for name, value in rows
     )
