@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,11 @@ class Feedback:
     holding_error: Any  # None without tracking; see the function of this name
     S: Any  # None unless the trigger uses V
 
-    @property
+    @cached_property
     def p(self) -> int:
         return self.K.shape[-1]
 
-    @property
+    @cached_property
     def width(self) -> int:
         """Of the signal."""
         return self.p + (0 if self.holding_error is None else self.K.shape[-2])

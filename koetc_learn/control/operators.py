@@ -15,6 +15,10 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
 
 
+def as_number(sent: Any, like: Any) -> Any:
+    return sent.astype(like.dtype) if isinstance(sent, (np.ndarray, np.bool_)) else sent.to(like.dtype)
+
+
 def squared(vectors: Any) -> Any:
     """The squared norm along the last axis."""
     return (vectors * vectors).sum(-1)

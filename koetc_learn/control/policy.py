@@ -11,7 +11,7 @@ import numpy as np
 
 from koetc_learn.control.feedback import Feedback, holding_error
 from koetc_learn.control.holds.base import Held, Hold
-from koetc_learn.control.operators import select
+from koetc_learn.control.operators import as_number, select
 from koetc_learn.control.triggers.base import Instant, Trigger
 from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.coordinates import join
@@ -69,23 +69,21 @@ class Policy(Feedback):
         gate = sent if soften is None else soften(sent, error, threshold)
         switch = gate if self.hold.switch_gradient else sent
         if self.trigger.state_size:
-            state = self.trigger.update(now, _number(switch, silence), error, threshold)
+            state = self.trigger.update(now, as_number(switch, silence), error, threshold)
         u, held = self.act(switch, signal, held)
         return Decision(gate, u, Memory(held, state, silence * ~sent + 1), error, threshold)
 
     def act(self, sent: Any, signal: Any, held: Any) -> tuple[Any, Any]:
         """The input, and what is held for the next step. Both ends of the link run this."""
-        signal = select(sent[..., None], signal, self._signal(held))
-        u, holding, remembers = self.input(signal), self.parts(signal)[1], held.shape[-1] > self.width
-        now = Held(self, signal, u, _number(sent, u), held[..., self.width :])
-        parts = [self.hold.advance(now), *([] if holding is None else [holding])]
-        if remembers:
+        # A single decision stays a scalar, for which `select` is a plain branch.
+        signal = select(sent[..., None] if sent.ndim else sent, signal, self._signal(held))
+        now = Held(self, signal, self.input(signal), sent, held)
+        parts = [self.hold.advance(now)]
+        if self.holding_error is not None:
+            parts.append(signal[..., self.p :])
+        if held.shape[-1] > self.width:
             parts.append(self.hold.update(now))
-        return u, parts[0] if len(parts) == 1 else join(parts)
+        return now.input, parts[0] if len(parts) == 1 else join(parts)
 
     def _signal(self, held: Any) -> Any:
         return held if held.shape[-1] == self.width else held[..., : self.width]
-
-
-def _number(sent: Any, like: Any) -> Any:
-    return sent.astype(like.dtype) if isinstance(sent, (np.ndarray, np.bool_)) else sent.to(like.dtype)

@@ -70,6 +70,8 @@ class DelayWindow:
         return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * self.coords.m)
 
     def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
+        if not self.coords.delays:
+            return y, None
         return self.coords.shift(memory[..., : -self.coords.m], memory[..., -self.coords.m :], y), None
 
     def advance(self, memory: Any, y: Any, u: Any) -> Any:

@@ -5,19 +5,30 @@ from typing import Any, ClassVar
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.feedback import Feedback
+from koetc_learn.control.operators import as_number
 from koetc_learn.control.rule import Rule
 from koetc_learn.errors import ArgumentError
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Held:
     """What both ends know once the input of a step has been applied."""
 
     feedback: Feedback  # A, B, K, alpha
     signal: Any
     input: Any  # (..., m), as a deviation from the operating input, after the limits
-    sent: Any  # (...): 1 if `z` has just arrived, else 0
-    state: Any  # (..., state_size): the hold's own, zero at first
+    decision: Any
+    held: Any
+
+    @property
+    def sent(self) -> Any:
+        """(...): 1 if `z` has just arrived, else 0."""
+        return as_number(self.decision, self.input)
+
+    @property
+    def state(self) -> Any:
+        """(..., state_size): the hold's own, zero at first."""
+        return self.held[..., self.feedback.width :]
 
     @property
     def z(self) -> Any:

@@ -9,7 +9,7 @@ from koetc_learn.control.rule import Rule
 from koetc_learn.errors import ArgumentError
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Instant:
     """One sampling instant, before the decision. Inputs are deviations from the operating input, after the limits."""
 
