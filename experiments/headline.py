@@ -1,7 +1,6 @@
-"""Join the `headline` ablations of the four benchmark plants into the tables and plot of docs/benchmarks.md.
+"""Join the ablations of the eight benchmark plants into the tables and the plot of docs/benchmarks.md.
 
-koetc ablate launcher=joblib experiment=headline plant=slow_manifold,polynomial,pendulum,duffing out=OUT
-python experiments/headline.py OUT
+python experiments/headline.py OUT    # OUT holds the folders headline and attribution, with a folder for each plant
 """
 
 import json
@@ -13,10 +12,19 @@ from omegaconf import OmegaConf
 
 from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.tables import as_markdown
-from koetc_learn.studies.ablation_plot import add_legend, draw_tradeoff, periodic_curves
-from koetc_learn.studies.ablation_records import by_cell, values
+from koetc_learn.studies.ablation_plot import draw_ablation
+from koetc_learn.studies.ablation_records import by_cell, lost, medians, ratios, values
 
-PLANTS = ("slow_manifold", "polynomial", "pendulum", "duffing")
+PLANTS = (
+    "slow_manifold",
+    "polynomial",
+    "pendulum",
+    "duffing",
+    "backstepping",
+    "cascade",
+    "stiff_van_der_pol",
+    "lorenz",
+)
 
 
 def records_of(folder: Path) -> list[dict]:
@@ -25,34 +33,56 @@ def records_of(folder: Path) -> list[dict]:
     return sorted(found, key=lambda record: order.index(record["cell"]))
 
 
-def medians(seeds: list[dict], relative: bool = False) -> list[float]:
-    return [float(np.median(values(seeds, name, relative))) for name in ("sent", "cost")]
+def geometric_mean(rows) -> np.ndarray:
+    return np.exp(np.log(rows).mean(0))
+
+
+def summary(plants: list[list[dict]], title: str) -> str:
+    """Medians over seeds of the ratios to the baseline: each plant's messages, and the means over the plants."""
+    cells = [by_cell(records) for records in plants]
+    rows = [[title, *PLANTS, "Messages", "Settling", "Cost", "Bytes", "Lost", "Seeds apart"]]
+    for name in cells[0]:
+        seeds = [plant[name] for plant in cells]
+        middle = np.array([medians(one) for one in seeds])
+        size = geometric_mean([np.median(values(one, "bytes") / values(one, "bytes", True)) for one in seeds])
+        apart = geometric_mean([ratios(one)[:, 0].max() / ratios(one)[:, 0].min() for one in seeds]) - 1
+        losses = "{:.0f} ({:.0f})".format(*(sum(lost(one, base).sum() for one in seeds) for base in (False, True)))
+        means = (f"{mean:.3f}" for mean in (*geometric_mean(middle), size))
+        rows.append([name, *(f"{ratio:.3f}" for ratio in middle[:, 0]), *means, losses, f"{apart:.0%}"])
+    return as_markdown(rows)
+
+
+def rivals(plants: list[list[dict]], cell: str) -> str:
+    """A plant on which a rival has no setting that keeps pace counts as the baseline."""
+    records = [next(record for record in by_cell(one)[cell] if record["rival_curves"]) for one in plants]
+    rows = [[f"Rivals of '{cell}'", *PLANTS, "Messages", "Settling", "Cost"]]
+    for name in records[0]["rival_curves"]:
+        found = [record["rivals"].get(name, record["baseline"]) for record in records]
+        relative = np.array(
+            [[point[key] / record["baseline"][key] for key in ("messages", "settling", "cost")]
+             for point, record in zip(found, records, strict=True)]
+        )  # fmt: skip
+        rows.append([name, *(f"{ratio:.2f}" for ratio in (*relative[:, 0], *geometric_mean(relative)))])
+    return as_markdown(rows)
 
 
 def main(out: Path) -> None:
-    records = [records_of(out / f"plant={plant}") for plant in PLANTS]
-    cells = [by_cell(one) for one in records]
-    rows = [["Sent / cost", *PLANTS, "Against the baseline", "Runs lost"]]
-    for name in cells[0]:
-        ratios = np.exp(np.log([medians(plant[name], relative=True) for plant in cells]).mean(0))
-        lost = sum(run["runs"] - run["converged"] for plant in cells for run in plant[name])
-        results = ("{:.3f} / {:.3g}".format(*medians(plant[name])) for plant in cells)
-        rows.append([name, *results, "{:.3f} / {:.2f}".format(*ratios), lost])
-    print(as_markdown(rows))
+    headline, attribution = (
+        [records_of(next((out / study).glob(f"*{plant}"))) for plant in PLANTS] for study in ("headline", "attribution")
+    )
+    print(summary(headline, "Three seeds"))
+    first_seed = [
+        [record for record in one + more if record["seed"] == 0]
+        for one, more in zip(headline, attribution, strict=True)
+    ]
+    print(summary(first_seed, "Seed 0"))
+    for cell in ("static", "Lyapunov", "predictive"):
+        print(rivals(headline, cell))
 
-    rows = [["Periodic, at the learned cell's rate or the nearest that loses no run", *PLANTS]]
-    for name in (name for name in cells[0] if name.startswith("learned")):
-        nearest = []
-        for plant in cells:
-            (curve,) = periodic_curves(plant[name]).values()
-            nearest.append(curve[np.abs(np.log(curve[:, 0] / medians(plant[name])[0])).argmin()])
-        rows.append([name, *("{:.3f} / {:.3g}".format(*point) for point in nearest)])
-    print(as_markdown(rows))
-
-    figure, axes = figures.new_figure(2, 2, (12, 7.5))
-    for panel, plant, one in zip(axes, PLANTS, records, strict=True):
-        draw_tradeoff(panel, [record for record in one if not record["noise"] and not record["disturbance"]], plant)
-    add_legend(figure, axes[-1])
+    figure, axes = figures.new_figure(2, 4, (15, 7))
+    for panel, plant, records in zip(axes, PLANTS, headline, strict=True):
+        draw_ablation(panel, [record for record in records if not record["noisy"]], plant)
+    figures.add_legend(figure, axes[2])
     figures.save(figure, out / "tradeoff.png")
 
 

@@ -20,7 +20,8 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
 from koetc_learn.evaluation.tables import as_markdown
 from koetc_learn.studies.operation_judgement import LEEWAY
-from koetc_learn.studies.protocol import PERIODS
+
+PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75)
 
 
 def settings(model: Model, hold: str) -> dict[str, Any]:

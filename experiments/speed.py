@@ -144,7 +144,7 @@ def step() -> None:
         module = kl.training_module(long_log(samples), kl.Autoencoder(2), 0.95)
 
         def one_step(module=module) -> None:
-            terms, _ = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
+            terms, _ = module.loss.terms(module.learner(), module.carried, np.random.default_rng(0))
             sum(terms.values()).backward()
 
         print(f"{samples} samples: {seconds(one_step, repeats=30)[0] * 1e3:.0f} ms a training step")

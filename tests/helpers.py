@@ -14,7 +14,7 @@ from koetc_learn.plants.plant import library, runge_kutta
 ROOT = Path(__file__).parents[1]
 EXACT = [[1, 0], [0, 1], [2, 0]]
 MANIFOLD_A, MANIFOLD_B = np.array([[0.6, 0, 0], [0, 1.2, -0.84], [0, 0, 0.36]]), np.array([[0.0], [1], [0]])
-QUICK = {"steps": 10, "refine": 0, "progress": False}
+QUICK = {"steps": 10, "refine": 0, "progress": False, "tuning": kl.Tuning(feature_steps=20, validation_runs=64)}
 
 
 class Cosine(kl.Dictionary):

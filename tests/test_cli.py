@@ -21,7 +21,7 @@ from koetc_learn.cli.main import COMMANDS, main
 from koetc_learn.evaluation.tables import as_csv
 from koetc_learn.training.schedule import Schedule
 
-TINY = ["plant=polynomial", "trainer.steps=1", "trainer.refine=0", "evaluation.starts=10"]
+TINY = ["plant=polynomial", "trainer.steps=1", "trainer.refine=0", "evaluation.starts=10", "tuning.feature_steps=5"]
 
 
 @pytest.fixture(autouse=True)
@@ -43,13 +43,14 @@ def test_the_main_job(tmp_path):
     summary = in_new_process("train", "plant=pendulum", "dictionary=autoencoder", "out=run")
     result = metrics(tmp_path / "run")
     assert (result["converged"], result["trained_on"]) == (200, "data")
-    assert result["sent"] <= 0.3
+    assert result["messages"] < 0.7 * result["baseline"]["messages"]
+    assert result["settling"] < 1.15 * result["baseline"]["settling"]
     assert result["cost"] < result["baseline"]["cost"]
     assert all(word in summary for word in ("γ*", "baseline", "Certified", "Consistent", "Observed", "Files in run"))
     assert OmegaConf.load("run/config.yaml").alpha == 0.95
-    assert (tmp_path / "run/report.html").read_text("utf-8").count("data:image/png") == 3
+    assert (tmp_path / "run/report.html").read_text("utf-8").count("data:image/png") == 4
     in_new_process("simulate", "controller=run/controller.safetensors", "plant=pendulum", "out=again")
-    assert all(metrics(tmp_path / "again")[name] == result[name] for name in ("sent", "cost", "gamma_star"))
+    assert all(metrics(tmp_path / "again")[name] == result[name] for name in ("sent", "messages", "cost", "gamma_star"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["again", "run"]
 
 
@@ -182,6 +183,7 @@ def test_an_ablation_resumes_and_explains_infeasible_cells(tmp_path, monkeypatch
     table = pd.read_csv("sweep/results.csv").set_index(["cell", "seed"])
     assert "uncontrollable mode" in table.problem["too fast", 0]
     assert table.sent["base", 1] == table.baseline_sent["base", 1]
+    assert table.messages["base", 1] == table.baseline_messages["base", 1]
     assert kl.load(f"sweep/{table.controller['learned', 1]}").gamma_star == pytest.approx(
         table.gamma_star["learned", 1]
     )

@@ -38,9 +38,9 @@ def test_a_whole_training_step_stays_on_the_device(polynomial_data, name, hold):
     environment._dynamics = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta").evaluator()
     for holder in (environment, module.loss):
         vars(holder).update({key: value.to("meta") for key, value in vars(holder).items() if torch.is_tensor(value)})
-    terms, late = module.loss.terms(module.learner(), module.late, np.random.default_rng(0))
+    terms, carried = module.loss.terms(module.learner(), module.carried, np.random.default_rng(0))
     (sum(terms.values()) + module.learner.penalty()).backward()
-    assert late.is_meta
+    assert carried.is_meta
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 
 

@@ -48,9 +48,9 @@ class TestContract:
         assert kl.simulate("polynomial", controller, [0.5, -0.5], 60).converged
 
     @pytest.mark.parametrize("backend", ["torch", "cvxpylayers"])
-    def test_is_learned_on_a_copy(self, dictionary, backend, polynomial_data):
+    def test_is_learned_on_a_copy(self, dictionary, backend, pendulum_data):
         before = copy.deepcopy(dictionary.state_dict())
-        controller = kl.train(polynomial_data, dictionary, 0.7, Q=1, R=0.1, backend=backend, **QUICK)
+        controller = kl.train(pendulum_data, dictionary, 0.95, Q=1, R=0.1, backend=backend, **QUICK)
         record = controller.info["training"]
         assert record["result"]["score"] < record["start"]["score"]
         assert record["steps_taken_back"] == 0

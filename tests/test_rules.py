@@ -218,3 +218,14 @@ def test_a_users_rules_on_the_command_line_and_in_an_ablation(tmp_path):
     records = [json.loads(path.read_text()) for path in tmp_path.glob("ablation/cells/*/result.json")]
     assert {(one["trigger"], one["certified"]) for one in records} == {("SendOnDelta", False), ("lyapunov", True)}
     assert "1 of the 2" in (tmp_path / "ablation/report.html").read_text("utf-8")
+
+
+def test_a_trigger_that_gives_nan_does_not_fall_silent(polynomial_data):
+    class Fragile(kl.Trigger):
+        def compare(self, now):
+            return (now.error**2).sum(-1), (1e4 - (now.z**2).sum(-1)) ** 0.5
+
+    loop = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7, trigger=Fragile()).runtime()
+    loop.step([0.5, 0.5])
+    with np.errstate(invalid="ignore"), pytest.raises(kl.KoetcError, match="compare gave NaN"):
+        loop.step([500.0, 0.0])

@@ -13,7 +13,7 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.studies.judgement import Judgement
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.training import driver
-from koetc_learn.training.loss import weighted_sum
+from koetc_learn.training.weights import weighted_sum
 
 A, B = np.array([[0.9, 0.2], [0.0, 0.8]]), np.array([[0.0], [1.0]])
 LINEAR = kl.Polynomial(2, 1)
@@ -119,14 +119,14 @@ def test_training_warns_of_lost_runs(pendulum_data):
     assert any("validation runs that the linear baseline saves" in warning for warning in never.warnings)
 
 
-@pytest.mark.parametrize("name", ["decay", "coverage"])
+@pytest.mark.parametrize("name", ["settling", "coverage"])
 def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, name):
     module = kl.training_module(pendulum_data, LINEAR, 0.95)
 
     def loss(share):
         design = module.learner()
         design = replace(design, policy=replace(design.policy, K=share * design.policy.K.detach()))
-        terms = module.loss.terms(design, module.late, np.random.default_rng(0))[0]
+        terms = module.loss.terms(design, module.carried, np.random.default_rng(0))[0]
         alone = {key: term * (key == name) for key, term in terms.items()}
         return weighted_sum(alone, kl.Objective(), design.policy, torch.tensor(0.0), 1)
 
@@ -137,7 +137,7 @@ def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, nam
 
 def test_the_verdict_follows_the_runs_and_the_claims():
     plant = kl.make_plant("linear")
-    data, protocol = kl.collect(plant), Protocol(plant, starts=10)
+    data, protocol = kl.collect(plant), Protocol(plant, starts=10, steps=40)
     problem, controller = Problem.of(data, 0.9, Q=1, R=0.1), kl.design(data, LINEAR, 0.9, Q=1, R=0.1)
     cases = {
         "good": [(controller, protocol)],

@@ -83,9 +83,11 @@ def test_the_released_checkpoint_resumes(tmp_path):
     with np.load(FIXTURES / "checkpoint_data.npz") as log:
         data, best_gain = kl.Trajectories(log["states"], log["inputs"]), log["gain"]
     options = {"refine": 0, "out": tmp_path, "resume": True, "progress": False}
-    np.testing.assert_allclose(
-        kl.train(data, kl.Autoencoder(2, 2, [4]), 0.7, steps=10, **options).gain, best_gain, rtol=1e-4
+    as_stored = kl.train(
+        data, kl.Autoencoder(2, 2, [4]), 0.7, steps=10, objective=kl.Objective(safeguards=False), **options
     )
+    np.testing.assert_allclose(as_stored.gain, best_gain, rtol=1e-4)
+    shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
     history = kl.train(data, kl.Autoencoder(2, 2, [4]), 0.7, steps=20, **options).info["training"]["history"]
     assert [entry["step"] for entry in history] == [0, 10, 20]
 

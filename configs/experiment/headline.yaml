@@ -1,13 +1,9 @@
 # @package _global_
-# The cells behind the table in docs/benchmarks.md.
+# The cells behind the first table of docs/benchmarks.md. The torch backend gives the same numbers sooner.
 cells:
-  - {name: "baseline", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 1}}
-  - {name: "degree 3, fixed", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 3}}
-  - {name: "linear, dynamic trigger", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 1}, trigger: dynamic}
-  - {name: "linear, predictive hold", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 1}, hold: predictive}
-  - {name: "learned", method: learned}
-  - {name: "learned, dynamic trigger", method: learned, trigger: dynamic}
-  - {name: "learned, Lyapunov trigger", method: learned, trigger: lyapunov}
-  - {name: "learned, predictive hold", method: learned, hold: predictive}
-  - {name: "learned, noise", method: learned, noise: 0.01}
-  - {name: "learned, predictive hold, disturbance", method: learned, hold: predictive, disturbance: 0.002}
+  - {name: "static", method: learned}
+  - {name: "Lyapunov", method: learned, trigger: lyapunov}
+  - {name: "predictive", method: learned, hold: predictive}
+  - {name: "static, linear lift", method: learned, dictionary: &linear {_target_: koetc_learn.Polynomial, degree: 1}, backend: torch}
+  - {name: "predictive, linear lift", method: learned, dictionary: *linear, hold: predictive, backend: torch}
+  - {name: "static, noise", method: learned, noise: 0.01}

@@ -6,3 +6,4 @@ tuning:
   validation_runs: 192
   stress: 1.2
   population: 20
+  feature_steps: 200

@@ -13,6 +13,7 @@ from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.tables import as_text
 from koetc_learn.studies.ablation import Cell, finished, run_cell
+from koetc_learn.studies.ablation_records import Record, lost
 from koetc_learn.studies.ablation_summary import write_summary
 
 _SWEEP_KEYS = ("out", "cells", "seeds", "shard", "shards")
@@ -25,14 +26,14 @@ def run(settings: Settings, out: Path) -> str:
     if not settings.get("cells") or not isinstance(settings["seeds"], list) or not settings["seeds"]:
         raise ArgumentError("An ablation needs an experiment with cells, and a list such as seeds=[0,1,2].")
     seeds = [settings["seed"] + checks.whole("Each of seeds", seed) for seed in settings["seeds"]]
-    cells = [_cell(settings, entry, seed) for entry in settings["cells"] for seed in seeds]
+    cells = [_cell(settings, entry, seed, seed == seeds[0]) for entry in settings["cells"] for seed in seeds]
     if len({(cell.name, cell.schedule.seed) for cell in cells}) < len(cells):
         raise ArgumentError("Two cells have the same name, or a seed is listed twice.")
     try:
         for index, cell in list(enumerate(cells))[shard::shards]:
             known = bool(finished([cell], out))
             record = run_cell(cell, out)
-            result = record["problem"] or f"sent {record['sent']:.1%}, {record['converged']}/{record['runs']} converged"
+            result = record["problem"] or _in_short(record)
             print(
                 f"[{index + 1}/{len(cells)}] {cell.name}, seed {record['seed']}: {result}{' (done before)' * known}",
                 file=sys.stderr,
@@ -49,7 +50,12 @@ def run(settings: Settings, out: Path) -> str:
     return "\n".join([verdict.text, "", as_text([row[:-1] for row in table]), *notes, "", files])
 
 
-def _cell(settings: Settings, entry: Settings, seed: int) -> Cell:
+def _in_short(record: Record) -> str:
+    spent = f"steady rate {record['steady_rate']:.1%}" if record["noisy"] else f"{record['messages']:.1f} messages"
+    return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs lost"
+
+
+def _cell(settings: Settings, entry: Settings, seed: int, with_rivals: bool) -> Cell:
     changes = {key: value for key, value in entry.items() if key not in ("name", "method")}
     if "name" not in entry:
         raise ArgumentError(f"Each cell needs a name, got {entry}.")
@@ -66,5 +72,5 @@ def _cell(settings: Settings, entry: Settings, seed: int) -> Cell:
     return Cell(
         str(entry["name"]), entry.get("method", "learned"), merged, protocol, partial(problem_of, merged, protocol),
         dictionary_of(merged, protocol.plant.outputs), objective_of(merged), schedule_of(merged),
-        picked(merged, ("gain", "gamma", "scale")), merged["through_plant"],
+        picked(merged, ("gain", "gamma", "scale")), merged["through_plant"], with_rivals,
     )  # fmt: skip

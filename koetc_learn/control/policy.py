@@ -58,32 +58,42 @@ class Policy(Feedback):
         """Time-triggered: only the heartbeat transmits, and the error is still on record."""
         return replace(self, deadband=np.inf, trigger=StaticTrigger(), heartbeat=period)
 
-    def step(self, signal: Any, memory: Memory, soften: Callable[..., Any] | None = None) -> Decision:
-        """Training passes `soften(sent, error, threshold)`, which gives the decision a gradient."""
+    def step(
+        self, signal: Any, memory: Memory, soften: Callable[..., Any] | None = None, jitter: Any = None
+    ) -> Decision:
+        """Training passes `soften(sent, error, threshold)`, which gives the decision a gradient.
+
+        To explore, it passes `jitter`: a factor on the threshold, and what to add to the input.
+        """
         held, state, silence = memory
         now = Instant(self, signal, self._signal(held), state, silence)
         error, threshold = self.trigger.compare(now)
-        sent = (error > threshold) | (silence == 0)
+        sent = (error > (threshold if jitter is None else jitter[0] * threshold)) | (silence == 0)
         if self.heartbeat is not None:
             sent = sent | (silence >= self.heartbeat)
         gate = sent if soften is None else soften(sent, error, threshold)
         switch = gate if self.hold.switch_gradient else sent
         if self.trigger.state_size:
             state = self.trigger.update(now, as_number(switch, silence), error, threshold)
-        u, held = self.act(switch, signal, held)
+        u, held = self.act(switch, signal, held, None if jitter is None else jitter[1])
         return Decision(gate, u, Memory(held, state, silence * ~sent + 1), error, threshold)
 
-    def act(self, sent: Any, signal: Any, held: Any) -> tuple[Any, Any]:
+    def act(self, sent: Any, signal: Any, held: Any, dither: Any = None) -> tuple[Any, Any]:
         """The input, and what is held for the next step. Both ends of the link run this."""
         # A single decision stays a scalar, for which `select` is a plain branch.
         signal = select(sent[..., None] if sent.ndim else sent, signal, self._signal(held))
-        now = Held(self, signal, self.input(signal), sent, held)
+        u = self.input(signal) if dither is None else self.input(signal) + dither
+        return u, self.carry(sent, signal, u, held)
+
+    def carry(self, sent: Any, signal: Any, u: Any, held: Any) -> Any:
+        """What is held for the next step, once `u` has been applied for `signal`."""
+        now = Held(self, signal, u, sent, held)
         parts = [self.hold.advance(now)]
         if self.holding_error is not None:
             parts.append(signal[..., self.p :])
         if held.shape[-1] > self.width:
             parts.append(self.hold.update(now))
-        return now.input, parts[0] if len(parts) == 1 else join(parts)
+        return parts[0] if len(parts) == 1 else join(parts)
 
     def _signal(self, held: Any) -> Any:
         return held if held.shape[-1] == self.width else held[..., : self.width]

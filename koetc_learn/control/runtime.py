@@ -50,6 +50,10 @@ class SensorSide:
                 f"x = {x.tolist()} is NaN, infinite or too large to lift. The loop is unchanged: keep the last "
                 "input and pass the next valid measurement."
             )
+        if math.isnan(decision.error - decision.threshold):  # which compares as "do not send"
+            raise ArgumentError(
+                f"At x = {x.tolist()}, the trigger's compare gave NaN. The loop is unchanged; mend the trigger."
+            )
         if len(wanted):
             watch, doubts = self._watch.after(loop, wanted, signal[-coords.m :])
             if doubts:

@@ -156,8 +156,13 @@ class Problem:
 
     @property
     def tunes_deadband(self) -> bool:
-        """Whether training chooses the deadband. Otherwise it is the user's, or follows the noise."""
+        """Whether training chooses the deadband freely, as it does with an observer."""
         return self.estimation is not None and self.deadband is None
+
+    @property
+    def widens_deadband(self) -> bool:
+        """Whether training puts a factor on a deadband that follows the noise."""
+        return self.estimation is None and self.deadband is None and bool(self.statistics.noise.any())
 
     def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | LinearSurrogate:
         """What stands in for the plant. `steps` and `more` are those of `fit_surrogate`."""

@@ -58,7 +58,8 @@ def send_on_delta(linear: Controller, delta: Any, spread: Array) -> Policy:
 def _sampled_gain(linear: Controller, period: int, Q: Array) -> Array:
     """Discounted LQR of the slower loop, with the cost of the steps between samples counted exactly."""
     (p, m), n = linear.B.shape, len(Q)
-    readout = np.linalg.inv(linear.lift_windows(np.eye(p)))[:, :n]
+    mixing, scaling = (part.numpy() for part in (linear.lift_module.mixing, linear.lift_module.scaling))
+    readout = np.linalg.pinv(mixing)[:, : len(scaling)] @ np.linalg.inv(scaling)[:, :n]
     stage = block_diag(readout @ Q @ readout.T, linear.R)
     step = np.block([[linear.A, linear.B], [np.zeros((m, p)), np.eye(m)]]) / np.sqrt(linear.alpha)
     cost, flow = np.zeros_like(stage), np.eye(p + m)

@@ -28,6 +28,12 @@ def new_figure(
     return figure, axes
 
 
+def add_legend(figure: Figure, axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside right center", fontsize=8.5, frameon=False)
+
+
 def literal(text: str) -> str:
     """The user's text, safe from being read as mathematics or hidden from a legend."""
     text = text.replace("$", r"\$")

@@ -124,17 +124,17 @@ def plot_training(controller: Controller) -> Figure:
     """The validation curves, and the delivered controller as a star."""
     record = controller.info["training"]
     history, final = record["history"], record["result"] | {"gamma_star": controller.gamma_star}
-    figure, axes = new_figure(1, 3, (10, 3.3))
     steps, lost = (np.array([entry[name] for entry in history]) for name in ("step", "lost"))
-    titles = {"gamma_star": "γ*", "sent": "transmissions / baseline", "cost": "cost / baseline"}
+    titles = {"gamma_star": "γ*"} | {name: f"{name} / baseline" for name in ("messages", "settling", "cost")}
     if controller.observer is not None:
         titles = {"gamma_star": "γ*", "sent": "share of steps sent", "error": "error / sending on every step"}
+    figure, axes = new_figure(1, len(titles), (10, 3.3))
     for panel, (name, title) in zip(axes, titles.items(), strict=True):
-        values = np.array([entry[name] for entry in history], dtype=float)
+        values = np.array([entry.get(name) for entry in history], dtype=float)
         panel.plot(steps, values, ".-", label="validation")
         if lost.any():
             panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="lost a run")
-        panel.plot(steps[-1], final[name], "*", color=COLOURS[2], markersize=12, label="delivered")
+        panel.plot(steps[-1], final.get(name, np.nan), "*", color=COLOURS[2], markersize=12, label="delivered")
         panel.set(xlabel="training step", ylabel=title)
         if "/" in title:
             panel.axhline(1, color="grey", linewidth=0.6, linestyle=":")

@@ -1,5 +1,6 @@
 """The result of a simulation, and the figures that judge it."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,9 @@ from scipy.special import betaincinv
 from koetc_learn._support import checks
 from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
+from koetc_learn.control.messages import WIRE, numbers_in_a_message
 from koetc_learn.evaluation.record import Record
+from koetc_learn.evaluation.settling import settling_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +30,15 @@ class Metrics:
     runs: int
     converged: int
     diverged: int
+    # Means over the runs, until the state stays within 1 % of its starting norm. A run that never does is lost.
+    settled: int = 0  # how many do
+    messages: float = math.nan  # the first included
+    settling: float = math.nan  # in steps
+    bytes: float = math.nan  # of those messages if they are compact
+    default_bytes: float = math.nan  # and if they are not
+    # Over the second half of the runs. Under noise, which keeps a loop from settling, these are the measure.
+    steady_rate: float = math.nan  # the share of steps sent
+    steady_error: float = math.nan  # the rms of the state's norm
 
     @property
     def converged_at_least(self) -> float:
@@ -47,7 +59,11 @@ class Run(Record):
         R = self.controller.R if R is None else checks.weight_matrix("R", R, coords.m, definite=False)
         x, u = self.deviations()
         cost = ((x @ Q) * x).sum((-2, -1)) + ((u @ R) * u).sum((-2, -1))
-        share = self.sent.mean(-1)
+        share, settling = self.sent.mean(-1), settling_of(self)
+        messages = float(settling.messages.mean())
+        compact, default = (
+            WIRE.itemsize * numbers_in_a_message(self.controller.loop, short) for short in (True, False)
+        )
         return Metrics(
             sent=float(np.where(self.converged, share, 1).mean()),
             sent_raw=float(share.mean()),
@@ -55,6 +71,13 @@ class Run(Record):
             runs=self.converged.size,
             converged=int(self.converged.sum()),
             diverged=int(self.diverged.sum()),
+            settled=int(settling.settled.sum()),
+            messages=messages,
+            settling=float(settling.steps.mean()),
+            bytes=messages * compact,
+            default_bytes=messages * default,
+            steady_rate=float(settling.steady_rate.mean()),
+            steady_error=float(np.sqrt(np.square(settling.steady_error).mean())),
         )
 
     def plot(self, path: PathLike | None = None, *, index: int | None = None) -> "Figure":
@@ -77,6 +100,8 @@ class Run(Record):
                 f"{metrics.converged} of {metrics.runs}" + f"; {metrics.diverged} diverged" * bool(metrics.diverged),
             ),
             ("sent", f"on {metrics.sent:.1%} of {self.sent.shape[-1]} steps"),
+            ("settled", f"{metrics.settled} of {metrics.runs}"),
+            ("until then", f"{metrics.messages:.3g} messages, {metrics.settling:.3g} steps"),
             ("cost", f"{metrics.cost:.4g}"),
         ]
         return html_table(f"Run on the {'surrogate' if self.on_surrogate else 'plant'}", rows) + run_as_html(self)

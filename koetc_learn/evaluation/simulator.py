@@ -17,6 +17,7 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.run import CONVERGED, Run
+from koetc_learn.evaluation.settling import norm_weights
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Plant
@@ -224,7 +225,7 @@ def _close_loop(
 
 def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, loaded: bool) -> tuple[Any, Any]:
     """Distances are weighted by Q, so that columns in different units can be compared."""
-    weight = np.diag(controller.Q) if np.diag(controller.Q).all() else 1.0
+    weight = norm_weights(controller.Q)
 
     def distance(values: Array) -> Array:
         return np.sqrt((weight * values**2).sum(-1))
@@ -234,9 +235,7 @@ def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, load
     if "target" in record:
         last = distance(states[:, -1] - record["target"][:, -1])
         asked = np.square(record["setpoint"][0] - home[list(controller.loop.estimator.tracked)])
-        first = np.maximum(
-            first, np.sqrt(asked @ np.resize(weight, len(home))[list(controller.loop.estimator.tracked)]).max()
-        )
+        first = np.maximum(first, np.sqrt(asked @ weight[list(controller.loop.estimator.tracked)]).max())
     # What a load or a state that is not measured set off shows only as the run goes on.
     upset = first
     if loaded or controller.observer is not None:

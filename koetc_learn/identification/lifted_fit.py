@@ -18,6 +18,7 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 
 ANCHORED_SAMPLES = 1024  # the number of samples that the weight of the anchors is meant against
+SINGLE_PRECISION_RADIUS = 1e-3  # of the anchors: at their usual one, float32 would see only its own rounding
 RANK_TOLERANCE = 1e-10
 
 
@@ -113,7 +114,9 @@ def resolved(rows: Tensor, p: int, m: int) -> Tensor:
 
 def anchor_rows(anchors: Anchors, lift: Map, samples: int, like: Tensor) -> Tensor:
     """The `prior` for a fit to so many samples: the anchors' pull does not fade as the log grows."""
-    return Batch.anchoring(anchors).to(like).rows(lift) * (samples / ANCHORED_SAMPLES) ** 0.5
+    batch, wider = Batch.anchoring(anchors), 1 if like.dtype == torch.float64 else SINGLE_PRECISION_RADIUS / RADIUS
+    batch = Batch(batch.windows * wider, batch.inputs * wider, batch.weights / wider)
+    return batch.to(like).rows(lift) * (samples / ANCHORED_SAMPLES) ** 0.5
 
 
 def linear_fit(samples: Samples, statistics: Statistics, anchors: Anchors | None = None) -> tuple[Array, Array]:

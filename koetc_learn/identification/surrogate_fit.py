@@ -1,4 +1,4 @@
-"""Fitting the surrogate: Adam shapes the hidden layer, and least squares gives the output layer."""
+"""Fitting the surrogate: Adam and L-BFGS shape the hidden layer, and least squares gives the output layer."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64, widest_float
+from koetc_learn._support.quasi_newton import minimise
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import Statistics
@@ -16,6 +17,7 @@ from koetc_learn.identification.surrogate import MEMBERS, Surrogate, hidden_laye
 
 SURROGATE_SAMPLES = 4000
 SURROGATE_STEPS = 300
+POLISH_SAMPLES, POLISH_RIDGE = 1500, 1e-11  # the ridge keeps units from cancelling each other to many digits
 # On noisy data the network is shrunk, by one of these, unless it predicts held-out data better. The first
 # leaves a linear model.
 SHRINKAGE = (1e6, 1e-1, 1e-2, 1e-3, 0.0)
@@ -53,11 +55,13 @@ def fit_surrogate(
     hidden = [tensor(part) for part in _first_weights(coords.size, coords.m, rng)]
     if steps:
         _train_hidden(hidden, v[:count], target[:count], weights[:, :count], steps, rng)
+        if not statistics.noise.any():
+            _polish_hidden(hidden, v[:count], target[:count], weights[:, :count], steps // 2)
     W, b, G = (part.detach() for part in hidden)
 
     def regressors(values: Tensor) -> Tensor:
         batch = values.expand(MEMBERS, -1, -1)
-        return to_float64(torch.cat([batch, hidden_layer(batch, W, b, G, b.tanh())], 2) * weights)
+        return to_float64(torch.cat([batch, hidden_layer(W, b, G)(batch)], 2) * weights)
 
     X = regressors(v)
     if samples.instruments is not None:
@@ -97,11 +101,30 @@ def _train_hidden(
         for step, rows in enumerate(torch.tensor(rng.integers(len(v), size=(steps, 256)), device=v.device)):
             optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / steps)
             batch = v[rows].expand(MEMBERS, -1, -1)
-            predicted = torch.baddbmm(batch @ linear, hidden_layer(batch, W, b, G, b.tanh()), output)
+            predicted = torch.baddbmm(batch @ linear, hidden_layer(W, b, G)(batch), output)
             loss = (predicted * weights[:, rows] - rest[:, rows]).square().mean() + 1e-5 * output.square().sum()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
+
+
+def _polish_hidden(hidden: list[Tensor], v: Tensor, target: Tensor, weights: Tensor, steps: int) -> None:
+    """Clean data allow digits that Adam does not reach, and an unstable plant under a long hold needs them."""
+    rows = slice(None, None, len(v) // POLISH_SAMPLES + 1)
+    batch, weights = v[rows].expand(MEMBERS, -1, -1), weights[:, rows]
+    wanted = target[rows] * weights
+
+    def loss() -> Tensor:
+        W, b, G = hidden
+        X = torch.cat([batch, hidden_layer(W, b, G)(batch)], 2) * weights
+        size = POLISH_RIDGE * X.square().sum(1)
+        with torch.no_grad():  # at its optimum, the output layer's own movement is of second order
+            output = torch.linalg.solve_ex(X.mT @ X + torch.diag_embed(size), X.mT @ wanted).result
+        errors = (wanted - X @ output).square().sum((1, 2)) + (size[..., None] * output.square()).sum((1, 2))
+        return errors.log().sum()
+
+    if batch.dtype == torch.float64:
+        minimise(loss, hidden, steps)
 
 
 def _ridge(regressors: Tensor, targets: Tensor, free: int, count: int) -> Callable[[float], Tensor]:

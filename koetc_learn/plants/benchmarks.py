@@ -40,6 +40,25 @@ def _van_der_pol(x: Any, u: Any) -> Any:
     return library(x).stack([x2, (1 - x1**2) * x2 - x1 + u[..., 0]], -1)
 
 
+def _stiff_van_der_pol(x: Any, u: Any) -> Any:
+    x1, x2 = x[..., 0], x[..., 1]
+    return library(x).stack([x2, 2 * (1 - x1**2) * x2 - x1 + u[..., 0]], -1)
+
+
+def _backstepping(x: Any, u: Any) -> Any:
+    return library(x).stack([x[..., 0] ** 2 + x[..., 1], u[..., 0]], -1)
+
+
+def _cascade(x: Any, u: Any) -> Any:
+    xp, x1, x2 = library(x), x[..., 0], x[..., 1]
+    return xp.stack([-x1, -1.5 * x2, x[..., 2] + 3 * x1 * x2 + 3 * xp.sin(x1) ** 2 + u[..., 0]], -1)
+
+
+def _lorenz(x: Any, u: Any) -> Any:
+    x1, x2, x3 = x[..., 0], x[..., 1], x[..., 2]
+    return library(x).stack([10 * (x2 - x1), x1 * (28 - x3) - x2, x1 * x2 - 8 / 3 * x3], -1) + u
+
+
 def _cart_pole(x: Any, u: Any) -> Any:
     """A 1 kg cart under a 0.1 kg point mass on a rod of 0.5 m."""
     xp, spin = library(x), x[..., 3]
@@ -62,8 +81,8 @@ def _pendulum_ring(x: Any, u: Any) -> Any:
     return xp.concatenate([spin, 4 * xp.sin(angle) + springs - 0.2 * spin + u], -1)
 
 
-def _sampled(derivative: Function) -> dict[str, Any]:
-    return {"step": partial(runge_kutta, derivative, dt=DT), "sample_time": DT}
+def _sampled(derivative: Function, dt: float = DT) -> dict[str, Any]:
+    return {"step": partial(runge_kutta, derivative, dt=dt), "sample_time": dt}
 
 
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -74,6 +93,10 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "state_names": ["angle (rad)", "speed (rad/s)"], "input_names": ["torque (rad/s²)"],
     },
     "duffing": _sampled(_duffing) | {"alpha": 0.97, "box": [2, 2], "dither": 1, "steps": 150},
+    "backstepping": _sampled(_backstepping) | {"alpha": 0.93, "box": [1.2, 1.2], "dither": 2, "steps": 80},
+    "cascade": _sampled(_cascade) | {"alpha": 0.95, "box": [2, 2, 1], "dither": 2, "steps": 100},
+    "stiff_van_der_pol": _sampled(_stiff_van_der_pol) | {"alpha": 0.95, "box": [3, 3], "dither": 3, "steps": 120},
+    "lorenz": _sampled(_lorenz, 0.01) | {"inputs": 3, "alpha": 0.94, "box": [10] * 3, "dither": 20, "steps": 100},
     "linear": {"step": _linear, "alpha": 0.9, "box": [1, 1], "dither": 1, "steps": 100},
     "van_der_pol": _sampled(_van_der_pol) | {"alpha": 0.95, "box": [2, 2], "dither": 1, "steps": 120},
     "cart_pole": _sampled(_cart_pole) | {

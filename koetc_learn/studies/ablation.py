@@ -20,6 +20,7 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
 from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.evaluation.claims import claims
+from koetc_learn.studies import rivals
 from koetc_learn.studies.ablation_records import Record
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.training import driver
@@ -45,6 +46,7 @@ class Cell:
     schedule: Schedule
     design_options: dict[str, Any]
     through_plant: bool
+    with_rivals: bool  # their curves take seconds and hardly depend on the seed, so only the first has them
 
     def __post_init__(self) -> None:
         checks.choice(f"The method of cell {self.name!r}", self.method, METHODS)
@@ -59,7 +61,8 @@ class Cell:
 
 def finished(cells: Sequence[Cell], out: Path) -> list[Record]:
     paths = (out / "cells" / cell.folder / "result.json" for cell in cells)
-    return [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
+    records = [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
+    return [record for record in records if record["problem"] or "messages" in record]  # the rest must be judged anew
 
 
 def run_cell(cell: Cell, out: Path) -> Record:
@@ -73,9 +76,7 @@ def run_cell(cell: Cell, out: Path) -> Record:
             problem = cell.problem()
             controller = _controller(cell, problem)
             controller.save(folder / "controller.safetensors")
-            record |= _judged(controller, cell.protocol, problem) | {
-                "controller": f"cells/{cell.folder}/controller.safetensors"
-            }
+            record |= _judged(controller, cell, problem) | {"controller": f"cells/{cell.folder}/controller.safetensors"}
         except (DataError, InfeasibleError, SolverError) as error:
             record["problem"] = str(error)
     record["seconds"] = round(time.perf_counter() - started, 1)
@@ -92,10 +93,17 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
     return solve(problem, cell.dictionary, **cell.design_options)
 
 
-def _judged(controller: Controller, protocol: Protocol, problem: Problem) -> Record:
+def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
     """Each cell meets the baselines on its own data, noise and starts."""
+    protocol = cell.protocol
     run, linear = protocol.run(controller), linear_baseline(problem, scale=False)
-    periodic = protocol.periodic(linear_baseline(problem, False, problem.hold), problem.Q)
+    baseline, noisy = protocol.metrics(linear), protocol.noisy(controller)
+    curves = (
+        rivals.rival_curves(controller, linear, problem, protocol)
+        if cell.with_rivals and controller.observer is None
+        else {}
+    )
+    metrics = protocol.metrics(controller)
     return {
         "observables": len(controller.A),
         "hold": controller.hold,
@@ -104,8 +112,16 @@ def _judged(controller: Controller, protocol: Protocol, problem: Problem) -> Rec
         "noise": protocol.noise,
         "disturbance": protocol.disturbance,
         "gamma_star": controller.gamma_star,
-        **asdict(run.metrics()),
+        **asdict(metrics),
+        "noisy": noisy,
         **{name: claim.holds for name, claim in claims(controller, run)._asdict().items()},
-        "baseline": asdict(protocol.run(linear).metrics()),
-        "periodic": [{"period": period, **asdict(metrics)} for period, metrics in periodic.items()],
+        "baseline": asdict(baseline),
+        "rival_curves": rivals.as_record(
+            {name: rivals.frontier(points, baseline, noisy) for name, points in curves.items()}
+        ),
+        "rivals": {
+            name: {"setting": point.setting, **asdict(point.metrics)}
+            for name, points in curves.items()
+            if (point := rivals.matched(points, baseline, noisy))
+        },
     }

@@ -1,6 +1,7 @@
 """Reading the results of an ablation's finished cells."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -21,11 +22,29 @@ def solved(records: Sequence[Record]) -> list[Record]:
     return [record for record in records if record["problem"] is None]
 
 
-def values(records: Sequence[Record], name: str, relative: bool = False) -> np.ndarray:
+def values(records: Sequence[Record], name: str, baseline: bool = False) -> np.ndarray:
     """JSON holds the infinite cost of a diverged run as null."""
-    ours, base = (
-        np.array([math.inf if source[name] is None else source[name] for source in sources], dtype=float)
-        for sources in (records, [record["baseline"] for record in records] if relative else [])
-    )
-    with np.errstate(invalid="ignore"):
-        return ours / base if relative else ours
+    sources = [record["baseline"] if baseline else record for record in records]
+    return np.array([math.inf if source[name] is None else source[name] for source in sources], dtype=float)
+
+
+def measure(record: Record) -> tuple[str, str, str]:
+    """The names of what a cell spends, of its pace, and of its cost."""
+    return ("steady_rate", "steady_error", "cost") if record["noisy"] else ("messages", "settling", "cost")
+
+
+def ratios(seeds: Sequence[Record]) -> np.ndarray:
+    """A row of `measure` for each seed, relative to its baseline. Against one that diverged, a cost has no ratio."""
+    ours, base = (np.transpose([values(seeds, name, side) for name in measure(seeds[0])]) for side in (False, True))
+    with np.errstate(all="ignore"):
+        return np.where(np.isfinite(base), ours / base, np.nan)
+
+
+def medians(seeds: Sequence[Record]) -> np.ndarray:
+    """Of `ratios`, over the seeds that have one."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmedian(ratios(seeds), 0)
+
+
+def lost(seeds: Sequence[Record], baseline: bool = False) -> np.ndarray:
+    return values(seeds, "runs") - values(seeds, "converged" if seeds[0]["noisy"] else "settled", baseline)

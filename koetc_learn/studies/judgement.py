@@ -15,7 +15,9 @@ from koetc_learn.evaluation.claims import claims
 from koetc_learn.evaluation.report import Section, Verdict, write_report
 from koetc_learn.evaluation.run import Metrics
 from koetc_learn.evaluation.tables import Rows, as_text
+from koetc_learn.studies import rivals
 from koetc_learn.studies.protocol import Protocol
+from koetc_learn.studies.tradeoff_plot import plot_tradeoff
 
 
 class Judgement:
@@ -24,48 +26,68 @@ class Judgement:
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
         self.controller, self.protocol = controller, protocol
         self.run = protocol.run(controller)
-        self.metrics, self.claims = self.run.metrics(), claims(controller, self.run)
+        self.noisy, self.claims = protocol.noisy(controller), claims(controller, self.run)
+        self.metrics = self._measured()
         self.baseline: Metrics | None = None
         self.rivals: dict[str, tuple[float | None, Metrics]] = {}
+        self.rival_curves: rivals.Curves = {}
         if problem is not None:
             with suppress(KoetcError):  # a lift can be feasible where the linear model is not
                 self._add_rivals(problem)
+
+    def _measured(self) -> Metrics:
+        return self.protocol.metrics(self.controller)
 
     def _add_rivals(self, problem: Problem) -> None:
         # A log's columns come in any units, where an unscaled trigger would be a straw man.
         linear = linear_baseline(problem, scale=self.protocol.plant is None)
         linear = replace(linear, surrogate=self.controller.surrogate)
-        self.baseline = self.protocol.run(linear).metrics()
+        self.baseline = self.protocol.metrics(linear)
         self.rivals["baseline (linear, static, zoh)"] = linear.gamma_star, self.baseline
-        same_hold = linear_baseline(problem, self.protocol.plant is None, problem.hold)
-        curve = self.protocol.periodic(replace(same_hold, surrogate=self.controller.surrogate))
-        nearest = min(curve, key=lambda period: abs(1 / period - self.metrics.sent_raw))
-        for period in sorted({1, nearest}):
-            name = "linear, every step" if period == 1 else f"linear, every {period} steps ({self.controller.hold})"
-            self.rivals[name] = None, curve[period]
+        self.rivals["linear, every step"] = None, self.protocol.metrics(linear, linear.policy.periodic(1))
+        self.rival_curves = rivals.rival_curves(self.controller, linear, problem, self.protocol)
+        for name, points in self.rival_curves.items():
+            if point := rivals.matched(points, self.baseline, self.noisy):
+                self.rivals[f"{name} ({point.setting:.2g})"] = (
+                    None,
+                    self.protocol.metrics(point.controller, point.policy),
+                )
 
     def table(self) -> Rows:
         rows = {"this controller": (self.controller.gamma_star, self.metrics)} | self.rivals
-        return [["", "γ*", "sent", "cost", "converged"]] + [
+        measure = ["steady rate", "steady error"] if self.noisy else ["messages", "bytes", "settling", "settled"]
+
+        def cells(m: Metrics) -> list[str]:
+            if self.noisy:
+                return [f"{m.steady_rate:.1%}", f"{m.steady_error:.3g}"]
+            return [f"{m.messages:.1f}", f"{m.bytes:.0f}", f"{m.settling:.1f}", f"{m.settled}/{m.runs}"]
+
+        return [["", "γ*", *measure, "cost", "sent", "converged"]] + [
             [
                 name,
-                "" if gamma is None else f"{gamma:.4f}",
-                f"{m.sent:.1%}",
+                f"{gamma:.4f}" if gamma else "",
+                *cells(m),
                 f"{m.cost:.4g}",
+                f"{m.sent:.1%}",
                 f"{m.converged}/{m.runs}",
             ]
             for name, (gamma, m) in rows.items()
         ]
 
+    def _lost(self, metrics: Metrics) -> tuple[int, str]:
+        """How many runs failed, and to do what. A deadband is the user's choice not to settle."""
+        if self.noisy or self.controller.deadband or metrics.converged < metrics.runs:
+            return metrics.runs - metrics.converged, "converge"
+        return metrics.runs - metrics.settled, "settle"
+
     def verdict(self) -> Verdict:
         ours, base, where = self.metrics, self.baseline, self.protocol.where
-        if ours.converged < ours.runs:
-            text = f"On {where}, {ours.runs - ours.converged} of {ours.runs} runs did not converge"
+        if (lost := self._lost(ours))[0]:
+            text = f"On {where}, {lost[0]} of {ours.runs} runs did not {lost[1]}"
             text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-            text += "" if base is None else f", against {base.runs - base.converged} under the linear baseline"
+            text += "" if base is None else f", against {self._lost(base)[0]} under the linear baseline"
             return Verdict("bad", f"{text}. They count as sending on every step.")
-        runs = "the run" if ours.runs == 1 else f"all {ours.runs} runs"
-        text = f"On {where}, {runs} converged, sending on {ours.sent:.1%} of steps"
+        text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
         comparison, better = self._comparison()
         doubts = [
             (self.protocol.plant is None, " Nothing has been tested on the real plant."),
@@ -78,11 +100,23 @@ class Judgement:
 
     def _comparison(self) -> tuple[str, bool]:
         """In words that continue the verdict, and whether it is in this controller's favour."""
-        ours, base = self.metrics, self.baseline
-        if base is None or not base.cost > 0:
-            return "", True
-        text = f" (linear baseline: {base.sent:.1%}) at {ours.cost / base.cost:.2f} times the baseline's cost"
-        return text, ours.sent <= base.sent and ours.cost <= base.cost
+        ours, base, resting = self.metrics, self.baseline, self.noisy or self.metrics.settled < self.metrics.runs
+        if resting:
+            text = f"converged, and at rest it sends on {ours.steady_rate:.1%} of steps"
+            names = {"rate": "steady_rate", "error at rest": "steady_error", "cost": "cost"}
+        else:
+            text = f"converged, with {ours.messages:.1f} messages in the {ours.settling:.0f} steps until within 1 %"
+            names = {"messages": "messages", "settling time": "settling", "cost": "cost"}
+        if base is None or not all(getattr(base, name) > 0 for name in names.values()):
+            return text, True
+        spent, pace, cost = ratios = [getattr(ours, name) / getattr(base, name) for name in names.values()]
+        text += ". Against the linear baseline: " + ", ".join(map("{} {:.2f}×".format, names, ratios))
+        beaten = [
+            name for name, (_, other) in self.rivals.items()
+            if rivals.spent(other, resting) < rivals.spent(ours, resting) and other.cost < ours.cost
+        ]  # fmt: skip
+        text += f"; {beaten[0]} sends less at less cost" if beaten else ""
+        return text, spent <= 1 and cost <= 1 and pace <= rivals.LEEWAY and not beaten
 
     def summary(self) -> str:
         lines = [self.verdict().text, "", as_text(self.table()), "", *(f"  {claim}" for claim in self.claims)]
@@ -99,6 +133,7 @@ class Judgement:
             **asdict(self.metrics),
             "baseline": None if self.baseline is None else asdict(self.baseline),
             "compared_with": {name: asdict(metrics) for name, (_, metrics) in self.rivals.items()},
+            "rival_curves": rivals.as_record(self.rival_curves),
             "claims": {
                 name: {"holds": claim.holds, "detail": claim.detail} for name, claim in self.claims._asdict().items()
             },
@@ -130,11 +165,18 @@ class Judgement:
         )
 
     def _about(self) -> str:
-        return f"Means over {self.metrics.runs} starts on {self.protocol.where}. Cost is the sum of x'Qx + u'Ru."
+        return (
+            f"Means over {self.metrics.runs} starts on {self.protocol.where}. {rivals.MEASURE[self.noisy]} Cost is the "
+            "sum of x'Qx + u'Ru, and 'sent' the share of steps in one horizon. "
+        ) + rivals.MATCHED * bool(self.rival_curves)
 
     def _loop_sections(self, out: Path) -> list[Section]:
         self.run.plot(out / "closed_loop.png")
         sections, coords = [Section("Closed loop", image=out / "closed_loop.png")], self.controller.coords
+        if self.baseline is not None and self.rival_curves:
+            figure = plot_tradeoff(self.metrics, self.baseline, self.rival_curves, self.noisy, self.run.on_surrogate)
+            figures.save(figure, out / "tradeoff.png")
+            sections.insert(0, Section("Messages against cost", rivals.CURVES, image=out / "tradeoff.png"))
         if coords.n == 2:
             figures.save(plots.plot_phase(self.run), out / "phase.png")
             note = "With delays, V is drawn for a plant that has rested at each point." if coords.delays else ""

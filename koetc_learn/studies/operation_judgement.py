@@ -14,11 +14,12 @@ from koetc_learn.errors import InfeasibleError
 from koetc_learn.evaluation import figures, operation_plots
 from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
 from koetc_learn.evaluation.report import Section
-from koetc_learn.evaluation.run import Run
+from koetc_learn.evaluation.run import Metrics, Run
 from koetc_learn.evaluation.tables import Rows
 from koetc_learn.studies.judgement import Judgement
-from koetc_learn.studies.protocol import PERIODS, Protocol
+from koetc_learn.studies.protocol import Protocol
 
+PERIODS = (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 120, 200)
 CURVE_STARTS = 12  # for each point of a curve
 DEADBAND_FACTORS = np.geomspace(1 / 8, 8, 13)
 DELTAS = np.geomspace(0.003, 3, 25)  # of each input's spread in the log
@@ -45,6 +46,9 @@ class OperationJudgement(Judgement):
         self.runs: dict[str, Run] = {}
         self.curves: dict[str, list[tuple[float, float]]] = {}
         super().__init__(controller, protocol, problem)
+
+    def _measured(self) -> Metrics:
+        return self.run.metrics()
 
     def _add_rivals(self, problem: Problem) -> None:
         assert problem.estimation is not None
@@ -91,7 +95,7 @@ class OperationJudgement(Judgement):
     def _periodic(self, linear: Controller, problem: Problem) -> dict[int, tuple[float, float]]:
         few, curve = replace(self.protocol, x0=self.protocol.starts_for(linear)[:CURVE_STARTS]), {}
         with suppress(InfeasibleError):
-            for period in (*PERIODS[:2], *PERIODS[3:], 120, 200):
+            for period in PERIODS:
                 curve[period] = self._point(few.run(linear, periodic_policy(linear, period, problem.Q)))
                 if not curve[period][1] < FAILING:
                     break
@@ -115,16 +119,20 @@ class OperationJudgement(Judgement):
         ends = errors.reshape(len(errors), 3, phase, -1)[:, :, -phase // 4 :]
         return float(np.nan_to_num(np.abs(ends.mean(2)).max((1, 2)).mean(), nan=np.inf))
 
+    def _lost(self, metrics: Metrics) -> tuple[int, str]:
+        return metrics.runs - metrics.converged, "converge"
+
     def _comparison(self) -> tuple[str, bool]:
+        text = f"converged, sending on {self.metrics.sent:.1%} of steps"
         if not self.runs:
-            return "", True
+            return text, True
         error = self._point(self.run)[1]
         beaten = [
             name
             for name, run in self.runs.items()
             if run.metrics().sent < self.metrics.sent and self._point(run)[1] < error
         ]
-        text = f" at {error:.2f} times the error of sending on every step"
+        text += f" at {error:.2f} times the error of sending on every step"
         return text + (f"; {beaten[0]} does better on both counts" if beaten else ""), not beaten
 
     def record(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """How a controller is judged: on which plant, from which starts, against what."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,15 @@ from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
-from koetc_learn.errors import ArgumentError, InfeasibleError
-from koetc_learn.evaluation.baselines import periodic_policy
+from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.run import Metrics, Run
 from koetc_learn.evaluation.simulator import run_policy
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
 
-PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75)
+SETTLING_HORIZONS = 4
+_OVER_THE_HORIZON = ("sent", "sent_raw", "cost", "converged", "diverged")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Protocol:
     x0: Any = None
     drop_rate: float = 0.0
     seed: int = 0
+    length: int = 1  # of a run, in horizons
 
     def __post_init__(self) -> None:
         checks.number("noise", self.noise)
@@ -113,19 +114,21 @@ class Protocol:
                     "load": (phase > 1) * record["events"]["load"],
                 }
         return run_policy(
-            self.plant, controller, policy or controller.policy, self.starts_for(controller), self.steps or steps,
+            self.plant, controller, policy or controller.policy, self.starts_for(controller),
+            self.length * (self.steps or steps),
             noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
         )  # fmt: skip
 
-    def periodic(self, linear: Controller, Q: Array | None = None) -> dict[int, Metrics]:
-        """The periodic baseline for growing periods, up to the first that loses half of its runs."""
-        curve: dict[int, Metrics] = {}
-        for period in PERIODS:
-            try:
-                run = self.run(linear, periodic_policy(linear, period, Q))
-            except InfeasibleError:
-                break
-            curve[period] = run.metrics()
-            if 2 * curve[period].converged < curve[period].runs or period >= run.sent.shape[1]:
-                break
-        return curve
+    def noisy(self, controller: Controller) -> bool:
+        """Whether something keeps the runs from settling, so that the steady rate and error are the measure."""
+        on_a_noisy_log = controller.noise.any() if self.plant is None else isinstance(self.plant, Rig)
+        return bool(self.noise or self.disturbance or on_a_noisy_log)
+
+    def settling(self, controller: Controller, policy: Policy | None = None) -> Metrics:
+        """Over runs that are long enough for a slow loop to settle."""
+        return replace(self, length=SETTLING_HORIZONS).run(controller, policy).metrics()
+
+    def metrics(self, controller: Controller, policy: Policy | None = None) -> Metrics:
+        """The shares, cost and convergence of the usual runs, with the settling and steady figures of longer ones."""
+        usual, longer = self.run(controller, policy).metrics(), self.settling(controller, policy)
+        return replace(longer, **{name: getattr(usual, name) for name in _OVER_THE_HORIZON})

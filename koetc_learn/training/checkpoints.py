@@ -3,6 +3,9 @@
 import hashlib
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from koetc_learn._support import tensor_files
 from koetc_learn._support.files import PathLike, plain
 from koetc_learn._support.tensor_files import prefixed, under
@@ -10,7 +13,9 @@ from koetc_learn.control.rule import Rule
 from koetc_learn.errors import StorageError
 from koetc_learn.training.module import TrainingModule
 
-VERSION = 2  # adds the observer and the tracked outputs to the identity, and renames these entries of the progress
+# Version 2 adds the observer and the tracked outputs to the identity, and renames these entries of the progress.
+# Version 3 adds the fitted features and the deadband's factor, and scores by the messages to settle.
+VERSION = 3
 _VERSION_1_NAMES = {"caution": "safety_weight", "strikes": "bad_validations"}
 
 
@@ -30,16 +35,30 @@ def load_checkpoint(module: TrainingModule, path: PathLike) -> None:
             f"{path} belongs to a run with other settings: {', '.join(different)}. Resume with those of that "
             "run, or start anew in another folder."
         )
+    state = under("module", tensors)
+    progress = {_VERSION_1_NAMES.get(key, key): value for key, value in description["progress"].items()}
+    if older := "begun" not in progress:
+        _migrate(module, state)
     try:
-        module.load_state_dict(under("module", tensors))
+        module.load_state_dict(state)
     except RuntimeError:
         raise StorageError(f"{path} belongs to a dictionary of another size. Resume with the same one.") from None
     for name, parameter in module.named_parameters():
-        if state := under(f"adam.{name}", tensors):
+        if moments := under(f"adam.{name}", tensors):
             module.adam.state[parameter] = {
-                key: value if key == "step" else value.to(parameter) for key, value in state.items()
+                key: value if key == "step" else value.to(parameter) for key, value in moments.items()
             }
-    module.progress.update({_VERSION_1_NAMES.get(key, key): value for key, value in description["progress"].items()})
+    module.progress.update({"begun": True} | progress)
+    if older and progress["history"]:
+        module.score_best_anew()
+
+
+def _migrate(module: TrainingModule, state: dict[str, Tensor]) -> None:
+    """From versions 1 and 2, whose features started unfitted, as those of a module that has not begun are."""
+    del state["late"]
+    for name in ("best", "last_feasible"):
+        state[name] = torch.nn.functional.pad(state[name], (0, len(module.learner.widening)))
+    state.update(module.state_dict() | state)
 
 
 def _named(rule: Rule) -> str:

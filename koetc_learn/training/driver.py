@@ -27,7 +27,7 @@ REDRAW_SECONDS = {True: 0.1, False: 5}  # on a terminal, and into a file, where 
 
 
 class ProgressBar:
-    """One bar over the gradient steps and the refinement. Transmissions and cost are ratios to the baseline."""
+    """One bar over the gradient steps and the refinement. Messages, settling and cost are ratios to the baseline."""
 
     def __init__(self, total: int, shown: bool) -> None:
         self._bar = tqdm(
@@ -41,7 +41,7 @@ class ProgressBar:
         if "error" in result:
             text += f"sent {result['sent']:.1%}, error {result['error']:.2f} of sending on every step"
         else:
-            text += f"transmissions {result['sent']:.2f}, cost {result['cost']:.2f} of baseline"
+            text += f"messages {result['messages']:.2f}, settling {result['settling']:.2f}, cost {result['cost']:.2f}"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(1 if done is None else done - self._bar.n)
 
@@ -102,7 +102,7 @@ def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
 
 def _fit(module: TrainingModule, out: Path | None, loggers: list[Logger], callbacks: list[Callback]) -> None:
     """Ctrl-C leaves as a plain KeyboardInterrupt."""
-    device = module.first.device
+    device = module.home
 
     def has(kind: type) -> bool:
         return any(isinstance(callback, kind) for callback in callbacks)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,17 +21,26 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 from koetc_learn.identification import lifted_fit
 from koetc_learn.identification.lifted_fit import Batch
-from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
+from koetc_learn.identification.surrogate import Surrogate
+from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
+from koetc_learn.training.feature_fit import fit_features
+from koetc_learn.training.stand_in import StandIn
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
+# The size of a feature that the prediction does not need. It lets the gain be high near the operating point and soft
+# far from it, if it is large enough to matter. But where the hold runs the model, its error would cause messages.
+SPARE_FEATURE = {False: 0.2, True: 0.005}
+FITTED_RIDGE = 0.03  # of the ridge of a hold that runs the model, which would spoil the digits of a fit to clean data
 RANK_FLOOR = 1e-7  # keeps the fit defined while two features pass through each other
 GAIN_WEIGHT = 1e-7  # Q of the gain layer: so small that it only corrects a free gain that misses the rate
 SMALLEST_GAIN = 0.1  # the least unit in which the gain is stored, so that a gain near zero can still move
 FEATURE_MODES = 0.97  # of the rate: the slowest that the features' own modes may be, with room for γ
 PENALTY_SAMPLES = 256  # enough for the gradient of a dictionary's own loss
 SHARED_FLOOR = 0.1  # directions in which the features barely differ are not blown up beyond this
+SMALL_CORRECTION = 0.01  # of the gain: less comes from the gain layer's own tiny Q
+LARGEST_GAMMA = 1e3  # for S, where there is no cap and the gain is near zero
 LEAST_ROOM = 0.05  # of the metric's bound that a first metric leaves, or its gradient would vanish
 
 
@@ -41,13 +51,14 @@ class Design:
     lift: Map
     policy: Policy
     gamma_star: Tensor
+    lyapunov: Tensor | None  # S; None with an observer, unless the trigger uses it
     residual: Tensor  # the lifted model's mean squared error, relative to the lifted state
 
 
 class Learner(nn.Module):
     """Holds `z = [W s; M features(s)]` and the free gain K0, where s is the window at unit size.
 
-    The features start near zero and K0 at the linear design, so the first design is feasible.
+    K0 starts at the linear design and ignores the features, so the first design is feasible.
     """
 
     feature_basis: Tensor
@@ -64,9 +75,13 @@ class Learner(nn.Module):
         samples: Samples,
         linear: Controller,
         gamma_cap: float,
+        surrogate: Surrogate | None = None,
     ) -> None:
+        """With a `surrogate`, the model is tied to its linearisation at the operating point."""
         super().__init__()
         self.problem, self.gamma_cap = problem, gamma_cap
+        self.stand_in = None if surrogate is None else StandIn(surrogate, samples, problem.statistics)
+        self.anchors = problem.anchors if self.stand_in is None else self.stand_in.anchors
         statistics, size = problem.statistics, problem.coords.size
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
         self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
@@ -76,12 +91,12 @@ class Learner(nn.Module):
         count = features.shape[1]
         lifted_fit.check_sample_count(len(samples.now), size + count, problem.coords.m)
         _check_observables(np.hstack([states[:, : problem.coords.n].numpy(), features]))
-        self.batch = Batch.weighted(samples, statistics)
+        self.batch = self._logged_batch = Batch.weighted(samples, statistics)
+        self.closed_loop, self._linear = False, linear  # whether the fit has the linear design's inputs, not the log's
         if problem.estimation is not None:
             # Short rollouts cannot see the offset that it leaves, so validation sets it, not the gradient.
             self.tolerance = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
         buffers = {
-            "feature_basis": _decorrelation(features),
             "input_scale": statistics.input_scale,
             "noise": statistics.window_noise,
             "first_gain": linear.gain / statistics.input_scale[:, None],
@@ -89,6 +104,8 @@ class Learner(nn.Module):
         }
         for name, values in buffers.items():
             self.register_buffer(name, None if values is None else torch.tensor(values), persistent=False)
+
+        self.register_buffer("feature_basis", torch.tensor(_decorrelation(features)))
 
         gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
         self.gain_size = float(gain.square().mean().sqrt().clamp_min(SMALLEST_GAIN))
@@ -98,12 +115,14 @@ class Learner(nn.Module):
         self.feature_gain = nn.Parameter(gain.new_zeros(len(gain), count))
         self.gain_layer = GainLayer(problem.alpha, problem.backend, Q=GAIN_WEIGHT)
         self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
+        # The log of a factor on a deadband that follows the noise. It comes last, as released checkpoints lack it.
+        self.widening = nn.ParameterList([nn.Parameter(gain.new_zeros(()))] if problem.widens_deadband else [])
 
     def forward(self) -> Design:
         mixing, free_gain = self._matrices()
         lift, p, problem = self.lift.evaluator(mixing), len(mixing), self.problem
         self.batch = self.batch.to(mixing)
-        table = self._table(self.batch.rows(lift), p)
+        table = self._table(self._fitted_batch(mixing).rows(lift), p)
         A, B = self._model(table, lift, mixing, len(table))
         K = self._gain(A, B, free_gain)
         gamma_star = self.threshold_layer(A, B, K)
@@ -111,17 +130,43 @@ class Learner(nn.Module):
         residual = error.square().sum() / table[:, :p].square().sum()
 
         gamma, S = (problem.usable_share * gamma_star).clamp_max(self.gamma_cap), None
-        if problem.trigger.uses_lyapunov:
+        if problem.trigger.uses_lyapunov or problem.estimation is None:
             # The certificate's error is in z, so it does not depend on the units of the inputs.
-            S = self._here(lyapunov_matrices(A[None], B[None], K[None], problem.alpha, gamma[None])[0])
+            inside = (LYAPUNOV_SHARE * gamma_star).clamp_max(min(self.gamma_cap, LARGEST_GAMMA))
+            S = self._here(lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0])
         A, B, K, gamma, gamma_star, residual = map(self._here, (A, B, K, gamma, gamma_star, residual))
         gain = K * self.input_scale[:, None]
         policy = Policy(
             A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(lift, mixing), self.limits,
-            holding_error(gain) if problem.tracks else None, S,
+            holding_error(gain) if problem.tracks else None, S if problem.trigger.uses_lyapunov else None,
             problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor), problem.heartbeat,
         )  # fmt: skip
-        return Design(lift, policy, gamma_star, residual)
+        return Design(lift, policy, gamma_star, S, residual)
+
+    def fit_features(self, iterations: int) -> float:
+        """Start from features that predict the state, and return their relative error."""
+        assert self.stand_in is not None
+        lift = self._frozen_lift()
+        batch = self._fitted_batch(lift.mixing)
+        if self.problem.statistics.noise.any():  # which L-BFGS would fit
+            batch = self.stand_in.answering(batch, batch.inputs[-1])
+        found = fit_features(lift, batch, self.stand_in.anchors, iterations)
+        with torch.no_grad():
+            self.lift.load_state_dict(lift.state_dict())
+            self.feature_basis.copy_(found.basis)
+            self.mixing.copy_(torch.diag(found.sizes.clamp_min(SPARE_FEATURE[self.problem.hold.anchored])))
+        return found.error
+
+    @torch.no_grad()
+    def absorb_correction(self, design: Design) -> bool:
+        """Make the corrected gain the free one, if they differ. Beyond the rate's edge, its gradient is mirrored."""
+        size, (mixing, free_gain) = len(self.metric), self._matrices()
+        correction = (design.policy.K / self.input_scale[:, None] - self._here(free_gain)) / self.gain_size
+        if correction.abs().max() < SMALL_CORRECTION:
+            return False
+        self.state_gain.add_(correction[:, :size] @ mixing[:size, :size])
+        self.feature_gain.add_(correction[:, size:])
+        return True
 
     @torch.no_grad()
     def start_from(self, log_metric: Array, tolerance: float) -> None:
@@ -149,10 +194,9 @@ class Learner(nn.Module):
     @torch.no_grad()
     def frozen_model(self, pairs: Pairs | None) -> tuple[Lift, Tensor, Tensor]:
         """The lift in float64 on the CPU, with A and B fitted to `pairs`, or else to the training batch."""
-        lift = copy.deepcopy(self.lift).to(CPU).double().eval()
-        lift.mixing = self._matrices()[0].to(CPU).double()
-        if pairs is None:
-            rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
+        lift = self._frozen_lift()
+        if pairs is None or self.closed_loop:
+            rows, count = self._fitted_batch(lift.mixing).rows(lift), len(self.batch.weights)
         else:
             rows, count = lifted_fit.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
         A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
@@ -172,9 +216,23 @@ class Learner(nn.Module):
             self.gamma_cap,
             self.problem.usable_share,
         )
-        return self.problem.controller(
-            lift, certificate, float(self._deadband(lift, lift.mixing)) if self.problem.tunes_deadband else None
-        )
+        return self.problem.controller(lift, certificate, float(self._deadband(lift, lift.mixing)))
+
+    def _fitted_batch(self, like: Tensor) -> Batch:
+        return (self._closed_loop_batch if self.closed_loop else self.batch).to(like)
+
+    @cached_property
+    def _closed_loop_batch(self) -> Batch:
+        assert self.stand_in is not None
+        batch, policy = self._logged_batch, self._linear.policy
+        u = policy.input(self._linear.lift_windows(batch.windows[-2].numpy()))
+        return self.stand_in.answering(batch, torch.from_numpy(u))
+
+    @torch.no_grad()
+    def _frozen_lift(self) -> Lift:
+        lift = copy.deepcopy(self.lift).to(CPU).double().eval()
+        lift.mixing = self._matrices()[0].to(CPU).double()
+        return lift
 
     def _deadband(self, lift: Map, mixing: Tensor) -> Tensor:
         if self.problem.tunes_deadband:
@@ -182,7 +240,8 @@ class Learner(nn.Module):
             size, gain = len(self.metric), to_float64(self.first_gain.to(mixing))
             on_z = torch.linalg.solve_ex(to_float64(mixing[:size, :size]), gain.T).result
             return self.tolerance.to(mixing) / torch.linalg.matrix_norm(on_z).to(mixing)
-        return self.problem.deadband_for(lift, self.noise)
+        deadband = self.problem.deadband_for(lift, self.noise.to(mixing))
+        return deadband * self.widening[0].to(mixing).exp() if len(self.widening) else deadband
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         """The lift's mixing, and K0 on z. K0 is stored on s, so that moving W leaves the control law alone."""
@@ -204,11 +263,13 @@ class Learner(nn.Module):
     def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
         size, p, prior = self.problem.coords.size, len(mixing), None
-        if self.problem.anchors is not None:
-            prior = self._unit_inputs(lifted_fit.anchor_rows(self.problem.anchors, lift, count, mixing), p)
+        if self.anchors is not None:
+            prior = self._unit_inputs(lifted_fit.anchor_rows(self.anchors, lift, count, mixing), p)
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
         ridge = min(self.problem.hold.feature_ridge, self.problem.trigger.feature_ridge)
+        if self.stand_in is not None and self.problem.hold.anchored and not self.problem.statistics.noise.any():
+            ridge *= FITTED_RIDGE
         ridges = ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
         A, B = lifted_fit.fit(table, p, ridges, RANK_FLOOR, prior)
         if p > size:

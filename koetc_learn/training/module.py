@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,18 @@ from torch.nn.utils import clip_grad_norm_
 from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError, KoetcError, SolverError
+from koetc_learn.training.first_features import fit_first_features
 from koetc_learn.training.learner import Design
-from koetc_learn.training.loss import Loss, weighted_sum
+from koetc_learn.training.loss import Loss
 from koetc_learn.training.operation_loss import OperationLoss
 from koetc_learn.training.operation_validation import OperationValidation
-from koetc_learn.training.optimiser import learning_rate, make_adam
+from koetc_learn.training.optimiser import make_adam, set_learning_rates
 from koetc_learn.training.selection import Report, Selection
+from koetc_learn.training.validation import Validation
+from koetc_learn.training.weights import CEILING_MEMORY, weighted_sum
 
 COLLAPSE = 0.6  # a step that takes γ* below this share of its last value has run into the feasible set's edge
 BACK_OFF = (0.3, 0.1, 0.0)  # the shares of such a step that are tried in turn
-COST_MEMORY = 0.8  # of the running mean of the cost term, which one batch alone would make jump
 # After so many validations in a row that lose runs or cost too much, training returns to the best checkpoint.
 BAD_VALIDATIONS = 2
 COST_TOLERANCE = 1.03  # "too much" is this factor above the ceiling, or above the start if that is more
@@ -35,24 +38,27 @@ class TrainingModule(LightningModule):
     All randomness derives from the step, so a resumed run is identical.
     """
 
+    first: Tensor
     last_feasible: Tensor
     best: Tensor
-    late: Tensor
+    carried: Tensor
     recent_cost: Tensor
 
     def __init__(self, loss: Loss | OperationLoss, selection: Selection) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.learner, self.validation, self.schedule = selection.learner, selection.validation, selection.schedule
-        self.loss, self.selection, self.first = loss, selection, self.learner.position()
-        self.register_buffer("last_feasible", self.first.clone())
-        self.register_buffer("best", self.first.clone())
-        self.register_buffer("late", loss.first_late.clone())
-        self.register_buffer("recent_cost", self.late.new_zeros(()))
+        self.loss, self.selection = loss, selection
+        for name in ("first", "last_feasible", "best"):
+            self.register_buffer(name, self.learner.position())
+        self.register_buffer("carried", loss.first_carried.clone())
+        self.register_buffer("recent_cost", self.carried.new_zeros(()))
+        self.home = self.first.device  # a Trainer hands its module back on the CPU
         # Everything else that a checkpoint must hold, as JSON values.
         self.progress: dict[str, Any] = {
             "step": 0, "best_step": 0, "best_score": None, "gamma_star": 0.0, "safety_weight": 1.0,
-            "bad_validations": 0, "steps_taken_back": 0, "history": [],
+            "bad_validations": 0, "steps_taken_back": 0, "history": [], "begun": False, "feature_error": None,
+            "closed_loop": False,
         }  # fmt: skip
         self.after_validation: list[Callable[[], None]] = []
         self.adam = make_adam(self.learner)
@@ -62,11 +68,34 @@ class TrainingModule(LightningModule):
         """Of the refinement."""
         return self.validation.generations_for(self.schedule.refine) if self.selection.safeguards else 0
 
+    def begin(self) -> None:
+        """Fit the first features, once. A checkpoint holds them, so a resumed run does not."""
+        if not self.progress["begun"] and isinstance(self.validation, Validation):
+            with cpu_default(), threads(1):
+                error = fit_first_features(self.learner, self.validation, self.schedule.tuning.feature_steps)
+            self.first, self.last_feasible, self.best = (self.learner.position() for _ in range(3))
+            self.progress.update(feature_error=error, closed_loop=self.learner.closed_loop)
+        self.progress["begun"], self.learner.closed_loop = True, self.progress["closed_loop"]
+
+    @torch.no_grad()
+    def score_best_anew(self) -> None:
+        """For a checkpoint that was scored by another measure."""
+        now, score = self.learner.position(), None
+        self.learner.move_to(self.best)
+        with suppress(KoetcError):
+            design = self.learner()
+            score = self.validation.judge(design.lift, design.policy).summary()["score"]
+        self.learner.move_to(now)
+        self.progress.update(best_score=score, gamma_star=0.0)
+
     def controller(self, refine: bool = True, report: Report = lambda result: None) -> Controller:
         """The certified controller of the best validation so far. The weights stay as they are."""
-        self.to(self.first.device)  # a Trainer hands its module back on the CPU
+        self.to(self.home)
+        self.begin()
         now = self.learner.position()
-        record = {name: self.progress[name] for name in ("step", "best_step", "steps_taken_back", "history")}
+        record = {
+            name: self.progress[name] for name in ("step", "best_step", "steps_taken_back", "history", "closed_loop")
+        }
         try:
             with cpu_default(), threads(1):
                 return self.selection.controller(self.first, self.best, self.generations * refine, record, report)
@@ -80,20 +109,21 @@ class TrainingModule(LightningModule):
         return _Epoch(self)
 
     def on_train_start(self) -> None:
-        if self.device.type != self.first.device.type or self.trainer.world_size > 1:
+        if self.device.type != self.home.type or self.trainer.world_size > 1:
             raise ArgumentError(
-                f"This module runs in one process on {self.first.device.type}. Give the Trainer "
-                f"accelerator={self.first.device.type!r} and devices=1, or give training_module another device."
+                f"This module runs in one process on {self.home.type}. Give the Trainer "
+                f"accelerator={self.home.type!r} and devices=1, or give training_module another device."
             )
+        self.begin()
         if not self.progress["history"]:
             self._validate()
         self.trainer.should_stop = self.progress["step"] >= self.schedule.steps
 
     def training_step(self, step: int) -> None:
         design, rng = self._feasible_design(), np.random.default_rng([self.schedule.seed, 3, step])
-        terms, self.late = self.loss.terms(design, self.late, rng)
+        terms, self.carried = self.loss.terms(design, self.carried, rng, step / self.schedule.steps)
         terms["reconstruction"] = self.learner.penalty()
-        self.recent_cost = torch.lerp(terms["cost"].detach().nan_to_num(0, 0, 0), self.recent_cost, COST_MEMORY)
+        self.recent_cost = torch.lerp(terms["cost"].detach().nan_to_num(0, 0, 0), self.recent_cost, CEILING_MEMORY)
         excess = self.recent_cost - math.log(self.validation.cost_ceiling)
         total = weighted_sum(terms, self.loss.objective, design.policy, excess, self.progress["safety_weight"])
         self._log(step, {"loss": total} | {f"loss/{name}": term for name, term in terms.items()})
@@ -138,8 +168,7 @@ class TrainingModule(LightningModule):
         if not usable:
             self.adam.zero_grad()  # Adam passes over parameters without a gradient
             self.progress["steps_taken_back"] += 1
-        for group in self.adam.param_groups:
-            group["lr"] = learning_rate(self.schedule, step) * group["pace"]
+        set_learning_rates(self.adam, self.schedule, step, self.progress["feature_error"])
         self.optimizers().step()  # type: ignore[union-attr]
 
     def _feasible_design(self) -> Design:
@@ -156,6 +185,8 @@ class TrainingModule(LightningModule):
             self.progress["steps_taken_back"] += share == BACK_OFF[0]
         else:
             self._forget_momentum()
+            design = self.learner()
+        if isinstance(self.loss, Loss) and self.learner.absorb_correction(design):
             design = self.learner()
         self.last_feasible, self.progress["gamma_star"] = self.learner.position(), design.gamma_star.item()
         return design

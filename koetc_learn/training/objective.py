@@ -7,6 +7,9 @@ from typing import Any
 from koetc_learn._support import checks
 from koetc_learn.errors import ArgumentError
 
+# Terms of the loss that have no weight of their own.
+WEIGHED_AS = {"settling": "transmissions", "resting": "transmissions"}
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -15,13 +18,14 @@ class Objective:
     Attributes:
         gamma: on `-log γ*`.
         cost: on the log of the closed-loop cost relative to the linear baseline.
-        transmissions: on the log of the transmission rate. Halved under the predictive hold.
+        transmissions: on the log of the messages until the state has settled; under noise, of all messages.
         residual: on the log of the lifted model's relative residual. Doubled under the predictive hold.
-        decay: on runs that shrink more slowly than `alpha` asks.
+        decay: on steps of the rollouts in which V shrinks more slowly than `alpha` asks.
         coverage: on runs that leave the region that the data cover.
         reconstruction: on the dictionary's own loss, such as the autoencoder's.
         cost_ceiling: the cost, relative to the baseline, above which cost weighs several times more.
-        error_ceiling: with `observer` or `track`, takes the place of `cost_ceiling`: the rms error that is accepted,
+        settling_ceiling: likewise for the settling time. Raise it to let a slower loop save messages.
+        error_ceiling: with `observer` or `track`, takes the place of both: the rms error that is accepted,
             relative to the linear design sending on every step. Raise it for fewer messages.
         extra: your own terms, `{name: function}`, added with weight 1 and logged as "loss/name". A function gets the
             design, with the tensors `A`, `B`, `gain` and `gamma_star`, the function `lift`, and `rollout` with its
@@ -37,15 +41,16 @@ class Objective:
     decay: float = 0.3
     coverage: float = 2.0
     reconstruction: float = 0.01
-    cost_ceiling: float = 0.95
+    cost_ceiling: float = 1.0
     safeguards: bool = True
     error_ceiling: float = 1.2
     extra: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
+    settling_ceiling: float = 1.1
 
     def __post_init__(self) -> None:
-        own = [entry.name for entry in fields(self)]
+        own = [entry.name for entry in fields(self)] + list(WEIGHED_AS)
         for name in own:
-            if name not in ("safeguards", "extra"):
+            if name not in ("safeguards", "extra", *WEIGHED_AS):
                 checks.number(f"objective.{name}", getattr(self, name), positive=name.endswith("ceiling"))
         for name, function in checks.instance("extra", self.extra, Mapping, '{"name": function}').items():
             if not isinstance(name, str) or name in own or not callable(function):

@@ -1,7 +1,7 @@
 """A last, gradient-free search over the trigger's metric, the gain and the threshold.
 
-Transmissions are whole numbers, and the sigmoid's gradient cannot tell when an interval is about to gain a
-step. CMA-ES on the hard loop can. A change of metric is a similarity transform, so nothing is refitted.
+The gradient steps see a loop that explores, which blurs where an interval gains a step. CMA-ES sees the loop as it
+will run. A change of metric is a similarity transform, so nothing is refitted.
 """
 
 import copy
@@ -51,7 +51,8 @@ class Refinement:
     """A point holds a symmetric change of log W, a change of the state gain, and three scalars: the
     features' size, the factor on their gain, and the share of γ* that is used.
 
-    With an observer three more follow: log factors on the deadband and on the two noises that its filter expects.
+    A log factor on a deadband that training chooses follows. With an observer it always does, and then those on the
+    two noises that its filter expects.
     """
 
     def __init__(
@@ -65,7 +66,9 @@ class Refinement:
         )
         self.size = problem.coords.size
         self.upper = torch.triu_indices(self.size, self.size)
-        self.dimension = self.upper.shape[1] + problem.coords.m * self.size + 3 + 3 * (problem.estimation is not None)
+        self.dimension = self.upper.shape[1] + problem.coords.m * self.size + 3
+        self.deadband_index = self.dimension
+        self.dimension += problem.widens_deadband if problem.estimation is None else 3
         self.lift, self.policy = validation.environment.parts(controller)
         self.A, self.B, self.K = map(torch.from_numpy, (controller.A, controller.B, controller.gain))
         self.W = controller.lift_module.mixing[: self.size, : self.size]
@@ -95,7 +98,7 @@ class Refinement:
                 point = points[scores.argmin()] if generation % (2 * every) == every - 1 else strategy.mean
                 nearby = self._with_other_deadbands(point)
                 nearby_scores, figures = self.score(nearby, trials)
-                chosen = int(nearby_scores.argmin())
+                chosen = int(nearby_scores.argmin())  # they share one model, so all of them are feasible or none
                 if figures is not None:
                     risk, result = figures.risk[:, chosen], figures.summary(chosen)
                     if risk.max() > HARD:
@@ -116,7 +119,7 @@ class Refinement:
         if not self.problem.tunes_deadband:
             return point[None]
         points = np.tile(point, (len(DEADBAND_FACTORS), 1))
-        points[:, -3] += np.log(DEADBAND_FACTORS) / FACTOR_PACE
+        points[:, self.deadband_index] += np.log(DEADBAND_FACTORS) / FACTOR_PACE
         return points
 
     def _decode(self, points: Array) -> tuple[Tensor, ...]:
@@ -143,12 +146,12 @@ class Refinement:
         deadband, size = torch.full((len(T),), self.controller.deadband, dtype=T.dtype), torch.linalg.matrix_norm
         if self.problem.tunes_deadband:  # at zero, the deadband lets the same error into the input as before
             unit = torch.from_numpy(self.problem.statistics.input_scale)[:, None]
-            return (
-                deadband * size(self.K / unit) / size(K / unit) * torch.from_numpy(np.exp(FACTOR_PACE * points[:, -3]))
-            )
-        if self.problem.deadband is None and self.controller.deadband:
-            return deadband * (size(self.lifted_noise @ T) / size(self.lifted_noise))
-        return deadband
+            deadband = deadband * size(self.K / unit) / size(K / unit)
+        elif self.problem.widens_deadband:  # or the same noise
+            deadband = deadband * (size(self.lifted_noise @ T) / size(self.lifted_noise))
+        else:
+            return deadband
+        return deadband * torch.from_numpy(np.exp(FACTOR_PACE * points[:, self.deadband_index]))
 
     def _estimation(self, point: Array) -> Estimation:
         assert self.problem.estimation is not None
@@ -193,6 +196,6 @@ class Refinement:
             certificate = certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, float(gamma))
         except (InfeasibleError, SolverError):
             return None
-        deadband = float(self._deadband(T[None], K[None], point[None])) if self.problem.tunes_deadband else None
+        deadband = float(self._deadband(T[None], K[None], point[None]))
         problem = self.problem.with_estimation(self._estimation(point)) if self.problem.estimation else self.problem
         return Candidate(problem, problem.controller(lift, certificate, deadband), T.numpy(), result)

@@ -1,4 +1,4 @@
-"""Differentiable closed-loop rollouts, for any batch shape."""
+"""Closed-loop rollouts, for any batch shape."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,20 @@ class Rollout(NamedTuple):
     windows: Tensor  # (steps + 1, ..., d)
     inputs: Tensor  # (steps, ..., m)
     sent: Tensor  # (steps - 1, ...): 0 or 1 forward, a sigmoid backward. Step 0 always sends, and is left out.
+    measured: Tensor  # the windows with their noise
+
+
+class Exploration(NamedTuple):
+    """Random changes to each decision and each input, from which a gradient is estimated."""
+
+    temperature: Tensor  # a message is sent with probability `sigmoid(log(error / threshold) / temperature)`
+    logistic: Tensor  # (steps, runs): the draws for that
+    dither: Tensor  # (m,): the standard deviation of what is added to the inputs, for a window of size one
+    normal: Tensor  # (steps, runs, m): the draws for that
+    scale: Tensor  # (d,): of the window
+
+    def spread(self, windows: Tensor) -> Tensor:
+        return self.dither * torch.linalg.vector_norm(windows / self.scale, dim=-1, keepdim=True)
 
 
 def soften(sent: Tensor, error: Tensor, threshold: Any) -> Tensor:
@@ -33,19 +47,24 @@ def roll_out(
     start: Tensor,
     steps: int,
     noise: Tensor | None,
+    exploration: Exploration | None = None,
 ) -> Rollout:
     """Run from the windows `start`. `noise` (steps + 1, ..., n) is added to what the lift sees."""
-    window = start
-    measured = start if noise is None else start + coords.at_rest(noise[0])
-    z = lift(measured)
-    memory = policy.first_memory(torch.zeros_like(z[..., 0]))
     windows, inputs, gates = [start], [], []
+    measured = windows if noise is None else [start + coords.at_rest(noise[0])]
+    z = lift(measured[0])
+    memory, jitter = policy.first_memory(torch.zeros_like(z[..., 0])), None
+    factors = None if exploration is None else (exploration.temperature * exploration.logistic).exp()
     for k in range(steps):
-        gate, u, memory, _, _ = policy.step(lift(measured) if k else z, memory, soften if k else None)
-        x = dynamics(window, u)
-        window = coords.shift(window, u, x)
-        measured = window if noise is None else coords.shift(measured, u, x + noise[k + 1])
-        windows.append(window)
+        if exploration is not None and factors is not None:
+            jitter = factors[k], exploration.normal[k] * exploration.spread(measured[k])
+        gate, u, memory, _, _ = policy.step(lift(measured[k]) if k else z, memory, soften if k else None, jitter)
+        x = dynamics(windows[k], u)
+        windows.append(coords.shift(windows[k], u, x))
+        if noise is not None:
+            measured.append(coords.shift(measured[k], u, x + noise[k + 1]))
         inputs.append(u)
         gates.append(gate)
-    return Rollout(torch.stack(windows), torch.stack(inputs), torch.stack(gates[1:]).to(z.dtype))
+    true = torch.stack(windows)
+    seen = true if noise is None else torch.stack(measured)
+    return Rollout(true, torch.stack(inputs), torch.stack(gates[1:]).to(z.dtype), seen)

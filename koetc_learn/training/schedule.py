@@ -18,6 +18,7 @@ class Tuning:
         stress: the factor on γ in every second validation run, which counts for failures only. A design that is about
             to stall in silence, short of the operating point, fails there first.
         population: the candidates in each generation of the refinement.
+        feature_steps: of L-BFGS, which fits the dictionary for prediction first. Not used with an observer.
     """
 
     gamma_cap: float = 0.9
@@ -26,12 +27,14 @@ class Tuning:
     validation_runs: int = 192
     stress: float = 1.2
     population: int = 20
+    feature_steps: int = 200
 
     def __post_init__(self) -> None:
         for name in ("gamma_cap", "gradient_clip", "stress"):
             checks.number(f"tuning.{name}", getattr(self, name), positive=True)
         for name in ("batch_samples", "validation_runs", "population"):
             checks.whole(f"tuning.{name}", getattr(self, name), 4)
+        checks.whole("tuning.feature_steps", self.feature_steps)
 
 
 @dataclass(frozen=True)

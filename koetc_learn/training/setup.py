@@ -49,7 +49,9 @@ def prepare(
     like, rng = torch.zeros((), dtype=dtype, device=problem.device), np.random.default_rng([schedule.seed, 1])
 
     linear = linear_baseline(problem, scale=True)
-    problem = replace(problem, trigger=problem.trigger.adapted(linear.policy, problem.hold, linear.info["residual"]))
+    # Whole runs show the model's error to training itself, and the linear model's would say little about the lift's.
+    residual = linear.info["residual"] if problem.estimation else 0.0
+    problem = replace(problem, trigger=problem.trigger.adapted(linear.policy, problem.hold, residual))
     for with_gradients in (False, True):
         check_rules(replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger).policy, with_gradients)
     gamma_cap = (
@@ -59,14 +61,15 @@ def prepare(
     plants: Any = (
         copy.deepcopy(surrogate).to(dtype).to(like.device) if plant is None else _through(plant, problem, like)
     )
+    surrogate = surrogate.to(CPU).double()
     plants = plants.evaluator() if isinstance(plants, Surrogate) else plants
 
     loss: Loss | OperationLoss
     validation: Validation | OperationValidation
     if problem.estimation is None:
-        environment = Environment(problem, linear, plants, like)
-        validation, loss = _for_recovery(problem, environment, linear, objective, schedule, rng)
-        learner = _learner(problem, dictionary, linear, gamma_cap, schedule)
+        validation, loss = _for_recovery(problem, plants, like, linear, objective, schedule, rng)
+        assert isinstance(surrogate, Surrogate)
+        learner = _learner(problem, dictionary, linear, gamma_cap, schedule, surrogate)
     else:
         operation = Operation(problem, linear, plants, like)
         validation = OperationValidation(operation, objective.error_ceiling, rng)
@@ -77,7 +80,7 @@ def prepare(
         learner.start_from(first.log_metric, first.tolerance)
 
     learner, trained_on = learner.to(dtype).to(like.device), "data" if plant is None else "plant"
-    selection = Selection(learner, validation, schedule, objective.safeguards, surrogate.to(CPU).double(), trained_on)
+    selection = Selection(learner, validation, schedule, objective.safeguards, surrogate, trained_on)
     return TrainingModule(loss, selection)
 
 
@@ -95,19 +98,25 @@ def _checked(problem: Problem) -> Problem:
 
 
 def _learner(
-    problem: Problem, dictionary: Dictionary, linear: Controller, gamma_cap: float, schedule: Schedule
+    problem: Problem,
+    dictionary: Dictionary,
+    linear: Controller,
+    gamma_cap: float,
+    schedule: Schedule,
+    surrogate: Surrogate | None = None,
 ) -> Learner:
     """Its batch has a bounded size however long the log, and no held-out sample."""
     training = problem.pairs.split()[0]
     samples = training.sample(SURROGATE_SAMPLES)
     lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, problem.statistics.whitening(samples))
     size = max(schedule.tuning.batch_samples, SAMPLES_PER_COLUMN * (len(lift.mixing) + problem.coords.m))
-    return Learner(problem, dictionary, training.sample(size), linear, gamma_cap)
+    return Learner(problem, dictionary, training.sample(size), linear, gamma_cap, surrogate)
 
 
 def _for_recovery(
     problem: Problem,
-    environment: Environment,
+    plants: Dynamics,
+    like: Tensor,
     linear: Controller,
     objective: Objective,
     schedule: Schedule,
@@ -118,8 +127,11 @@ def _for_recovery(
     # Half of the validation starts come from held-out data; the rest cover the corners that those miss.
     half = schedule.tuning.validation_runs // 2 * MEMBERS
     starts = rng.permutation(np.vstack([draw_starts(part, scale, half, rng) for part in (held_out, problem.pairs)]))
-    validation = Validation(environment, linear, starts, objective.cost_ceiling, schedule)
-    return validation, Loss(environment, linear, draw_starts(training, scale, LOSS_STARTS * MEMBERS, rng), objective)
+    environment = Environment(problem, linear, plants, like.new_tensor(starts), objective.settling_ceiling)
+    validation = Validation(environment, linear, starts, objective, schedule)
+    return validation, Loss(
+        environment, linear, draw_starts(training, scale, LOSS_STARTS * MEMBERS, rng), objective, problem.hold
+    )
 
 
 def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:

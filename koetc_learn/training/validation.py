@@ -14,25 +14,27 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.environment import Environment, Outcome
+from koetc_learn.training.objective import Objective
 from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.weights import COST_SHARE
 
 MOST_STRESSED = 0.95  # the stress must not push γ to 1, where the trigger changes in kind
 
 # A run is lost if it ends beyond all of these: a share of its start, a factor on the baseline's end, and a factor on
 # the noise. Or if it strays so many times further than the baseline does, or than the data.
-HOME, BASELINE_MARGIN, NOISE_MARGIN, REACH_MARGIN = 0.1, 1.5, 6, 1.3
+HOME, BASELINE_MARGIN, NOISE_MARGIN, REACH_MARGIN = 0.05, 1.5, 6, 1.3
+LONGER = 1.5  # than the runs of the loss, so that one that is slow can be told from one that has stalled
 USUAL_REST = 0.9  # under noise, the quantile of the baseline's ends that any run may rest at
 REACH_STEEPNESS = 3  # straying by a factor weighs like ending away by its cube
 # If the baseline saves fewer runs than the first share, the user is told. Below the second, all runs count after all.
 WELL_SAVED, HARDLY_SAVED = 0.9, 0.1
 
-# The score is log(transmissions) + log(cost), plus these penalties.
-CEILING_WEIGHT = 10.0  # on the log of the cost above its ceiling
-BASELINE_WEIGHT = 20.0  # on the logs of cost and of transmissions above the baseline's: neither may buy the other
+# The score is log(messages) + COST_SHARE log(cost), plus these penalties.
+CEILING_WEIGHT = 10.0  # on the logs of cost and of settling time above their ceilings
+BASELINE_WEIGHT = 20.0  # on the logs of cost and of messages above the baseline's: neither may buy the other
 ANY_LOST, SHARE_LOST = 3.0, 10.0  # one lost run outweighs any saving, and more are worse still
 CLOSE_CALL = 0.4  # a run that comes this near to being lost, on a log scale, begins to count
-RESTING_WEIGHT = 2.0  # under noise, on the log of how much further away than the baseline it rests
-AT_REST = 0.03  # of the start: any nearer is as good
+RESTING_WEIGHT = 5.0  # under noise, on the log of how much further away than the baseline it rests
 LARGEST_RISK, LARGEST_RATIO = 10.0, 1e9  # stand in for NaN and infinity
 
 
@@ -44,7 +46,9 @@ class Trials(NamedTuple):
     counted: Tensor  # 1 where the run counts towards cost and transmissions
     cost: Tensor
     sent: Tensor
-    distance: Tensor
+    messages: Tensor
+    settling: Tensor
+    resting: Tensor
     allowed_distance: Tensor
     allowed_reach: Tensor
     noise: Tensor | None  # (members, runs, steps + 1, n)
@@ -56,7 +60,7 @@ class Trials(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """One entry per candidate. Transmissions and cost are ratios to the baseline; a lower score is better."""
+    """One entry per candidate. The figures are ratios to the baseline; a lower score is better."""
 
     score: Tensor
     sent: Tensor
@@ -85,15 +89,14 @@ class Validation:
     every, generations = 10, 2
 
     def __init__(
-        self, environment: Environment, linear: Controller, starts: Array, cost_ceiling: float, schedule: Schedule
+        self, environment: Environment, linear: Controller, starts: Array, objective: Objective, schedule: Schedule
     ) -> None:
-        self.environment, self.cost_ceiling = environment, cost_ceiling
+        self.environment, self.steps = environment, int(LONGER * environment.horizon)
+        self.cost_ceiling, self.settling_ceiling = objective.cost_ceiling, objective.settling_ceiling
         start = environment.tensor(starts)
-        noise = environment.draw_noise(environment.horizon, len(starts), np.random.default_rng([schedule.seed, 2]))
+        noise = environment.draw_noise(self.steps, len(starts), np.random.default_rng([schedule.seed, 2]))
         with torch.no_grad():
-            baseline = environment.outcome(
-                environment.run(*environment.parts(linear), start, environment.horizon, noise)
-            )
+            baseline = environment.outcome(environment.run(*environment.parts(linear), start, self.steps, noise))
         rest = NOISE_MARGIN * environment.distance(environment.coords.at_rest(environment.noise))
         # A loop with a deadband rests some way off, however close it started.
         near = torch.maximum(rest, HOME * environment.noisy * environment.distance(start).mean())
@@ -109,7 +112,8 @@ class Validation:
             rest + 1e-12
         )
         trials = Trials(
-            start, stress, counted.to(start.dtype), baseline.cost, baseline.sent, baseline.distance,
+            start, stress, counted.to(start.dtype), baseline.cost, baseline.sent,
+            baseline.messages, baseline.settling, environment.allowed_rest(baseline),
             torch.where(saved, allowed, math.inf),
             torch.where(saved, REACH_MARGIN * baseline.reach.clamp_min(1), math.inf),
             None if noise is None else noise.transpose(0, 1),
@@ -155,28 +159,26 @@ class Validation:
         policy = replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
         noise = None if trials.noise is None else trials.noise.permute(2, 0, 1, 3)[:, :, None]
         start = trials.start[:, None].expand(-1, count, -1, -1)
-        rollout = self.environment.run(batched(lift, bases), policy, start, self.environment.horizon, noise)
+        rollout = self.environment.run(batched(lift, bases), policy, start, self.steps, noise)
         return self._scores(self.environment.outcome(rollout), trials)
 
     def _scores(self, outcome: Outcome, trials: Trials) -> Scores:
-        sent, cost = _ratio(outcome.sent, trials.sent, trials), _ratio(outcome.cost, trials.cost, trials)
+        sent, cost, messages, settling, resting = (
+            _ratio(getattr(outcome, name), getattr(trials, name), trials)
+            for name in ("sent", "cost", "messages", "settling", "resting")
+        )
         risk = _risk(outcome, trials)
         lost = (risk > 0).sum((0, 2)).to(cost.dtype)
-        for_cost = cost.log() + CEILING_WEIGHT * _above(cost, self.cost_ceiling)
-        for_worse = BASELINE_WEIGHT * (_above(cost, max(self.cost_ceiling, 1)) + _above(sent, 1))
+        for_cost = COST_SHARE * cost.log() + CEILING_WEIGHT * _above(cost, self.cost_ceiling)
+        for_worse = BASELINE_WEIGHT * (_above(cost, max(self.cost_ceiling, 1)) + _above(messages, 1))
         for_danger = (
             ANY_LOST * (lost > 0) + SHARE_LOST * lost / trials.cost.numel() + (risk + CLOSE_CALL).relu().mean((0, 2))
         )
-        score = sent.log() + for_cost + for_worse + for_danger + self._for_resting_away(outcome, trials)
-        return Scores(score, sent, cost, lost, risk)
-
-    def _for_resting_away(self, outcome: Outcome, trials: Trials) -> Tensor | float:
-        """The deadband follows the metric, and a wider one saves transmissions by resting further away."""
-        if not self.environment.noisy:
-            return 0.0
-        near = AT_REST * self.environment.distance(trials.start)
-        resting = _ratio(outcome.distance.maximum(near[:, None]), trials.distance.maximum(near), trials)
-        return RESTING_WEIGHT * _above(resting, 1)
+        for_pace = CEILING_WEIGHT * _above(settling, self.settling_ceiling)
+        # A wider deadband saves messages by resting further away.
+        for_resting = RESTING_WEIGHT * self.environment.rests * _above(resting, 1)
+        score = messages.log() + for_cost + for_pace + for_worse + for_danger + for_resting
+        return Scores(score, sent, cost, lost, risk, {"messages": messages, "settling": settling})
 
 
 def _ratio(ours: Tensor, baseline: Tensor, trials: Trials) -> Tensor:

@@ -51,7 +51,7 @@ class Hold(Rule):
 
     Attributes:
         constant_input: whether the input stays as it is between messages. A compact message is then the input alone.
-        switch_gradient: whether training passes gradients through the decision to send.
+        switch_gradient: whether differentiable rollouts pass gradients through the decision to send.
     """
 
     known: ClassVar[dict[str, Any]] = {}

@@ -12,7 +12,7 @@ class PredictiveHold(Hold):
 
     name = "predictive"
     # It needs an accurate model, where the zero-order hold only takes a bound from it.
-    anchored, feature_ridge, loss_weights = True, 0.03, {"transmissions": 0.5, "residual": 2.0}
+    anchored, feature_ridge, loss_weights = True, 0.03, {"residual": 2.0}
     # A message resets an error that grows exponentially, and a gradient through that drowns the one on the model.
     switch_gradient = False
 

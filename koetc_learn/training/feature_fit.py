@@ -1,0 +1,85 @@
+"""The first features: those that best predict the state over several steps, each as large as its effect on it.
+
+The usual one-step residual weighs every observable alike, and spends the dictionary on predicting features that
+nothing depends on. Here an observable's error counts by what it does to the state within `HORIZON` steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koetc_learn._support.quasi_newton import minimise
+from koetc_learn.data.anchors import Anchors
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.identification.lifted_fit import Batch
+
+HORIZON = 8  # steps: enough for an error in a feature to pass through the others to the state
+RANK_FLOOR = 1e-9  # of each feature's squared size: they may merge on the way
+MOST_MAGNIFIED = 5.0  # the most that a feature's parts may exceed it by, where its effect does not ask for more
+EXACT = 1e-6  # a relative error that nothing is gained by beating
+LARGEST_FEATURE = 0.5  # none may outweigh the state, whose columns have size one
+
+
+class Features(NamedTuple):
+    basis: Tensor  # (q, q): `features @ basis` are of size one, in falling order of their effect on the state
+    sizes: Tensor  # (q,)
+    error: float  # of the state's prediction, relative
+
+
+def fit_features(lift: Lift, batch: Batch, anchors: Anchors, iterations: int) -> Features:
+    """Trains the dictionary of `lift` in place, if it has parameters. All is float64, on the CPU."""
+    fit = _Fit(lift, batch, anchors)
+    if iterations and (parameters := [part for part in lift.parameters() if part.requires_grad]):
+        minimise(lambda: (fit()[0] + EXACT**2).log(), parameters, iterations)
+    with torch.no_grad():
+        squared_error, effect, gram = fit()
+        # Balanced coordinates: uncorrelated on the data, and orthogonal in their effect.
+        root = torch.linalg.cholesky(gram)
+        sizes, directions = torch.linalg.svd(effect @ root, full_matrices=True)[1:]
+        basis = torch.linalg.solve_triangular(root.T, directions.T, upper=True)
+        features = fit.features(batch.windows[-2]) * batch.weights * (len(fit.A) / fit.energy).sqrt()
+        basis = basis / (torch.linalg.vector_norm(features @ basis, dim=0) + 1e-150)
+        sizes = torch.nn.functional.pad(sizes, (0, len(basis) - len(sizes))).clamp_max(LARGEST_FEATURE)
+        # A small difference of large features would magnify every step of the dictionary's weights.
+        excess = (torch.linalg.vector_norm(features, dim=0) @ basis.abs() / MOST_MAGNIFIED).clamp_min(1)
+    return Features(basis / excess, sizes * excess, squared_error.sqrt().item())
+
+
+class _Fit:
+    """`s+ = A s + B u + C f` and `f+ = F f`, where A and B are the anchors' and f is the features' nonlinear part."""
+
+    def __init__(self, lift: Lift, batch: Batch, anchors: Anchors) -> None:
+        self.lift, self.batch, size = lift, batch, len(lift.scaling)
+        now, u, following = anchors.samples[:3]
+        scaling = lift.scaling.numpy()
+        model = torch.from_numpy(np.linalg.solve(np.hstack([now @ scaling, u]), following @ scaling))
+        self.A, self._probes = model[:size].T, torch.from_numpy(now[:size])
+        self._states = batch.windows[-2:] @ lift.scaling * batch.weights
+        self._unexplained = self._states[1] - torch.cat([self._states[0], batch.inputs[-1] * batch.weights], 1) @ model
+        self.energy = self._states[0].square().sum()
+        # The loop will correct the state, so an unstable mode must not make the last steps count alone.
+        self._growth = max(1.0, float(torch.linalg.eigvals(self.A).abs().max()))
+
+    def features(self, windows: Tensor) -> Tensor:
+        dictionary = self.lift.dictionary
+        return dictionary.evaluator()(windows @ self.lift.scaling[:, : dictionary.n])
+
+    def __call__(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean squared relative error, the features' effect on the state, and their Gram matrix."""
+        size, windows = len(self.A), self.batch.windows[-2:]
+        values = self.features(torch.cat([self._probes, windows.flatten(0, 1)]))
+        slope = torch.linalg.solve_ex(self._probes @ self.lift.scaling, values[:size]).result
+        whole = values[size:].unflatten(0, (2, -1)) * self.batch.weights
+        now, following = whole - self._states @ slope
+        gram = now.T @ now + RANK_FLOOR * torch.diag(whole[0].square().sum(0))
+        targets = torch.cat([self._unexplained, following], 1)
+        columns = torch.linalg.solve_ex(gram, now.T @ targets).result
+        model = torch.cat([torch.nn.functional.pad(self.A, (0, 0, 0, len(gram))), columns.T], 1) / self._growth
+        steps = [torch.eye(size, len(model), dtype=model.dtype)]
+        for _ in range(HORIZON):
+            steps.append(steps[-1] @ model)
+        effect, residual = torch.cat(steps) / HORIZON**0.5, targets - now @ columns
+        squared_error = ((effect.T @ effect) * (residual.T @ residual)).sum() / self.energy
+        return squared_error, effect[:, size:], gram * size / self.energy

@@ -1,0 +1,122 @@
+"""Messages to settle, and the rivals that are measured by them."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import QUICK
+
+import koetc_learn as kl
+from koetc_learn.cli.main import main
+from koetc_learn.designing.problem import Problem
+from koetc_learn.evaluation.baselines import periodic_policy
+from koetc_learn.evaluation.run import Metrics
+from koetc_learn.studies import rivals
+from koetc_learn.studies.judgement import Judgement
+from koetc_learn.studies.protocol import Protocol
+
+LINEAR = kl.Polynomial(2, 1)
+
+
+@pytest.fixture(scope="module")
+def baseline(pendulum_data):
+    return kl.design(pendulum_data, LINEAR, 0.95, Q=1, R=0.1)
+
+
+@pytest.mark.parametrize("period", [1, 4])
+def test_a_state_that_shrinks_by_a_fixed_factor(baseline, period):
+    metrics = kl.simulate(lambda x, u: 0.9 * x, baseline, [1.0, -2.0], 100, period=period).metrics()
+    steps = np.ceil(np.log(0.01) / np.log(0.9))
+    assert (metrics.settled, metrics.settling, metrics.messages) == (1, steps, np.ceil(steps / period))
+    assert metrics.steady_rate == pytest.approx(1 / period, abs=0.02)
+    assert metrics.steady_error == pytest.approx(np.sqrt(5 * np.mean(0.81 ** np.arange(50, 101))))
+
+
+def test_along_a_ray_the_static_trigger_sends_once_for_each_factor_of_one_plus_gamma(baseline):
+    metrics = kl.simulate(lambda x, u: 0.999 * x, baseline, [1.0, 1.0], 5000).metrics()
+    assert metrics.messages == np.ceil(np.log(100) / np.log(1 + baseline.gamma))
+
+
+def test_a_slower_loop_sends_a_smaller_share_and_no_fewer_messages(baseline):
+    fast, slow = (kl.simulate(lambda x, u, a=a: a * x, baseline, [1.0, 1.0], 600).metrics() for a in (0.98, 0.99))
+    assert slow.sent < 0.6 * fast.sent
+    assert slow.messages >= fast.messages
+
+
+def test_a_state_must_stay_within_the_band(baseline):
+    factors = iter([0.001, 1, 50, 0.1, 1, 1])
+    assert kl.simulate(lambda x, u: x * next(factors), baseline, [1.0, 1.0], 6).metrics().settling == 4
+
+
+@pytest.mark.parametrize("plant", [lambda x, u: 0 * x + 0.05, lambda x, u: 9 * x], ids=["stalls", "diverges"])
+@pytest.mark.filterwarnings("ignore:.*diverged")
+def test_a_run_that_never_settles_is_no_saving(baseline, plant):
+    metrics = kl.simulate(plant, baseline, [1.0, 1.0], 50).metrics()
+    assert (metrics.settled, metrics.messages, metrics.settling) == (0, 50, 50)
+
+
+@pytest.mark.parametrize("hold", ["zoh", "predictive"])
+def test_bytes_are_those_that_the_sensor_side_sends(pendulum_data, hold):
+    controller = kl.design(pendulum_data, kl.Polynomial(2, 3), 0.95, Q=1, R=0.1, hold=hold)
+    run = kl.simulate("pendulum", controller, [1.0, 0.0], 400)
+    metrics = run.metrics()
+    for compact, expected in ((True, metrics.bytes), (False, metrics.default_bytes)):
+        sensor = controller.sensor_side(compact=compact)
+        assert sum(len(sensor.step(x) or b"") for x in run.states[: int(metrics.settling)]) == expected
+
+
+def test_the_longer_runs_leave_the_older_figures_as_they_were(baseline):
+    protocol = Protocol(kl.make_plant("pendulum"), starts=20, steps=30)
+    short, whole = protocol.run(baseline).metrics(), protocol.metrics(baseline)
+    assert (whole.sent, whole.cost, whole.converged) == (short.sent, short.cost, short.converged)
+    assert short.settled < whole.settled == 20
+
+
+def test_a_loop_that_stalls_short_of_the_band_gets_a_bad_verdict(baseline):
+    stalling = kl.Plant(lambda x, u: 0.5 * x + 0.01, [1, 1], steps=20)
+    verdict = Judgement(baseline, Protocol(stalling, x0=[1.0, 1.0])).verdict()
+    assert (verdict.level, "did not settle" in verdict.text) == ("bad", True)
+
+
+def test_the_periodic_gain_of_a_lift_is_its_own_at_a_period_of_one():
+    data = kl.collect("slow_manifold")
+    lifted = kl.design(data, kl.Monomials([[1, 0], [0, 1], [2, 0]]), 0.9, Q=1, R=0.1, scale=True)
+    np.testing.assert_allclose(periodic_policy(lifted, 1).K, lifted.gain, rtol=1e-4, atol=1e-6)
+
+
+def test_a_rival_is_matched_only_where_it_loses_no_run_and_keeps_pace():
+    base = Metrics(0.5, 0.5, 10.0, 9, 9, 0, settled=9, messages=20, settling=40)
+    changes = [{"messages": 2, "settled": 8}, {"messages": 3, "settling": 50}, {"messages": 4, "cost": 12.0}]
+    changes += [{"messages": 5, "cost": 11.0}, {"messages": 6, "cost": 9.0}]
+    points = [rivals.Point(k, replace(base, **change), None, None) for k, change in enumerate(changes)]
+    assert rivals.matched(points, base, noisy=False).setting == 3
+    assert rivals.matched(points[:3], base, noisy=False) is None
+
+
+def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
+    judgement = Judgement(
+        replace(baseline, heartbeat=1),
+        Protocol(kl.make_plant("pendulum"), starts=10),
+        Problem.of(pendulum_data, 0.95, Q=1, R=0.1),
+    )
+    assert set(judgement.rival_curves) == {rivals.SAME_LIFT, rivals.PERIODIC, rivals.ON_DELTA, rivals.DEADBAND}
+    judgement.metrics = replace(judgement.metrics, cost=2 * judgement.metrics.cost)
+    assert "sends less at less cost" in judgement.verdict().text
+
+
+def test_with_noise_the_report_gives_the_steady_rate_and_error(tmp_path, capfd):
+    arguments = ["plant=polynomial", "dictionary=linear", "noise=0.01", "evaluation.starts=10", f"out={tmp_path}"]
+    assert main(["design", *arguments]) == 0
+    assert "steady rate" in capfd.readouterr().out
+    assert 0.002 < json.loads((tmp_path / "metrics.json").read_text())["steady_error"] < 0.05
+
+
+def test_the_settling_ceiling_is_kept(pendulum_data):
+    def settling(ceiling):
+        objective = kl.Objective(settling_ceiling=ceiling, cost=6.0)
+        options = QUICK | {"steps": 30, "refine": 10, "backend": "torch", "hold": "predictive"}
+        controller = kl.train(pendulum_data, LINEAR, 0.95, Q=1, R=0.1, objective=objective, **options)
+        return controller.info["training"]["result"]["settling"]
+
+    assert settling(0.6) < 0.65 < settling(1.5)
