@@ -43,7 +43,9 @@ def test_a_stop_between_validations_loses_no_step(polynomial_data):
 
 def test_lightnings_own_checkpoints(polynomial_data, tmp_path):
     def module():
-        return kl.training_module(polynomial_data, kl.Autoencoder(2, 2, [4]), 0.7, steps=20, refine=0)
+        return kl.training_module(
+            polynomial_data, kl.Autoencoder(2, 2, [4]), 0.7, steps=20, refine=0, tuning=QUICK["tuning"]
+        )
 
     whole, resumed = quick(polynomial_data, steps=20, callbacks=ModelCheckpoint(tmp_path, save_top_k=-1)), module()
     Trainer(max_epochs=9, **SILENT).fit(resumed, ckpt_path=min(tmp_path.glob("*.ckpt")))
@@ -51,7 +53,9 @@ def test_lightnings_own_checkpoints(polynomial_data, tmp_path):
 
 
 def test_a_trainer_of_ones_own_gives_the_same_controller(polynomial_data):
-    module = kl.training_module(polynomial_data, kl.Autoencoder(2, 2, [4]), 0.7, steps=15, refine=2)
+    module = kl.training_module(
+        polynomial_data, kl.Autoencoder(2, 2, [4]), 0.7, steps=15, refine=2, tuning=QUICK["tuning"]
+    )
     trainer = Trainer(max_epochs=1000, **SILENT)
     trainer.fit(module)
     weights = module.learner.position()

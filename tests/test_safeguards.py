@@ -119,8 +119,8 @@ def test_training_warns_of_lost_runs(pendulum_data):
     assert any("validation runs that the linear baseline saves" in warning for warning in never.warnings)
 
 
-@pytest.mark.parametrize("name", ["settling", "coverage"])
-def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, name):
+@pytest.mark.parametrize(("name", "weakened"), [("settling", 0.6), ("coverage", -0.5)])
+def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, name, weakened):
     module = kl.training_module(pendulum_data, LINEAR, 0.95)
 
     def loss(share):
@@ -130,8 +130,8 @@ def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, nam
         alone = {key: term * (key == name) for key, term in terms.items()}
         return weighted_sum(alone, kl.Objective(), design.policy, torch.tensor(0.0), 1)
 
-    weak = torch.tensor(-0.5, dtype=torch.float64, requires_grad=True)
-    assert loss(weak) > 3 * loss(1.0) + 0.05
+    weak = torch.tensor(weakened, dtype=torch.float64, requires_grad=True)
+    assert loss(weak) > 3 * loss(1.0).abs() + 0.05
     assert torch.autograd.grad(loss(weak), weak)[0] < 0
 
 

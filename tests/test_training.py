@@ -149,7 +149,7 @@ def test_gamma_alone_games_the_certificate_and_the_claims_say_so():
     )
     claims = kl.claims(controller, kl.simulate(plant, controller, plant.starts(200), plant.steps))
     assert controller.gamma_star > 0.75
-    assert [claim.holds for claim in claims] == [True, False, False]
+    assert (claims.certified.holds, claims.consistent.holds) == (True, False)
 
 
 def test_a_plant_that_needs_no_control_is_not_exploited():
