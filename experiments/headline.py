@@ -47,7 +47,7 @@ def summary(plants: list[list[dict]], title: str) -> str:
         size = geometric_mean([np.median(values(one, "bytes") / values(one, "bytes", True)) for one in seeds])
         apart = geometric_mean([ratios(one)[:, 0].max() / ratios(one)[:, 0].min() for one in seeds]) - 1
         losses = "{:.0f} ({:.0f})".format(*(sum(lost(one, base).sum() for one in seeds) for base in (False, True)))
-        means = (f"{mean:.3f}" for mean in (*geometric_mean(middle), size))
+        means = [f"{mean:.3f}" for mean in geometric_mean(middle)] + ["" if seeds[0][0]["noisy"] else f"{size:.3f}"]
         rows.append([name, *(f"{ratio:.3f}" for ratio in middle[:, 0]), *means, losses, f"{apart:.0%}"])
     return as_markdown(rows)
 

@@ -47,14 +47,12 @@ class Autoencoder(Dictionary):
     def evaluator(self) -> Map:
         layers: list[Any] = [(layer.weight, layer.bias) for layer in self.encoder]
         layers[0] = (layers[0][0] / self.scale, layers[0][1])
-        # tanh(a) = 2 sigmoid(2 a) - 1, which is three times faster. In the last layer the constants fold away.
-        last_weight, last_bias = (2 * part for part in layers.pop())
-        gate, code = 2 * self.gate.weight / self.scale, self.code.weight
+        gate, code = self.gate.weight / self.scale, self.code.weight
 
         def network(x: Tensor) -> Tensor:
             for weight, bias in layers:
                 x = torch.tanh(linear(x, weight, bias))
-            return torch.sigmoid(linear(x, last_weight, last_bias))
+            return x
 
         at_origin = network(self.origin)[0]
         return lambda x: linear((network(x) - at_origin) * linear(x, gate), code)
