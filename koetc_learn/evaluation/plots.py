@@ -16,6 +16,7 @@ from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure, save
 from koetc_learn.evaluation.record import Record
 
+WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve
 MOST_PANELS = 4  # up to this many states each get their own axis, since their units differ
 
 
@@ -136,6 +137,8 @@ def plot_training(controller: Controller) -> Figure:
             panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="lost a run")
         panel.plot(steps[-1], final.get(name, np.nan), "*", color=COLOURS[2], markersize=12, label="delivered")
         panel.set(xlabel="training step", ylabel=title)
+        if np.nanmax(values, initial=0) > WIDE_RANGE:
+            panel.set_yscale("log")
         if "/" in title:
             panel.axhline(1, color="grey", linewidth=0.6, linestyle=":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

@@ -115,7 +115,14 @@ class Judgement:
             name for name, (_, other) in self.rivals.items()
             if rivals.spent(other, resting) < rivals.spent(ours, resting) and other.cost < ours.cost
         ]  # fmt: skip
-        text += f"; {beaten[0]} sends less at less cost" if beaten else ""
+        # A setting that only hindsight on these runs would pick is named, but does not lower the verdict.
+        named = beaten + [
+            f"{name} ({point.setting:.2g})"
+            for name, points in self.rival_curves.items()
+            for point in rivals.frontier(points, base, resting)
+            if rivals.spent(point.metrics, resting) < rivals.spent(ours, resting) and point.metrics.cost < ours.cost
+        ]
+        text += f"; {named[0]} sends less at less cost" if named else ""
         return text, spent <= 1 and cost <= 1 and pace <= rivals.LEEWAY and not beaten
 
     def summary(self) -> str:
