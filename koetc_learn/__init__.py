@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from koetc_learn.dictionaries.polynomial import Polynomial
     from koetc_learn.dictionaries.rbf import RBF
     from koetc_learn.evaluation.claims import claims
+    from koetc_learn.evaluation.region import region
     from koetc_learn.evaluation.run import Run
     from koetc_learn.evaluation.simulator import simulate
     from koetc_learn.logs.reader import read_log
@@ -38,8 +39,8 @@ __version__ = "0.1.0"
 __all__ = [
     "RBF", "Autoencoder", "Controller", "Dictionary", "GainLayer", "GymPlant", "Hold", "KoetcError", "KoetcWarning",
     "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "Trigger", "Tuning",
-    "claims", "collect", "design", "from_control", "load", "make_plant", "read_log", "simulate", "smallest_alpha",
-    "train", "training_module",
+    "claims", "collect", "design", "from_control", "load", "make_plant", "read_log", "region", "simulate",
+    "smallest_alpha", "train", "training_module",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
@@ -56,6 +57,7 @@ _MODULES = {
     "dictionaries.polynomial": ["Polynomial"],
     "dictionaries.rbf": ["RBF"],
     "evaluation.claims": ["claims"],
+    "evaluation.region": ["region"],
     "evaluation.run": ["Run"],
     "evaluation.simulator": ["simulate"],
     "plants.benchmarks": ["make_plant"],

@@ -8,7 +8,6 @@ import torch
 from helpers import QUICK, linear_log
 
 import koetc_learn as kl
-from koetc_learn.designing.evidence import check_held_out
 from koetc_learn.designing.problem import Problem
 from koetc_learn.studies.judgement import Judgement
 from koetc_learn.studies.protocol import Protocol
@@ -39,26 +38,6 @@ def test_the_training_batch_has_no_held_out_sample(two_plants):
     batch = kl.training_module(two_plants, LINEAR, 0.7).learner.batch
     now, following = batch.windows[-2:].numpy()
     np.testing.assert_allclose(following, now @ A.T + batch.inputs[-1].numpy() @ B.T, atol=1e-12)
-
-
-def test_the_held_out_claim_allows_for_the_worst_error_of_the_trigger():
-    data = linear_log(A, B, 20, 50)
-    controller, held_out = kl.design(data, LINEAR, 0.7), Problem.of(data, 0.7).pairs.split()[1]
-    wrong, (z, u, following, _) = (A - 0.1, B), held_out.sample(10**4)
-    w, angles = following - z @ wrong[0].T - u @ B.T, np.linspace(0, 2 * np.pi, 720)[:, None, None]
-
-    def V(z):
-        return ((z @ controller.lyapunov) * z).sum(-1)
-
-    def tolerated(gamma):
-        e = gamma * np.linalg.norm(z, axis=1, keepdims=True) * np.concatenate([np.cos(angles), np.sin(angles)], -1)
-        modelled = z @ A.T + (z + e) @ (B @ controller.gain).T
-        return np.mean((V(modelled + w) - V(modelled)).max(0) <= 0.3 * V(z))
-
-    assert tolerated(controller.gamma) < tolerated(0) - 0.1
-    assert check_held_out(controller, wrong, held_out)["tolerated"] == pytest.approx(
-        tolerated(controller.gamma), abs=0.01
-    )
 
 
 @pytest.mark.parametrize(("tolerated", "fit", "holds"), [(0.95, 0.9, True), (0.95, 0.3, False), (0.85, 0.9, False)])

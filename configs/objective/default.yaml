@@ -5,6 +5,7 @@ residual: 0.1
 decay: 0.3
 coverage: 2.0
 reconstruction: 0.01
+region: 0.0
 cost_ceiling: 1.0
 settling_ceiling: 1.1
 error_ceiling: 1.2

@@ -27,6 +27,7 @@ from koetc_learn.export import controller_file, onnx_file
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import Surrogate
+from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
 
@@ -54,6 +55,7 @@ class Controller:
     info: dict[str, Any] = field(default_factory=dict)
     observer: Observer | None = None
     logged_range: Array | None = None  # the rows (least, most) of the logged states, with an observer
+    validity: Validity | None = None  # of the surrogate, for a measured state
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:

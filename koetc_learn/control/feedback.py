@@ -46,7 +46,9 @@ class Feedback:
 
     def input(self, signal: Any) -> Any:
         z, holding = self.parts(signal)
-        u = z @ self.K.mT if holding is None else z @ self.K.mT + holding
+        return self.limited(z @ self.K.mT if holding is None else z @ self.K.mT + holding)
+
+    def limited(self, u: Any) -> Any:
         if self.limits is None:
             return u
         return select(u < self.limits[0], self.limits[0], select(u > self.limits[1], self.limits[1], u))

@@ -13,8 +13,9 @@ from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.rule_check import check_rules
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.evidence import check_held_out, with_evidence
+from koetc_learn.designing.evidence import with_evidence
 from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
+from koetc_learn.designing.held_out import check_held_out
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, InfeasibleError
@@ -116,9 +117,9 @@ def solve(
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
     check_rules(controller.policy)
-    held_out, doubts = None, []
+    held_out, doubts, surrogate = None, [], problem.surrogate(surrogate_steps)
     if lifted_fit.has_full_rank(model.training_table, model.p + problem.coords.m):
-        held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out)
+        held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out, surrogate)
     if ridge > RIDGES[0]:
         doubts.append(
             f"The dictionary's features have modes slower than alpha that the input barely reaches, so their part in "
@@ -129,7 +130,6 @@ def solve(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."
         )
-    surrogate = problem.surrogate(surrogate_steps)
     return with_evidence(controller, problem, held_out, surrogate, doubts, method="design", residual=residual)
 
 

@@ -1,25 +1,21 @@
-"""How a controller's lifted model fares on data that it was not fitted to."""
+"""What is attached to a finished controller: its record, its surrogate and the reasons for doubt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from koetc_learn._support.checks import Array
 from koetc_learn._support.files import plain
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.regression import regress, rms
+from koetc_learn.designing.held_out import FIT_STEPS
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import TOLERATED_DEMAND
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 
-FIT_STEPS = 5
 POOR_FIT = 0.5
-_CHECKED_SAMPLES = 4000
 
 
 def with_evidence(
@@ -37,51 +33,7 @@ def with_evidence(
     if problem.estimation is not None:
         info["observer"] = problem.estimation.record()
         info["notes"] = [*problem.notes, problem.estimation.describe()]
-    return replace(controller, surrogate=surrogate, info=plain(info))
-
-
-def check_held_out(controller: Controller, model: tuple[Array, Array], held_out: Pairs) -> dict[str, Any] | None:
-    """Judge `model`, an (A, B) fitted without `held_out`, against what the certificate tolerates."""
-    if len(held_out) < 5:
-        return None
-    (A, B), samples = model, held_out.sample(_CHECKED_SAMPLES)
-    z = controller.lift_windows(samples.now)
-    w = controller.lift_windows(samples.next) - z @ A.T - samples.input @ B.T
-    S, coupling = controller.lyapunov, controller.B @ controller.gain
-    V, pull = ((z @ S) * z).sum(1), w @ S
-    error = np.sqrt(controller.gamma**2 * (z * z).sum(1) + controller.deadband**2)
-    # The most that residual w can add to V(z+), over all errors that the trigger lets through.
-    added = ((2 * z @ (controller.A + coupling).T + w) * pull).sum(1) + 2 * error * np.linalg.norm(
-        pull @ coupling, axis=1
-    )
-    spare = (1 - controller.alpha) * V - controller.deadband**2
-    # Inside the deadband's ultimate bound the certificate claims no decay.
-    claimed = (spare > 0) | ((controller.alpha == 1) & (V > 0))
-    outputs = controller.coords.n  # an estimate begins with them, and its other entries may be mostly noise
-    return {
-        "samples": len(z),
-        "tolerated": float(np.mean((added <= spare + 1e-9 * V)[claimed])) if claimed.any() else 0.0,
-        "fit_one_step": prediction_fit(controller.lift_windows, A, B, held_out, 1, outputs),
-        "fit_multi_step": prediction_fit(controller.lift_windows, A, B, held_out, FIT_STEPS, outputs),
-    }
-
-
-def prediction_fit(
-    lift: Callable[[Array], Array], A: Array, B: Array, pairs: Pairs, steps: int, n: int
-) -> float | None:
-    """`1 - rms(error) / std` of the worst of the first n states, `steps` steps ahead under the logged inputs."""
-    rows = pairs.ahead(steps).rows(_CHECKED_SAMPLES)
-    if len(rows) < 5:
-        return None
-    windows = pairs.windows(rows)
-    z = lift(windows)
-    readout = regress(z, windows[:, :n])[0]
-    for step in range(steps):
-        z = z @ A.T + pairs.inputs(rows + step) @ B.T
-    actual = pairs.windows(rows + steps)[:, :n]
-    # The state may have all but decayed by then, so the spread at the start counts too.
-    spread = np.maximum(np.maximum(actual.std(0), windows[:, :n].std(0)), 1e-300)
-    return float(1 - (rms(z @ readout - actual) / spread).max())
+    return replace(controller, surrogate=surrogate, info=plain(info), validity=problem.validity(surrogate))
 
 
 def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any] | None) -> list[str]:
@@ -92,8 +44,8 @@ def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any]
             "another order of the observer" if problem.estimation else "an observer, more delays or another dictionary"
         )
         doubts.append(
-            f"The fit is poor: on held-out data the lifted model explains {max(worst, 0):.0%} of the worst state "
-            f"within {FIT_STEPS} steps. Try {remedy}; `koetc inspect` compares them."
+            f"The fit is poor: on data that it was not fitted to, the lifted model explains {max(worst, 0):.0%} of the "
+            f"worst state within {FIT_STEPS} steps. Try {remedy}; `koetc inspect` compares them."
         )
     asked = controller.lift_windows(problem.samples.now) @ controller.gain.T
     if controller.policy.limits is not None:

@@ -36,6 +36,7 @@ from koetc_learn.identification.lifted_fit import check_sample_count
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
+from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
 from koetc_learn.synthesis.layers import BACKENDS
 
@@ -175,6 +176,11 @@ class Problem:
         samples = training.sample(SURROGATE_SAMPLES)
         anchors = Anchors.of(samples, statistics) if anchored else None
         return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more)
+
+    def validity(self, surrogate: Surrogate | LinearSurrogate) -> Validity | None:
+        if self.estimation is not None or self.coords.delays or not isinstance(surrogate, Surrogate):
+            return None
+        return Validity.of(surrogate, self.pairs, self.statistics)
 
     @property
     def coords(self) -> Coordinates:

@@ -1,14 +1,23 @@
 """The three claims about a controller, kept apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from koetc_learn._support import checks
 from koetc_learn._support.display import html_table
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
+from koetc_learn.designing.worst_step import bounds_the_input
+from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.guarantee_check import violations
-from koetc_learn.evaluation.run import Run
+from koetc_learn.evaluation.run import Run, share_at_least
+from koetc_learn.identification.observer import MATRICES
 
-CONSISTENT_SHARE = 0.9
+# Of the samples, on which V must fall. On a clean log a failure is a counterexample; on a noisy one it may be noise.
+CLEAN_SHARE, NOISY_SHARE = 0.99, 0.9
+VALIDATED = "Consistent with the validation data"  # the title where training chose its checkpoint with them
+OPTIMISTIC = "The surrogate was fitted to the controller's own data{}, so this is optimistic."
 TITLES = {
     "certified": "Certified on the lifted model",
     "consistent": "Consistent with held-out data",
@@ -45,9 +54,20 @@ class Claims(NamedTuple):
 
 def claims(controller: Controller, run: Run | None = None) -> Claims:
     """What is proved of the lifted model, what held-out data say of that model, and what `run` showed."""
+    checks.instance("controller", controller, Controller, "the result of train; the order is claims(controller, run)")
     certified = _certified(controller)
-    untested = Claim(TITLES["consistent"], None, "There is no certificate for this trigger to test.")
-    return Claims(certified, _consistent(controller) if certified.holds else untested, _observed(run))
+    untested = Claim(consistency_title(controller), None, "There is no certificate for this trigger to test.")
+    return Claims(certified, _consistent(controller) if certified.holds else untested, _observed(controller, run))
+
+
+def consistency_title(controller: Controller) -> str:
+    return VALIDATED if controller.info.get("method") == "train" else TITLES["consistent"]
+
+
+def optimism(controller: Controller) -> str:
+    """What must be said of any figure from the surrogate."""
+    trained_on_it = controller.info.get("method") == "train" and controller.info.get("trained_on") == "data"
+    return OPTIMISTIC.format(" and trained against" * trained_on_it)
 
 
 def _certified(controller: Controller) -> Claim:
@@ -66,33 +86,82 @@ def _certified(controller: Controller) -> Claim:
         detail += ", for as long as set-point and load rest" * bool(controller.track)
         rate = controller.observer.decay_rate
         detail += f". The model is that of the observer's estimate, whose own error decays at α = {rate:.6g}"
-    return Claim(TITLES["certified"], controller.certificate.margin > 0, f"{detail}. This is no proof about the plant.")
+    if not controller.certificate.valid:  # an earlier release checked it in float64 alone
+        return Claim(TITLES["certified"], False, "The stored S fails its inequality by a rounding error. Design anew.")
+    return Claim(TITLES["certified"], True, f"{detail}. This is no proof about the plant.")
 
 
 def _consistent(controller: Controller) -> Claim:
-    title, held_out = TITLES["consistent"], controller.info.get("held_out")
-    if held_out is None:
-        return Claim(title, None, "The data are too few to hold any out.")
-    fit = held_out["fit_one_step"]
+    title, record = consistency_title(controller), controller.info.get("held_out")
+    if record is None:
+        return Claim(title, None, "The data are too few to set any aside.")
+    # Files of the first release record neither the inputs nor how many samples were tested.
+    own_inputs, tested = record.get("inputs") == "controller", record.get("tested")
+    if tested == 0:
+        return Claim(title, None, "No sample lies outside the deadband's bound, within which V need not fall.")
+    fit, needed = record["fit_one_step"], CLEAN_SHARE if own_inputs and not controller.noise.any() else NOISY_SHARE
+    count = f"at most {record['samples']}" if tested is None and controller.deadband else tested or record["samples"]
     detail = (
-        f"The certificate tolerates the model's error on {held_out['tolerated']:.0%} of {held_out['samples']} samples"
+        f"V falls on {np.floor(1000 * record['tolerated'] + 1e-6) / 1000:.1%} of {count} samples ({needed:.0%} needed)"
     )
-    detail += f" ({CONSISTENT_SHARE:.0%} needed)" + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")
-    if not controller.trigger_rule.uses_gamma:
-        detail += " That is for the errors that the static trigger lets through; this one may let others."
+    detail += (
+        " under the worst input that the trigger lets through"
+        if own_inputs
+        else " with the model's error under the logged inputs. The controller's own inputs were not judged"
+    )
+    sentences = [detail + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")]
+    if tested is not None and tested < record["samples"]:
+        sentences.append(f"Another {record['samples'] - tested} lie within the deadband's bound, and were left out.")
+    rule = controller.trigger_rule
+    if not (bounds_the_input(rule) and (own_inputs or rule.uses_gamma)):
+        sentences.append("That is for the errors that the static trigger lets through; this one may let others.")
     if controller.observer is not None:
-        detail += " The observer's model was fitted to these samples too, so this is optimistic."
-    return Claim(title, held_out["tolerated"] >= CONSISTENT_SHARE and (fit is None or fit >= POOR_FIT), detail)
+        sentences.append("The observer's model was fitted to these samples too, so this is optimistic.")
+    elif title == VALIDATED:
+        sentences.append("These samples helped to choose the checkpoint, so this is optimistic.")
+    return Claim(title, record["tolerated"] >= needed and (fit is None or fit >= POOR_FIT), " ".join(sentences))
 
 
-def _observed(run: Run | None) -> Claim:
+def _observed(controller: Controller, run: Run | None) -> Claim:
     title = TITLES["observed"]
     if run is None:
         return Claim(title, None, "No plant was simulated.")
-    metrics = run.metrics()
-    detail = f"{metrics.converged} of {metrics.runs} runs converged"
-    detail += f" and {metrics.diverged} diverged" if metrics.diverged else ""
+    if not _same_law(controller, checks.instance("run", run, Run, "the result of simulate").controller):
+        return Claim(title, None, "That run is of another controller. Simulate this one.")
+    if not run.own_trigger:
+        return Claim(title, None, "That run sent on a clock, so it says nothing of the trigger. Leave out period.")
+    ends, target = endings_of(run), "their targets" if controller.track else "the operating point"
+    if not ends.moved.any():
+        return Claim(title, None, "Every run began at the operating point and stayed there. Start further off.")
+    starts = run.states[..., 0, :].reshape(len(ends.moved), -1)[ends.moved]
+    group = np.unique(starts, axis=0, return_inverse=True)[1].ravel()
+    count, failed = group.max() + 1, len(set(group[~ends.converged[ends.moved]]))
+    detail = f"{count - failed} of {count} distinct start{'s' * int(count > 1)} converged"
+    if ends.converged.any():
+        distance = ends.distance[ends.converged].max()
+        detail += f": after {run.sent.shape[-1]} steps, to within {distance:.2g} of {target} in every state"
+    faults = {"diverged": run.diverged, "came near, but were growing at the end": ends.growing}
+    faults["rested or cycled at an offset"] = ends.offset
+    detail += "".join(f"; {flags.sum()} runs {what}" for what, flags in faults.items() if flags.any())
     if run.on_surrogate:
-        return Claim(title, None, f"On the surrogate, which is not the plant, {detail}.")
-    detail += f"; with 95% confidence, at least {metrics.converged_at_least:.1%} of such starts do."
-    return Claim(title, metrics.converged == metrics.runs, detail)
+        return Claim(title, None, f"On the surrogate, which is not the plant, {detail}. {optimism(controller)}")
+    if count > 1:
+        share = share_at_least(count - failed, count)
+        detail += f". If they were drawn at random, then with 95% confidence at least {share:.1%} of such starts do"
+    return Claim(title, not failed, f"{detail}.")
+
+
+def _same_law(one: Controller, other: Controller) -> bool:
+    """A copy, or the same controller loaded from its file, counts."""
+
+    def parts(controller: Controller) -> list[Any]:
+        observer = {} if controller.observer is None else vars(controller.observer)
+        return [
+            controller.A, controller.B, controller.gain, controller.lyapunov, controller.alpha, controller.gamma,
+            controller.deadband, controller.heartbeat, controller.input_limits, *controller.operating_point,
+            repr(controller.trigger_rule), repr(controller.hold_rule), *(observer.get(name) for name in MATRICES),
+            *controller.lift_module.state_dict().values(),
+        ]  # fmt: skip
+
+    ours, theirs = parts(one), parts(other)
+    return one is other or (len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs)))

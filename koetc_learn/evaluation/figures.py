@@ -9,7 +9,7 @@ from koetc_learn.errors import ArgumentError
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-SURROGATE_NOTE = "Simulated on the surrogate fitted to the data, not on the plant"
+SURROGATE_NOTE = "Simulated on the surrogate fitted to the data, not on the plant: optimistic"
 
 
 def new_figure(

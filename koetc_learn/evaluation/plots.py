@@ -90,37 +90,6 @@ def draw_intervals(axes: Any, time: Array, sent: Any) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def plot_phase(run: Record, count: int = 12) -> Figure:
-    """A batch of runs of a two-state plant, over the level sets of V."""
-    controller, states, sent = run.controller, run.states[:count], run.sent[:count]
-    figure, (axes,) = new_figure(1, 1, (7, 5.5))
-    shown = np.vstack(
-        [
-            states[run.converged[:count]].reshape(-1, 2),
-            states[:, 0],
-            controller.state_range,
-            controller.coords.state,
-        ]
-    )
-    margin = 0.08 * np.ptp(shown, axis=0)
-    low, high = shown.min(0) - margin, shown.max(0) + margin
-    grid = np.stack(np.meshgrid(*np.linspace(low, high, 121).T), -1)
-    z = controller.lift(grid)
-    V = ((z @ controller.lyapunov) * z).sum(-1)
-    levels = np.unique(np.quantile(V, [0.01, 0.04, 0.12, 0.25, 0.45, 0.7, 0.9]))
-    axes.contour(grid[..., 0], grid[..., 1], V, levels, colors="#999999", linewidths=0.7)
-    axes.plot([], [], color="#999999", linewidth=0.7, label="level sets of the lifted model's V")
-    axes.plot(states[..., 0].T, states[..., 1].T, color=COLOURS[0], linewidth=1)
-    axes.plot(*states[:, :-1][sent].T, ".", color=COLOURS[1], markersize=5, label="transmission")
-    axes.plot(*states[:, 0].T, "o", color="black", markerfacecolor="none", label="start")
-    names = [literal(name) for name in controller.coords.state_names]
-    axes.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    axes.grid(False)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.suptitle("Phase portrait" + (f"\n{SURROGATE_NOTE}" if run.on_surrogate else ""), fontsize=11)
-    return figure
-
-
 def plot_training(controller: Controller) -> Figure:
     """The validation curves, and the delivered controller as a star."""
     record = controller.info["training"]

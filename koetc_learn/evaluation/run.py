@@ -43,7 +43,11 @@ class Metrics:
     @property
     def converged_at_least(self) -> float:
         """The one-sided 95 % Clopper-Pearson bound on the probability of convergence."""
-        return float(betaincinv(self.converged, self.runs - self.converged + 1, 0.05)) if self.converged else 0.0
+        return share_at_least(self.converged, self.runs)
+
+
+def share_at_least(successes: int, trials: int) -> float:
+    return float(betaincinv(successes, trials - successes + 1, 0.05)) if successes else 0.0
 
 
 class Run(Record):

@@ -25,12 +25,15 @@ def norm_weights(Q: Array) -> Array:
     return np.diag(Q).copy() if np.diag(Q).all() else np.ones(len(Q))
 
 
+def deviations_of(run: Record) -> Array:
+    """Of all states, the last included, from the operating point or the targets."""
+    if run.target is None:
+        return run.states - run.controller.coords.state
+    return run.states - np.concatenate([run.target, run.target[..., -1:, :]], -2)
+
+
 def settling_of(run: Record) -> Settling:
-    controller, steps = run.controller, run.sent.shape[-1]
-    home = controller.coords.state
-    if run.target is not None:
-        home = np.concatenate([run.target, run.target[..., -1:, :]], -2)
-    norm = np.sqrt(np.square(run.states - home) @ norm_weights(controller.Q))
+    steps, norm = run.sent.shape[-1], np.sqrt(np.square(deviations_of(run)) @ norm_weights(run.controller.Q))
     outside = ~(norm <= SETTLED * norm[..., :1])
     moving = np.flip(np.logical_or.accumulate(np.flip(outside, -1), -1), -1)
     settled, moving = ~moving[..., -1], moving[..., :-1]

@@ -106,10 +106,12 @@ def run_policy(
             floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
         if tracked:
             record["setpoint"] = np.tile(wanted + coords.state[tracked], (len(simulated.start), 1, 1))
-        record["converged"], record["diverged"] = _outcomes(record, controller, floor, bool(loads.any()))
+        rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(floor, 5 * controller.noise) ** 2).sum()))
+        record["converged"], record["diverged"] = _outcomes(record, controller, rest, bool(loads.any()))
     if np.ndim(x0) != 2:
         record = {name: values[0] for name, values in record.items()}
-    return Run(**record, controller=controller, on_surrogate=plant is None)
+    own = policy is controller.policy
+    return Run(**record, controller=controller, on_surrogate=plant is None, own_trigger=own, noise_level=rest)
 
 
 def _setpoint_warnings(run: Run) -> list[str]:
@@ -223,7 +225,7 @@ def _close_loop(
     return {name: values.swapaxes(0, 1) for name, values in record.items()}
 
 
-def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, loaded: bool) -> tuple[Any, Any]:
+def _outcomes(record: dict[str, Any], controller: Controller, rest: float, loaded: bool) -> tuple[Any, Any]:
     """Distances are weighted by Q, so that columns in different units can be compared."""
     weight = norm_weights(controller.Q)
 
@@ -240,9 +242,6 @@ def _outcomes(record: dict[str, Any], controller: Controller, floor: Array, load
     upset = first
     if loaded or controller.observer is not None:
         upset = np.maximum(first, distance(states[:, :-1] - record.get("target", home)).max(1))
-    rest, usual = (
-        distance(np.maximum(floor, 5 * controller.noise)),
-        distance(np.ptp(controller.state_range, axis=0) / 2),
-    )
+    usual = distance(np.ptp(controller.state_range, axis=0) / 2)
     diverged = ~(last <= np.maximum(10 * np.maximum(first, rest), usual))
     return (last <= np.maximum(CONVERGED * upset, rest)) & ~diverged, diverged

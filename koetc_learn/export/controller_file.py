@@ -19,6 +19,7 @@ from koetc_learn.errors import KoetcError, StorageError
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import MATRICES, Observer
 from koetc_learn.identification.surrogate import Surrogate
+from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
 VERSION = 2  # adds the observer, and more triggers and holds. A controller without those is written as version 1
@@ -48,6 +49,8 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     tensors |= prefixed("lift", parts["lift_module"].state_dict())
     if parts["surrogate"] is not None:
         tensors |= prefixed("surrogate", parts["surrogate"].state_dict())
+    if parts["validity"] is not None:
+        tensors |= prefixed("validity", {name: torch.tensor(part) for name, part in parts["validity"].arrays().items()})
     rules = {name: described(parts[f"{name}_rule"]) for name in _RULES}
     # Version 1 knows these by name alone.
     description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
@@ -90,7 +93,9 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
         **{name: description[name] for name in ("alpha", "gamma", "gamma_star")},
     )
     surrogate = under("surrogate", tensors)
-    observer = {name: tensor.numpy() for name, tensor in under("observer", tensors).items()}
+    observer, validity = (
+        {name: tensor.numpy() for name, tensor in under(part, tensors).items()} for part in ("observer", "validity")
+    )
     return {
         "coords": coords,
         "lift_module": lift,
@@ -101,6 +106,7 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
         },
         "surrogate": (Surrogate if "L" in surrogate else LinearSurrogate)(**surrogate) if surrogate else None,
         "observer": Observer(**observer, tracked=tuple(description["track"])) if observer else None,
+        "validity": Validity.from_arrays(validity) if validity else None,
         **{name: description[name] for name in _SETTINGS},
         **{name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _ARRAYS},
     }

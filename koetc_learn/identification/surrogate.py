@@ -37,6 +37,9 @@ class Surrogate(nn.Module):
 
         return step
 
+    def member(self, index: int) -> "Surrogate":
+        return Surrogate(*(part[index : index + 1] for part in self.buffers()))
+
     def forward(self, window: Tensor, u: Tensor) -> Tensor:
         """The members' mean prediction of the next state."""
         members = len(self.L)

@@ -127,7 +127,7 @@ def _verdict(records: Sequence[Record]) -> Verdict:
 
 def _claims(records: Sequence[Record]) -> list[Claim]:
     good, result = solved(records), []
-    for name, title in TITLES.items():
+    for name, title in (TITLES | {"consistent": "Consistent with held-out or validation data"}).items():
         count = sum(bool(record[name]) for record in good)
         result.append(
             Claim(

@@ -15,7 +15,8 @@ from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.estimation import Estimation
-from koetc_learn.designing.evidence import POOR_FIT, prediction_fit
+from koetc_learn.designing.evidence import POOR_FIT
+from koetc_learn.designing.held_out import prediction_fit
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import LinearModel
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning

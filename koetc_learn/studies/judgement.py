@@ -2,16 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from koetc_learn._support.files import write_json
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.errors import KoetcError
 from koetc_learn.evaluation import figures, plots
 from koetc_learn.evaluation.baselines import linear_baseline
-from koetc_learn.evaluation.claims import claims
+from koetc_learn.evaluation.claims import claims, optimism
+from koetc_learn.evaluation.endings import endings_of
+from koetc_learn.evaluation.phase_portrait import plot_phase
+from koetc_learn.evaluation.region import Region, region
 from koetc_learn.evaluation.report import Section, Verdict, write_report
 from koetc_learn.evaluation.run import Metrics
 from koetc_learn.evaluation.tables import Rows, as_text
@@ -24,7 +29,7 @@ class Judgement:
     """A controller's runs, beside the baselines' when the `problem` that they need is given."""
 
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
-        self.controller, self.protocol = controller, protocol
+        self.controller, self.protocol, self.problem = controller, protocol, problem
         self.run = protocol.run(controller)
         self.noisy, self.claims = protocol.noisy(controller), claims(controller, self.run)
         self.metrics = self._measured()
@@ -74,25 +79,52 @@ class Judgement:
             for name, (gamma, m) in rows.items()
         ]
 
-    def _lost(self, metrics: Metrics) -> tuple[int, str]:
-        """How many runs failed, and to do what. A deadband is the user's choice not to settle."""
-        if self.noisy or self.controller.deadband or metrics.converged < metrics.runs:
-            return metrics.runs - metrics.converged, "converge"
-        return metrics.runs - metrics.settled, "settle"
+    @cached_property
+    def regions(self) -> list[Region]:
+        """From the data and, if there is one, on the plant. None where this kind of controller has no region."""
+        controller, plant = self.controller, self.protocol.plant
+        if why_no_region(controller.observer is not None, controller.coords, controller.trigger_rule):
+            return []
+        return [region(controller), *([region(controller, plant)] if plant and plant.outputs == plant.n else [])]
+
+    def _covered(self, found: Region) -> float:
+        return float(found.contains(self.run.states[:, 0]).mean())
+
+    def _region_lines(self) -> list[str]:
+        return [
+            f"Region {'checked on the plant' if found.on_plant else 'estimated from the data'}: "
+            + (
+                "empty"
+                if found.empty
+                else f"V ≤ {found.level:.3g}, which holds {self._covered(found):.0%} of the starts"
+            )
+            + "."
+            for found in self.regions
+        ]
+
+    def _must_settle(self) -> bool:
+        """A deadband is the user's choice not to."""
+        return not (self.noisy or self.controller.deadband or self.metrics.converged < self.metrics.runs)
 
     def verdict(self) -> Verdict:
         ours, base, where = self.metrics, self.baseline, self.protocol.where
-        if (lost := self._lost(ours))[0]:
-            text = f"On {where}, {lost[0]} of {ours.runs} runs did not {lost[1]}"
+        reached, aim = ("settled", "settle") if self._must_settle() else ("converged", "converge")
+        if lost := ours.runs - getattr(ours, reached):
+            text = f"On {where}, {lost} of {ours.runs} runs did not {aim}"
             text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-            text += "" if base is None else f", against {self._lost(base)[0]} under the linear baseline"
+            text += "" if base is None else f", against {base.runs - getattr(base, reached)} under the linear baseline"
             return Verdict("bad", f"{text}. They count as sending on every step.")
+        if (ends := endings_of(self.run)).growing.any() or ends.offset.any():
+            text = f"On {where}, all runs came near, but {ends.growing.sum()} of {ours.runs} were growing at the end"
+            return Verdict(
+                "bad" if ends.growing.any() else "caution", f"{text}, and {ends.offset.sum()} kept an offset."
+            )
         text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
         comparison, better = self._comparison()
         doubts = [
-            (self.protocol.plant is None, " Nothing has been tested on the real plant."),
+            (self.protocol.plant is None, f" {optimism(self.controller)} Nothing has been tested on the real plant."),
             (not self.claims.certified.holds, " The certificate does not cover this trigger."),
-            (self.claims.consistent.holds is False, " Held-out data do not back the certificate."),
+            (self.claims.consistent.holds is False, " The data do not back the certificate everywhere."),
             (bool(self.controller.warnings), " Read the warnings."),
         ]
         caveats = "".join(doubt for applies, doubt in doubts if applies)
@@ -127,6 +159,7 @@ class Judgement:
 
     def summary(self) -> str:
         lines = [self.verdict().text, "", as_text(self.table()), "", *(f"  {claim}" for claim in self.claims)]
+        lines += [f"  {line}" for line in self._region_lines()]
         if self.controller.info.get("trained_on") == "plant":
             lines.append("  Trained through the plant, not from data alone.")
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
@@ -145,6 +178,16 @@ class Judgement:
                 name: {"holds": claim.holds, "detail": claim.detail} for name, claim in self.claims._asdict().items()
             },
             "held_out": controller.info.get("held_out"),
+            "optimistic": self.protocol.plant is None,
+            "regions": {
+                "plant" if found.on_plant else "data": {
+                    "level": found.level,
+                    "inner_level": found.inner_level,
+                    "share_of_starts": self._covered(found),
+                    "detail": found.detail,
+                }
+                for found in self.regions
+            },
         }
 
     def write(self, out: Path, title: str) -> str:
@@ -184,8 +227,12 @@ class Judgement:
             figure = plot_tradeoff(self.metrics, self.baseline, self.rival_curves, self.noisy, self.run.on_surrogate)
             figures.save(figure, out / "tradeoff.png")
             sections.insert(0, Section("Messages against cost", rivals.CURVES, image=out / "tradeoff.png"))
-        if coords.n == 2:
-            figures.save(plots.plot_phase(self.run), out / "phase.png")
+        if self.regions:
+            rows = [[line, found.detail] for line, found in zip(self._region_lines(), self.regions, strict=True)]
+            sections.append(Section("Region of attraction", table=[["size", "what that means"], *rows]))
+        if coords.n == 2 or (self.regions and coords.n > 2):
+            logged = None if self.problem is None else self.problem.samples.now[:, : coords.n] + coords.state
+            figures.save(plot_phase(self.run, self.regions, logged), out / "phase.png")
             note = "With delays, V is drawn for a plant that has rested at each point." if coords.delays else ""
             sections.append(Section("Phase portrait", note, image=out / "phase.png"))
         return sections

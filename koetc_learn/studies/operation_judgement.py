@@ -42,7 +42,6 @@ class OperationJudgement(Judgement):
     """Rivals have the same observer and hold, an LQR gain, and the fewest messages that give about our error."""
 
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
-        self.problem = problem
         self.runs: dict[str, Run] = {}
         self.curves: dict[str, list[tuple[float, float]]] = {}
         super().__init__(controller, protocol, problem)
@@ -119,8 +118,8 @@ class OperationJudgement(Judgement):
         ends = errors.reshape(len(errors), 3, phase, -1)[:, :, -phase // 4 :]
         return float(np.nan_to_num(np.abs(ends.mean(2)).max((1, 2)).mean(), nan=np.inf))
 
-    def _lost(self, metrics: Metrics) -> tuple[int, str]:
-        return metrics.runs - metrics.converged, "converge"
+    def _must_settle(self) -> bool:
+        return False
 
     def _comparison(self) -> tuple[str, bool]:
         text = f"converged, sending on {self.metrics.sent:.1%} of steps"

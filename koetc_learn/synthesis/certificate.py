@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,11 +11,13 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.synthesis.exact import inequality_holds
+from koetc_learn.synthesis.frequency import peak_gain
 from koetc_learn.synthesis.layers import ThresholdLayer, input_direction
 from koetc_learn.synthesis.riccati import cost_to_go
 
 # At γ* itself the inequality is singular. The first of these relative margins that passes is used.
-MARGINS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+MARGINS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 0.5)
 ROOM = 1.1  # the most of the gap between γ and γ* that is spent on making the inequality strict
 LYAPUNOV_SHARE = 0.9  # of γ*, for a trigger that uses V. It leaves all of ROOM, so S is smooth in the model
 
@@ -35,7 +39,7 @@ class Certificate:
 
     @property
     def margin(self) -> float:
-        """The least eigenvalue of S and of the inequality, scaled to a unit diagonal. Positive means valid."""
+        """The least eigenvalue of S and of the inequality, scaled to a unit diagonal. In float64; see `valid`."""
         p = len(self.A)
         coupling = self.B @ self.K
         step = np.hstack([self.A + coupling, coupling])
@@ -48,9 +52,35 @@ class Certificate:
         slack = (supply - step.T @ self.S @ step) * unit
         return float(min(np.linalg.eigvalsh(slack)[0], np.linalg.eigvalsh(self.S * unit[:p, :p])[0]))
 
+    @cached_property
+    def valid(self) -> bool:
+        """Whether the inequality holds in exact arithmetic, for these very numbers."""
+        if not (margin := self.margin) > 0:
+            return False
+        p, coupling = len(self.A), np.abs(self.B) @ np.abs(self.K)
+        scale = np.r_[np.diag(self.S), np.ones(p)] ** -0.5
+        step = np.hstack([np.abs(self.A) + coupling, coupling]) * scale
+        # A sum of k products errs by at most k eps times the sum of their sizes, and eigenvalues by no more than that.
+        terms = 6 * p + 2 * len(self.K) + 8
+        sizes = np.linalg.norm(step.T @ np.abs(self.S) @ step) + 2 * p + (self.gamma * scale[:p].max()) ** 2
+        if margin > terms * np.finfo(float).eps * sizes:
+            return True
+        return inequality_holds(self.A, self.B, self.K, self.S, self.alpha, self.gamma)
 
-def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.inf, share: float = 1.0) -> Certificate:
-    """Find γ* by the global level-set search, then an S for a γ just below it or its `share`, and check the pair."""
+
+def certify(
+    A: Array,
+    B: Array,
+    K: Array,
+    alpha: float,
+    at_most: float = math.inf,
+    share: float = 1.0,
+    shape: Array | None = None,
+) -> Certificate:
+    """Find γ* by the global level-set search, then an S for a γ just below it or its `share`, and check the pair.
+
+    With a `shape`, S and γ are those of `shaped_lyapunov`.
+    """
     gamma_star = float(ThresholdLayer(alpha, "torch")(*map(torch.from_numpy, (A, B, K))))
     if math.isinf(gamma_star):
         raise InfeasibleError(
@@ -59,9 +89,14 @@ def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.in
         )
     for margin in MARGINS:
         gamma = min(gamma_star * min(1 - margin, share), at_most)
-        S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, ROOM))
+        if shape is None:
+            S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, max(ROOM, 1 / (1 - margin))))
+        else:
+            a, b, k, root = map(torch.from_numpy, (A, B, K, shape))
+            found = shaped_lyapunov(a, b, k, root, alpha, at_most, min(1 - margin, share))
+            gamma, S = float(found[0]), found[1].numpy()
         certificate = Certificate(A, B, K, S, alpha, gamma, gamma_star)
-        if certificate.margin > 0:
+        if certificate.valid:
             return certificate
     raise SolverError(
         f"No Lyapunov matrix passed the eigenvalue check (gamma* would be {gamma_star:.3g}), so there is no "
@@ -69,12 +104,30 @@ def certify(A: Array, B: Array, K: Array, alpha: float, at_most: float = math.in
     )
 
 
-def lyapunov_matrices(A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor) -> Tensor:
+def lyapunov_matrices(
+    A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor, weight: Tensor | None = None, room: Any = ROOM
+) -> Tensor:
     """The S that `certify` finds for γ up to `LYAPUNOV_SHARE` γ*. Differentiable, for a batch (b, ...)."""
-    t, eye = ROOM * gamma[:, None, None] ** 2, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
+    t, eye = room * gamma[:, None, None] ** 2, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
     minus_one = -torch.eye(K.shape[1], dtype=A.dtype, device=A.device).expand(len(A), -1, -1)
     closed, H = torch.baddbmm(A, B, K) / math.sqrt(alpha), input_direction(B, K) * t.sqrt()
-    return t / math.sqrt(ROOM) * cost_to_go(closed, H, eye / alpha, minus_one)
+    return t / room**0.5 * cost_to_go(closed, H, (eye if weight is None else weight) / alpha, minus_one)
+
+
+def shaped_lyapunov(
+    A: Tensor, B: Tensor, K: Tensor, shape: Tensor, alpha: float, at_most: float, share: float
+) -> tuple[Tensor, Tensor]:
+    """γ and S for the stricter inequality with `γ² z' (I + shape shape') z` in place of `γ² |z|²`. Differentiable.
+
+    Every valid S is that of some shape, so a search over shapes leaves none out, and meets no invalid one.
+    """
+    weight = torch.eye(len(A), dtype=A.dtype, device=A.device) + shape @ shape.T
+    root = torch.linalg.cholesky(weight).T
+    closed = torch.linalg.solve_triangular(root, root @ (A + B @ K), upper=True, left=False)
+    most = math.sqrt(alpha) / peak_gain(closed[None] / math.sqrt(alpha), root @ input_direction(B[None], K[None]))
+    gamma = (share * most).clamp_max(at_most)
+    room = (most / gamma).clamp_max(ROOM)
+    return gamma[0], lyapunov_matrices(A[None], B[None], K[None], alpha, gamma, weight[None], room)[0]
 
 
 def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, room: float) -> Array:

@@ -10,6 +10,9 @@ from koetc_learn.errors import SolverError
 
 _SHIFT = 1.6180339887  # any real number off the unit circle that is unlikely to be an eigenvalue
 _CROSSINGS = 4  # intervals above the level that a first look covers
+# Beyond this entry of F, or this gain, rounding can move the crossings off the circle, and a sweep checks the peak.
+_LARGE_ENTRY, _LARGE_GAIN = 30.0, 100.0
+_SWEEP, _PEAKS, _ZOOMS = 200, 3, 6
 
 
 def peak_gain(F: Tensor, H: Tensor) -> Tensor:
@@ -18,7 +21,10 @@ def peak_gain(F: Tensor, H: Tensor) -> Tensor:
     The search is global. The gradient is taken at the peak, whose own movement is of second order.
     """
     with torch.inference_mode():
-        frequency = _peak_frequency(F.detach(), H.detach())
+        frequency, level = _peak_frequency(F.detach(), H.detach())
+        if not holds((F.abs().amax() < _LARGE_ENTRY) & (level.amax() < _LARGE_GAIN**2)):
+            swept, higher = _swept_peak(F.detach(), H.detach())
+            frequency = torch.where(higher > level * (1 + 1e-7), swept, frequency)
     return _squared_gain(F, H, frequency.clone())[:, 0].sqrt()
 
 
@@ -31,7 +37,7 @@ def _squared_gain(F: Tensor, H: Tensor, frequencies: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(response.mH @ response)[..., -1]
 
 
-def _peak_frequency(F: Tensor, H: Tensor) -> Tensor:
+def _peak_frequency(F: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
     """Bruinsma and Steinbuch's iteration: the response exceeds a level only between two of its crossings."""
     grid = math.pi * torch.linspace(0, 1, 12, dtype=F.dtype, device=F.device).square().expand(len(F), -1)
     level, index = _squared_gain(F, H, grid).max(1, keepdim=True)
@@ -49,7 +55,7 @@ def _peak_frequency(F: Tensor, H: Tensor) -> Tensor:
         # A loose test is safe: a false crossing only adds a frequency to look at.
         crossing = ((z.abs() - 1).abs() < 1e-4) & (z.imag <= 0)
         if holds(~crossing):
-            return best
+            return best, level
         angles = torch.where(crossing, z.angle().abs(), math.pi).sort(1).values
         if holds(crossing.sum(1) <= _CROSSINGS):
             angles = angles[:, :_CROSSINGS]
@@ -58,9 +64,35 @@ def _peak_frequency(F: Tensor, H: Tensor) -> Tensor:
         best = torch.where(higher > level, middles.gather(1, index), best)
         # Convergence is quadratic, so after a gain this small the remaining error is far smaller.
         if holds(higher <= level * (1 + 1e-7)):
-            return best
+            return best, torch.maximum(higher, level)
         level = torch.maximum(higher, level)
     raise SolverError("The search for the peak of the frequency response did not converge. Try scale=True.")
+
+
+def _swept_peak(F: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+    """The frequency and the squared gain, from a grid that is finer around each pole, by zooming in on its peaks."""
+
+    def even(low: float, high: float, count: int) -> Tensor:
+        return torch.linspace(low, high, count, dtype=F.dtype, device=F.device)
+
+    poles = torch.linalg.eigvals(F)[..., None]
+    around = (poles.angle().abs() + (1 - poles.abs()) * even(-3, 3, 7)).flatten(1).clamp(0, math.pi)
+    grid = torch.cat(
+        [even(0, math.pi, _SWEEP).expand(len(F), -1), (10 ** even(-6, 0, 40)).expand(len(F), -1), around], 1
+    )
+    grid = grid.sort(1).values
+    gain = torch.cat([_squared_gain(F, H, part) for part in grid.split(64, 1)], 1)
+    padded = torch.nn.functional.pad(gain, (1, 1))
+    tops = (gain * ((gain >= padded[:, :-2]) & (gain >= padded[:, 2:]))).topk(_PEAKS).indices
+    # Conjugate poles give each point twice, so the nearest other one may be two places off.
+    centre = grid.gather(1, tops)
+    width = grid.gather(1, (tops + 2).clamp_max(grid.shape[1] - 1)) - grid.gather(1, (tops - 2).clamp_min(0))
+    for _ in range(_ZOOMS):
+        tried = (centre[..., None] + width[..., None] * even(-1, 1, 13)).clamp(0, math.pi)
+        gain, index = _squared_gain(F, H, tried.flatten(1)).view(tried.shape).max(2)
+        centre, width = tried.gather(2, index[..., None])[..., 0], width / 6
+    level, index = gain.max(1, keepdim=True)
+    return centre.gather(1, index), level
 
 
 def _blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 
 from koetc_learn._support import checks
 from koetc_learn._support.devices import has_float64, holds, to_float64
-from koetc_learn.errors import ArgumentError, InfeasibleError, SolverError
+from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcError, SolverError
 from koetc_learn.synthesis import frequency, riccati
 from koetc_learn.synthesis.modes import check_decay_rate
+from koetc_learn.synthesis.result_checks import agrees, is_stable
 
 BACKENDS = ("auto", "cvxpylayers", "torch")
 SMALL_LIFT = 4  # the largest p for which `auto` solves the LMIs themselves
@@ -27,19 +29,19 @@ class _Layer(nn.Module):
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, backend={self.backend!r}"
 
-    def _solve(self, direct: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
-        """Call `direct`, or the function of the same name that solves the LMI."""
+    def _by_lmi(self, name: str, *matrices: Tensor) -> Tensor | None:
+        """None if the `torch` backend is to do it."""
         first = matrices[0]
         small = first.shape[-1] <= SMALL_LIFT and first.device.type == "cpu"
         if self.backend == "cvxpylayers" or (self.backend == "auto" and small):
             from koetc_learn.synthesis import lmi  # cvxpy takes a second to import
 
             try:
-                return getattr(lmi, direct.__name__)(*matrices)
+                return getattr(lmi, name)(*matrices)
             except SolverError:
                 if self.backend != "auto":
                     raise
-        return direct(*matrices)
+        return None
 
 
 class GainLayer(_Layer):
@@ -65,17 +67,26 @@ class GainLayer(_Layer):
         Q = _weight("Q", self.Q if Q is None else Q, p, A, definite=False)
         R = _weight("R", self.R if R is None else R, m, A, definite=True)
         batch, (A, B, Q, R) = _flatten(A=A, B=B, Q=Q, R=R)
-        root = math.sqrt(self.alpha)
-        try:
-            K = self._solve(riccati.lqr_gain, A / root, B / root, Q, R)
-        except InfeasibleError:
-            for one_A, one_B in zip(A, B, strict=True):
-                check_decay_rate(checks.array("A", one_A), checks.array("B", one_B), self.alpha)
-            raise InfeasibleError(
-                f"No gain was found for alpha={self.alpha:g}: a mode slower than that is nearly uncontrollable, "
-                "or Q gives it no weight. Raise alpha, use a smaller dictionary, or make Q positive definite."
-            ) from None
-        return _returned(K.reshape(*batch, m, p), given)
+        return _returned(_naming_the_item(self._gains, batch, A, B, Q, R).reshape(*batch, m, p), given)
+
+    def _gains(self, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
+        problem = A / math.sqrt(self.alpha), B / math.sqrt(self.alpha), Q, R
+        with suppress(InfeasibleError):
+            K = self._by_lmi("lqr_gain", *problem)
+            if K is not None and holds(is_stable(*problem[:2], K)):
+                return K
+            K = riccati.lqr_gain(*problem)
+            if holds(stable := is_stable(*problem[:2], K)):
+                return K
+            K = torch.where(stable[:, None, None], K, riccati.schur_gain(*problem) + (K - K.detach()))
+            if holds(is_stable(*problem[:2], K)):
+                return K
+        if len(A) == 1:
+            check_decay_rate(checks.array("A", A[0]), checks.array("B", B[0]), self.alpha)
+        raise InfeasibleError(
+            f"No gain was found for alpha={self.alpha:g}: a mode slower than that is nearly uncontrollable, "
+            "or Q gives it no weight. Raise alpha, use a smaller dictionary, or make Q positive definite."
+        )
 
 
 class ThresholdLayer(_Layer):
@@ -97,11 +108,12 @@ class ThresholdLayer(_Layer):
         if K.shape[-2:] != (m, p):
             raise ArgumentError(f"K must have shape (..., {m}, {p}), got {tuple(K.shape)}.")
         batch, (A, B, K) = _flatten(A=A, B=B, K=K)
+        return _returned(_naming_the_item(self._thresholds, batch, A, B, K).reshape(batch), given)
+
+    def _thresholds(self, A: Tensor, B: Tensor, K: Tensor) -> Tensor:
         root = math.sqrt(self.alpha)
         F = torch.baddbmm(A, B, K) / root
-        with torch.inference_mode():
-            stable = riccati.stable_powers(F.detach()) is not None
-        if not stable:
+        if not holds(is_stable(A / root, B / root, K)):
             slowest = float(torch.linalg.eigvals(F.detach()).abs().max()) * root
             raise InfeasibleError(
                 f"The gain does not meet alpha={self.alpha:g}: A + B K has a mode of modulus {slowest:.4g}, which "
@@ -109,16 +121,40 @@ class ThresholdLayer(_Layer):
             )
         H = input_direction(B, K) / root
         idle = (torch.bmm(B, K) == 0).flatten(1).all(1)
-        peak = self._solve(frequency.peak_gain, F, torch.where(idle[:, None, None], 1.0, H))
-        return _returned(torch.where(idle, math.inf, 1 / peak).reshape(batch), given)
+        H = torch.where(idle[:, None, None], 1.0, H)
+        peak, by_lmi = frequency.peak_gain(F, H), self._by_lmi("peak_gain", F, H)
+        return torch.where(idle, math.inf, 1 / (by_lmi if by_lmi is not None and agrees(by_lmi, peak) else peak))
+
+
+def _naming_the_item(solve: Callable[..., Tensor], batch: tuple[int, ...], *matrices: Tensor) -> Tensor:
+    """Solve a flat batch. If that fails, solve its items one by one, to say which is at fault."""
+    try:
+        return solve(*matrices)
+    except (InfeasibleError, SolverError):
+        if not batch:
+            raise
+    results = []
+    for flat, index in enumerate(np.ndindex(batch)):
+        try:
+            results.append(solve(*(matrix[flat : flat + 1] for matrix in matrices)))
+        except KoetcError as error:
+            raise type(error)(f"{_item(index)}: {error}") from None
+    return torch.cat(results)
+
+
+def _item(index: Any) -> str:
+    return f"Item [{', '.join(map(str, index))}] of the batch"
 
 
 def input_direction(B: Tensor, K: Tensor) -> Tensor:
     """H (b, p, m) with `H H' = B K K' B'`: the error enters through m directions only."""
-    gram = torch.bmm(K, K.mT)
-    # The jitter lets a gain with dependent or zero rows through.
-    jitter = torch.diag_embed(1e-13 * gram.diagonal(dim1=1, dim2=2) + 1e-200)
-    return torch.bmm(B, torch.linalg.cholesky_ex(gram + jitter).L)
+    return torch.bmm(B, gram_root(torch.bmm(K, K.mT)))
+
+
+def gram_root(gram: Tensor) -> Tensor:
+    """L with `L L' = gram`. The jitter lets a gain with dependent or zero rows through."""
+    relative, least = (1e-13, 1e-200) if gram.dtype == torch.float64 else (1e-6, 1e-30)
+    return torch.linalg.cholesky_ex(gram + torch.diag_embed(relative * gram.diagonal(dim1=-2, dim2=-1) + least)).L
 
 
 def _tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -149,8 +185,9 @@ def _weight(name: str, value: Any, size: int, like: Tensor, definite: bool) -> T
         raise ArgumentError(f"{name} must be a scalar or of shape (..., {size}, {size}), got {tuple(value.shape)}.")
     weight = (weight + weight.mT) / 2
     values = torch.linalg.eigvalsh(weight.detach().nan_to_num())
-    if not holds(values[..., 0] > 0 if definite else values[..., 0] >= -1e-9 * values[..., -1]):
-        raise ArgumentError(f"{name} must be positive {'definite' if definite else 'semidefinite'}.")
+    if not holds(valid := values[..., 0] > 0 if definite else values[..., 0] >= -1e-9 * values[..., -1]):
+        where = f"{_item((~valid).nonzero()[0].tolist())}: " if valid.ndim else ""
+        raise ArgumentError(f"{where}{name} must be positive {'definite' if definite else 'semidefinite'}.")
     return weight
 
 
@@ -158,7 +195,9 @@ def _flatten(**matrices: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
     """Broadcast the batch dimensions and merge them into one."""
     if not holds(torch.cat([matrix.detach().flatten() for matrix in matrices.values()]).isfinite()):
         names = [name for name, matrix in matrices.items() if not holds(matrix.isfinite())]
-        raise ArgumentError(f"There is NaN or infinity in {' and '.join(names)}.")
+        index = (~matrices[names[0]].isfinite()).nonzero()[0, :-2].tolist()
+        where = f"{_item(index)}: " * bool(index)
+        raise ArgumentError(f"{where}There is NaN or infinity in {' and '.join(names)}.")
     try:
         batch = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices.values()))
     except ValueError:

@@ -33,8 +33,8 @@ def lqr_gain(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 def peak_gain(F: Tensor, H: Tensor) -> Tensor:
     """`1 / sqrt(t)` for the largest t of the bounded real LMI; F must be stable."""
     with torch.no_grad():
-        powers = stable_powers(F)
-        assert powers is not None
+        if (powers := stable_powers(F)) is None:
+            raise SolverError("The loop is too badly conditioned for the threshold LMI. Try backend='torch'.")
         gramian = lyapunov_sum(powers, torch.eye(F.shape[-1], dtype=F.dtype, device=F.device).expand_as(F))
         T, inverse = _coordinates(gramian)
         size = torch.linalg.matrix_norm(T @ H).clamp_min(1e-150)

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
 from koetc_learn._support.devices import holds
@@ -42,6 +44,17 @@ def cost_to_go(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 
 def lqr_gain(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     return feedback(A, B, R, cost_to_go(A, B, Q, R))
+
+
+def schur_gain(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
+    """By SciPy's ordered Schur form, which stays accurate where repeated squaring does not. It has no gradient."""
+    try:
+        P = np.stack(
+            [solve_discrete_are(*item) for item in zip(*(M.numpy(force=True) for M in (A, B, Q, R)), strict=True)]
+        )
+    except (np.linalg.LinAlgError, ValueError):
+        raise InfeasibleError("No gain meets the decay rate on this model. Raise alpha.") from None
+    return feedback(A, B, R, A.new_tensor(P)).detach()
 
 
 def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:

@@ -84,6 +84,7 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),
         "seed": module.schedule.seed,
+        "region": bool(len(module.learner.shape)) or None,
         # Rounded, since estimated values differ in their last digits between machines.
         "operating_point": [f"{value:.4g}" for value in problem.logged.coords.state],
         "Q and R": [f"{value:.4g}" for weight in (Q, problem.R) for value in weight.flat],

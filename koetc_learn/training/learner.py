@@ -22,7 +22,7 @@ from koetc_learn.errors import DataError
 from koetc_learn.identification import lifted_fit
 from koetc_learn.identification.lifted_fit import Batch
 from koetc_learn.identification.surrogate import Surrogate
-from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices
+from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 from koetc_learn.training.feature_fit import fit_features
 from koetc_learn.training.stand_in import StandIn
@@ -41,6 +41,8 @@ PENALTY_SAMPLES = 256  # enough for the gradient of a dictionary's own loss
 SHARED_FLOOR = 0.1  # directions in which the features barely differ are not blown up beyond this
 SMALL_CORRECTION = 0.01  # of the gain: less comes from the gain layer's own tiny Q
 LARGEST_GAMMA = 1e3  # for S, where there is no cap and the gain is near zero
+FIRST_SHAPE = 0.3  # at zero the shape of V would have no gradient
+SHAPED_SHARE = 0.98  # of the largest γ that a shape allows, at which S has no derivative
 LEAST_ROOM = 0.05  # of the metric's bound that a first metric leaves, or its gradient would vanish
 
 
@@ -76,8 +78,9 @@ class Learner(nn.Module):
         linear: Controller,
         gamma_cap: float,
         surrogate: Surrogate | None = None,
+        shaped: bool = False,
     ) -> None:
-        """With a `surrogate`, the model is tied to its linearisation at the operating point."""
+        """With a `surrogate`, the model is tied to its linearisation at the operating point. `shaped` trains S."""
         super().__init__()
         self.problem, self.gamma_cap = problem, gamma_cap
         self.stand_in = None if surrogate is None else StandIn(surrogate, samples, problem.statistics)
@@ -117,6 +120,8 @@ class Learner(nn.Module):
         self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
         # The log of a factor on a deadband that follows the noise. It comes last, as released checkpoints lack it.
         self.widening = nn.ParameterList([nn.Parameter(gain.new_zeros(()))] if problem.widens_deadband else [])
+        shape = FIRST_SHAPE * torch.eye(size + count, dtype=torch.float64)
+        self.shape = nn.ParameterList([nn.Parameter(shape)] if shaped else [])
 
     def forward(self) -> Design:
         mixing, free_gain = self._matrices()
@@ -130,7 +135,10 @@ class Learner(nn.Module):
         residual = error.square().sum() / table[:, :p].square().sum()
 
         gamma, S = (problem.usable_share * gamma_star).clamp_max(self.gamma_cap), None
-        if problem.trigger.uses_lyapunov or problem.estimation is None:
+        if len(self.shape):
+            gamma, S = shaped_lyapunov(A, B, K, to_float64(self.shape[0]), problem.alpha, *self._gamma_bounds())
+            S = self._here(S)
+        elif problem.trigger.uses_lyapunov or problem.estimation is None:
             # The certificate's error is in z, so it does not depend on the units of the inputs.
             inside = (LYAPUNOV_SHARE * gamma_star).clamp_max(min(self.gamma_cap, LARGEST_GAMMA))
             S = self._here(lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0])
@@ -138,7 +146,8 @@ class Learner(nn.Module):
         gain = K * self.input_scale[:, None]
         policy = Policy(
             A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(lift, mixing), self.limits,
-            holding_error(gain) if problem.tracks else None, S if problem.trigger.uses_lyapunov else None,
+            holding_error(gain) if problem.tracks else None,
+            S if problem.trigger.uses_lyapunov or len(self.shape) else None,
             problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor), problem.heartbeat,
         )  # fmt: skip
         return Design(lift, policy, gamma_star, S, residual)
@@ -208,15 +217,14 @@ class Learner(nn.Module):
         lift, A, B = self.frozen_model(pairs)
         scale = torch.from_numpy(self.problem.statistics.input_scale)
         K = self._gain(A, B * scale, self._matrices()[1].to(CPU))
-        certificate = certify(
-            A.numpy(),
-            B.numpy(),
-            (K * scale[:, None]).numpy(),
-            self.problem.alpha,
-            self.gamma_cap,
-            self.problem.usable_share,
-        )
+        shape = self.shape[0].to(CPU).double().numpy() if len(self.shape) else None
+        gain = (K * scale[:, None]).numpy()
+        certificate = certify(A.numpy(), B.numpy(), gain, self.problem.alpha, *self._gamma_bounds(), shape)
         return self.problem.controller(lift, certificate, float(self._deadband(lift, lift.mixing)))
+
+    def _gamma_bounds(self) -> tuple[float, float]:
+        """The cap on γ, and the share that it may take of the largest that can be certified."""
+        return self.gamma_cap, min(self.problem.usable_share, SHAPED_SHARE if len(self.shape) else 1)
 
     def _fitted_batch(self, like: Tensor) -> Batch:
         return (self._closed_loop_batch if self.closed_loop else self.batch).to(like)

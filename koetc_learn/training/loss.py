@@ -16,6 +16,7 @@ from koetc_learn.training.extra_terms import Rollouts, extra_terms
 from koetc_learn.training.learner import Design
 from koetc_learn.training.likelihood import likelihood
 from koetc_learn.training.objective import Objective
+from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.rollout import Exploration, Rollout
 from koetc_learn.training.weights import CEILING_MEMORY, COST_SHARE, RESIDUAL_FLOOR, above_ceiling
 
@@ -33,6 +34,9 @@ GENTLER, NEARNESS = 0.5, 0.6
 OUTLIER = 2.0  # beyond this multiple of the baseline's, a run's figure counts by its log: one runaway is not the batch
 RUNAWAY = 2.0  # times the edge of the data. Beyond it the surrogate is of no use
 DONE = 0.4  # of the band: what a run does once it stays inside this has no effect on its figures
+# The region must not cost the saving: beyond this share of the baseline's messages it yields so much of its weight.
+# One batch's count is noisy, so the transition is so many times wider than that of the other ceilings.
+MOST_MESSAGES, YIELDING, BATCH_SPREAD = 0.95, 0.9, 2.0
 EXTRA_STEPS = 24  # of the differentiable rollout that the user's own terms get
 
 
@@ -40,9 +44,15 @@ class Loss:
     """Each term's value is a log ratio to the baseline, and its gradient comes from the runs that did better."""
 
     def __init__(
-        self, environment: Environment, linear: Controller, starts: Array, objective: Objective, hold: Hold
+        self,
+        environment: Environment,
+        linear: Controller,
+        starts: Array,
+        objective: Objective,
+        hold: Hold,
+        region: RegionTerm | None = None,
     ) -> None:
-        self.environment, self.objective = environment, objective
+        self.environment, self.objective, self._region = environment, objective, region
         start, steps = environment.tensor(starts), environment.horizon
         noise = environment.draw_noise(steps, len(starts), np.random.default_rng(0))
         with torch.no_grad():
@@ -110,6 +120,9 @@ class Loss:
             terms["transmissions"] = terms["transmissions"] + NEARNESS * (smooth - smooth.detach())
         if environment.rests:
             terms["resting"] = _steepened(resting, held_back[1])
+        if self._region is not None:
+            too_many = above_ceiling((terms["transmissions"].detach() - math.log(MOST_MESSAGES)) / BATCH_SPREAD)
+            terms["region"] = _steepened(self._region.loss(design.lift, policy, rng), 1 - YIELDING * too_many)
         if self.objective.extra:
             terms |= self._extra(design, start[::REPEATS], rng)
         # A decision that no weight can change, such as a period's, is not worth exploring.

@@ -30,6 +30,8 @@ class Objective:
         extra: your own terms, `{name: function}`, added with weight 1 and logged as "loss/name". A function gets the
             design, with the tensors `A`, `B`, `gain` and `gamma_star`, the function `lift`, and `rollout` with its
             `states`, `inputs` and `sent`. Validation does not see these terms.
+        region: on the size of `region(controller)`, for which S and γ are then trained too. 1 is a good weight. It
+            needs a measured state and the static or the Lyapunov trigger, and replaces the refinement.
         safeguards: False returns the last step as it is, with no validation, refinement or cap on γ. This
             is for ablations, and can give a controller that fails on the plant.
     """
@@ -46,6 +48,7 @@ class Objective:
     error_ceiling: float = 1.2
     extra: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, hash=False)
     settling_ceiling: float = 1.1
+    region: float = 0.0
 
     def __post_init__(self) -> None:
         own = [entry.name for entry in fields(self)] + list(WEIGHED_AS)

@@ -35,6 +35,7 @@ def make_adam(learner: Learner) -> torch.optim.Adam:
         {"params": [learner.mixing], "pace": features * by_features},
         {"params": list(learner.lift.parameters()), "pace": features, "fitted": learner.problem.hold.anchored},
         {"params": list(learner.widening), "pace": linear},
+        {"params": list(learner.shape), "pace": linear * by_features},
     ]
     return torch.optim.Adam(groups, betas=BETAS, foreach=True)
 

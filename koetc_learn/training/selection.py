@@ -11,7 +11,8 @@ from torch import Tensor
 
 from koetc_learn.control.controller import Controller
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.designing.evidence import check_held_out, with_evidence
+from koetc_learn.designing.evidence import with_evidence
+from koetc_learn.designing.held_out import check_held_out
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
@@ -76,4 +77,4 @@ class Selection:
         self.learner.move_to(weights)
         A, B = (matrix.numpy() for matrix in self.learner.frozen_model(self.learner.problem.pairs.split()[0])[1:])
         model = chosen.basis @ A @ np.linalg.inv(chosen.basis), chosen.basis @ B
-        return check_held_out(chosen.controller, model, chosen.problem.pairs.split()[1])
+        return check_held_out(chosen.controller, model, chosen.problem.pairs.split()[1], self.surrogate)

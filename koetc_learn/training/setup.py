@@ -14,6 +14,7 @@ from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.rule_check import check_rules
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, DataError
@@ -21,6 +22,7 @@ from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.identification.missing_state import state_warnings
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics, Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS
+from koetc_learn.identification.validity import FEWEST_HELD_OUT, Validity
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.training.environment import Environment
 from koetc_learn.training.first_trigger import first_trigger
@@ -31,6 +33,7 @@ from koetc_learn.training.objective import Objective
 from koetc_learn.training.operation import Operation
 from koetc_learn.training.operation_loss import OperationLoss
 from koetc_learn.training.operation_validation import OperationValidation
+from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.schedule import Schedule
 from koetc_learn.training.selection import Selection
 from koetc_learn.training.starts import draw_starts
@@ -45,6 +48,8 @@ def prepare(
     problem: Problem, dictionary: Dictionary, objective: Objective, schedule: Schedule, plant: Any = None
 ) -> TrainingModule:
     problem = _checked(problem)
+    if objective.region and (reason := why_no_region(problem.estimation is not None, problem.coords, problem.trigger)):
+        raise ArgumentError(f"There is no region to train for. {reason} Set the objective's region to 0.")
     dtype = torch.float32 if schedule.precision == "float32" else widest_float(problem.device)
     like, rng = torch.zeros((), dtype=dtype, device=problem.device), np.random.default_rng([schedule.seed, 1])
 
@@ -67,9 +72,10 @@ def prepare(
     loss: Loss | OperationLoss
     validation: Validation | OperationValidation
     if problem.estimation is None:
-        validation, loss = _for_recovery(problem, plants, like, linear, objective, schedule, rng)
+        validity = _validity(problem, surrogate) if objective.region else None
+        validation, loss = _for_recovery(problem, plants, like, linear, objective, schedule, rng, validity)
         assert isinstance(surrogate, Surrogate)
-        learner = _learner(problem, dictionary, linear, gamma_cap, schedule, surrogate)
+        learner = _learner(problem, dictionary, linear, gamma_cap, schedule, surrogate, shaped=validity is not None)
     else:
         operation = Operation(problem, linear, plants, like)
         validation = OperationValidation(operation, objective.error_ceiling, rng)
@@ -104,13 +110,14 @@ def _learner(
     gamma_cap: float,
     schedule: Schedule,
     surrogate: Surrogate | None = None,
+    shaped: bool = False,
 ) -> Learner:
     """Its batch has a bounded size however long the log, and no held-out sample."""
     training = problem.pairs.split()[0]
     samples = training.sample(SURROGATE_SAMPLES)
     lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, problem.statistics.whitening(samples))
     size = max(schedule.tuning.batch_samples, SAMPLES_PER_COLUMN * (len(lift.mixing) + problem.coords.m))
-    return Learner(problem, dictionary, training.sample(size), linear, gamma_cap, surrogate)
+    return Learner(problem, dictionary, training.sample(size), linear, gamma_cap, surrogate, shaped)
 
 
 def _for_recovery(
@@ -121,6 +128,7 @@ def _for_recovery(
     objective: Objective,
     schedule: Schedule,
     rng: np.random.Generator,
+    validity: Validity | None,
 ) -> tuple[Validation, Loss]:
     """Without an observer, runs begin where the log's did and return to the operating point."""
     (training, held_out), scale = problem.pairs.split(), problem.statistics.window_scale
@@ -128,10 +136,21 @@ def _for_recovery(
     half = schedule.tuning.validation_runs // 2 * MEMBERS
     starts = rng.permutation(np.vstack([draw_starts(part, scale, half, rng) for part in (held_out, problem.pairs)]))
     environment = Environment(problem, linear, plants, like.new_tensor(starts), objective.settling_ceiling)
-    validation = Validation(environment, linear, starts, objective, schedule)
-    return validation, Loss(
-        environment, linear, draw_starts(training, scale, LOSS_STARTS * MEMBERS, rng), objective, problem.hold
+    practice = draw_starts(training, scale, LOSS_STARTS * MEMBERS, rng)
+    region = None if validity is None else RegionTerm(plants, validity, practice, like, rng)
+    return (
+        Validation(environment, linear, starts, objective, schedule, region),
+        Loss(environment, linear, practice, objective, problem.hold, region),
     )
+
+
+def _validity(problem: Problem, surrogate: Any) -> Validity:
+    if (validity := problem.validity(surrogate)) is None:
+        raise DataError(
+            f"A region needs a bound on the surrogate's error, from at least {FEWEST_HELD_OUT} held-out samples. "
+            "Log more, or train with region=0."
+        )
+    return validity
 
 
 def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:

@@ -15,6 +15,7 @@ from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.environment import Environment, Outcome
 from koetc_learn.training.objective import Objective
+from koetc_learn.training.region_term import LEAST_SHARE, RegionTerm
 from koetc_learn.training.schedule import Schedule
 from koetc_learn.training.weights import COST_SHARE
 
@@ -89,8 +90,15 @@ class Validation:
     every, generations = 10, 2
 
     def __init__(
-        self, environment: Environment, linear: Controller, starts: Array, objective: Objective, schedule: Schedule
+        self,
+        environment: Environment,
+        linear: Controller,
+        starts: Array,
+        objective: Objective,
+        schedule: Schedule,
+        region: RegionTerm | None = None,
     ) -> None:
+        self.region, self.region_weight = region, objective.region
         self.environment, self.steps = environment, int(LONGER * environment.horizon)
         self.cost_ceiling, self.settling_ceiling = objective.cost_ceiling, objective.settling_ceiling
         start = environment.tensor(starts)
@@ -126,7 +134,7 @@ class Validation:
         return result["cost"]
 
     def generations_for(self, asked: int) -> int:
-        return asked
+        return asked if self.region is None else 0  # a search for fewer messages would trade the region away
 
     def some_trials(self, hard: Array, count: int, rng: np.random.Generator) -> Trials:
         """`count` for each member: those with the indices `hard`, and others without stress."""
@@ -148,7 +156,8 @@ class Validation:
         return doubts
 
     def judge_controller(self, controller: Controller) -> dict[str, float]:
-        return self.judge(*self.environment.parts(controller)).summary()
+        lift, policy = self.environment.parts(controller)
+        return self.judge(lift, replace(policy, S=self.environment.tensor(controller.lyapunov))).summary()
 
     @torch.inference_mode()
     def judge(self, lift: Map, policy: Policy, *, bases: Tensor | None = None, trials: Trials | None = None) -> Scores:
@@ -156,11 +165,18 @@ class Validation:
         trials, count = trials or self.trials, 1 if bases is None else len(bases)
         gamma = policy.gamma.reshape(-1, 1)
         gamma = torch.maximum(gamma, (gamma * trials.stress[:, None]).clamp_max(MOST_STRESSED))
-        policy = replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
+        stressed = replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
         noise = None if trials.noise is None else trials.noise.permute(2, 0, 1, 3)[:, :, None]
         start = trials.start[:, None].expand(-1, count, -1, -1)
-        rollout = self.environment.run(batched(lift, bases), policy, start, self.steps, noise)
-        return self._scores(self.environment.outcome(rollout), trials)
+        rollout = self.environment.run(batched(lift, bases), stressed, start, self.steps, noise)
+        scores = self._scores(self.environment.outcome(rollout), trials)
+        if self.region is None:
+            return scores
+        shares = torch.stack(self.region.shares(lift, policy))
+        return scores._replace(
+            score=scores.score - self.region_weight * (shares + LEAST_SHARE).log().sum(),
+            more=(scores.more or {}) | {"region": shares[:1], "region_beyond_the_data": shares[1:]},
+        )
 
     def _scores(self, outcome: Outcome, trials: Trials) -> Scores:
         sent, cost, messages, settling, resting = (

@@ -1,0 +1,150 @@
+"""Regions, against closed forms and brute force on the true plant."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, TWO_LAGS, linear_design, linear_log, random_model
+from regions import failures
+
+import koetc_learn as kl
+from koetc_learn.data.support import Support
+from koetc_learn.designing.worst_step import _worst_direction
+from koetc_learn.synthesis.certificate import certify
+
+LINEAR = kl.Polynomial(2, 1)
+
+
+def V(controller, x):
+    return ((controller.lift(x) @ controller.lyapunov) * controller.lift(x)).sum(-1)
+
+
+def scalar(**options):
+    return kl.design(linear_log(np.array([[1.1]]), np.array([[1.0]]), 3, 100), kl.Polynomial(1, 1), 0.8, **options)
+
+
+def test_a_cubic_plant_has_the_region_of_its_closed_form():
+    controller = scalar()
+    worst = 1.1 + controller.gain[0, 0] * (1 - controller.gamma)
+    found = kl.region(controller, lambda x, u: 1.1 * x + 0.2 * x**3 + u)
+    assert found.level == pytest.approx(V(controller, [np.sqrt((1 - worst) / 0.2)]), rel=0.03)
+    x, u = found.counterexamples, found.counterexample_inputs
+    assert len(x)
+    assert (V(controller, 1.1 * x + 0.2 * x**3 + u) >= V(controller, x)).all()
+    assert not found.contains(x).any()
+
+
+def test_limits_end_the_region_where_the_input_no_longer_holds_the_plant():
+    controller = scalar(input_limits=(-0.15, 0.15))
+    assert kl.region(controller, lambda x, u: 1.1 * x + u).level == pytest.approx(V(controller, [1.5]), rel=0.03)
+    assert V(controller, [1.2]) < kl.region(controller).level < V(controller, [1.5])
+
+
+def test_a_deadband_gives_an_inner_level():
+    controller = scalar(deadband=0.01)
+    for found in (kl.region(controller), kl.region(controller, lambda x, u: 1.1 * x + u)):
+        assert 0 < found.inner_level < 1.1 * 0.01**2 / 0.2 < found.level
+        assert found.contains([0.0])
+
+
+def test_a_plant_that_the_model_has_wrong_gives_an_empty_region():
+    found = kl.region(scalar(), lambda x, u: 1.1 * x - u)
+    assert found.empty
+    assert not found.contains([[0.0], [0.01]]).any()
+    assert len(found.counterexamples)
+
+
+@pytest.mark.parametrize(("name", "hold"), [("polynomial", "zoh"), ("pendulum", "predictive"), ("lorenz", "zoh")])
+def test_v_falls_on_the_true_plant_within_a_region_from_data(name, hold, tmp_path):
+    plant = kl.make_plant(name)
+    controller = kl.design(kl.collect(plant), kl.Polynomial(plant.n, 1), plant.alpha, Q=1, R=0.1, hold=hold)
+    controller.save(tmp_path / "controller")
+    found = kl.region(kl.load(tmp_path / "controller"))
+    failed, tried = failures(controller, plant, found)
+    assert failed == 0 < tried
+    assert "no proof" in str(pickle.loads(pickle.dumps(found)))
+
+
+def test_the_lyapunov_trigger_is_checked_for_every_input_that_it_holds():
+    (A, B), rng = random_model(2, 3, 3), np.random.default_rng(0)
+    c = kl.design(linear_log(A, B, 5, 50), kl.Polynomial(3, 1), 0.8, Q=1, R=0.1, trigger="lyapunov")
+
+    def plant(x, u):
+        return x @ A.T + u @ B.T + 0.1 * x * np.roll(x, 1, -1)
+
+    x = rng.uniform(-2, 2, (40_000, 3))
+    x = x[kl.region(c, plant).contains(x)]
+    z, S, gram = c.lift(x), c.lyapunov, c.B.T @ c.lyapunov @ c.B
+    best = -z @ c.A.T @ S @ c.B @ np.linalg.inv(gram)
+    after = z @ c.A.T + best @ c.B.T
+    room = c.trigger_rule.allowed(c.policy, V(c, x)) - ((after @ S) * after).sum(1)
+    assert 100 < len(x) < 30_000
+    for d in rng.normal(size=(40, 3)):
+        u = best + np.sqrt(room.clip(0))[:, None] * d / np.sqrt(d @ gram @ d)
+        assert (V(c, plant(x, u)) < V(c, x)).all()
+
+
+@pytest.mark.parametrize("size", [0, 1e-4, 1, 100])
+def test_the_worst_direction_beats_a_dense_search(size):
+    rng = np.random.default_rng(1)
+    following, effect, tried = size * rng.normal(size=(20, 4)), rng.normal(size=(20, 4, 3)), rng.normal(size=(3, 5000))
+    found = _worst_direction(*map(torch.from_numpy, (following, effect, np.eye(4)))).numpy()
+    assert np.linalg.norm(found, axis=1) == pytest.approx(1)
+    ours, dense = (
+        np.square(following[..., None] + effect @ d).sum(1).max(1)
+        for d in (found[..., None], tried / np.linalg.norm(tried, axis=0))
+    )
+    assert (ours >= dense * (1 - 1e-5)).all()
+
+
+def test_a_region_stays_where_there_are_data():
+    A, B = np.diag([0.5, 0.6]), np.eye(2)
+    data = linear_log(A, B, 10, 60)
+    found, rows = kl.region(kl.design(data, LINEAR, 0.2)), data.state_rows
+    grid = np.random.default_rng(0).uniform(-10, 10, (20_000, 2))
+    inside = grid[found.contains(grid)]
+    assert len(inside) > 500
+    assert ((rows.min(0) <= inside) & (inside <= rows.max(0))).all()
+
+
+def test_a_hole_in_the_data_is_no_part_of_their_support():
+    points = np.random.default_rng(0).uniform(-3, 3, (6000, 2))
+    points = points[np.linalg.norm(points - [1.5, 0], axis=1) > 1]
+    support = Support.of(points[500:], points[:500], np.ones(2))
+    assert support.contains(np.array([[-1.5, 0], [1.5, 0], [3.2, 0]])).tolist() == [True, False, False]
+    assert support.edge(np.array([[1.0, 0], [-1.0, 0]]))[:, 0] == pytest.approx([0.8, -3], abs=0.3)
+
+
+def test_where_there_is_no_region_the_reason_is_given():
+    cases = {
+        "observer": linear_design(TWO_LAGS.log(600), observer=2),
+        "dynamic": scalar(trigger="dynamic"),
+        "earlier release": replace(scalar(), validity=None),
+    }
+    for reason, controller in cases.items():
+        assert kl.region(controller).empty
+        assert reason in kl.region(controller).detail
+    with pytest.raises(kl.KoetcError, match="no region to train for"):
+        kl.train(kl.collect("linear"), LINEAR, 0.9, trigger="dynamic", objective=kl.Objective(region=1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_shape_gives_a_valid_certificate(seed):
+    A, B = random_model(seed, 4, 2)
+    K, shape = kl.GainLayer(0.9, "torch")(A, B).numpy(), 2 * np.random.default_rng(seed).normal(size=(4, 4))
+    plain, shaped = certify(A, B, K, 0.9), certify(A, B, K, 0.9, share=0.98, shape=shape)
+    assert shaped.valid
+    assert shaped.gamma < plain.gamma
+    assert certify(A, B, K, 0.9, share=0.98, shape=0 * shape).gamma == pytest.approx(0.98 * plain.gamma_star)
+
+
+def test_training_for_the_region_enlarges_it():
+    plant = kl.make_plant("slow_manifold")
+    data, options = kl.collect(plant), QUICK | {"steps": 40, "Q": 1, "R": 0.1, "objective": kl.Objective(region=1)}
+    trained = kl.train(data, kl.Autoencoder(2), plant.alpha, **options)
+    record = trained.info["training"]
+    assert record["result"]["region"] > record["start"]["region"]
+    assert kl.region(trained, plant).contains(plant.starts(1000)).mean() > 0.5
+    assert failures(trained, plant, kl.region(trained))[0] == 0
