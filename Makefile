@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL = $(BIN)/python -m pip install --constraint constraints.txt
+CPU_WHEELS = https://download.pytorch.org/whl/cpu
+SUPPORTED = import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 
-.PHONY: demo test lint wheel-test
+.PHONY: demo test lint wheel-test environment
 
 demo: $(VENV)/.base
 	$(BIN)/koetc train plant=pendulum dictionary=autoencoder
@@ -20,13 +22,24 @@ lint: $(VENV)/.dev
 wheel-test: $(VENV)/.base
 	.ci/wheel-test $(BIN)/python
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# An environment that an unsupported Python left behind is made anew.
+environment:
+	@$(BIN)/python -c '$(SUPPORTED)' 2>/dev/null || $(PYTHON) -c '$(SUPPORTED)' || \
+		{ echo "koetc_learn needs Python 3.11 to 3.13, and $(PYTHON) is not one. Try: make $(MAKECMDGOALS) PYTHON=python3.11"; exit 1; }
+	@$(BIN)/python -c 'import pip; $(SUPPORTED)' 2>/dev/null || $(PYTHON) -m venv $(if $(wildcard $(VENV)/pyvenv.cfg),--clear) $(VENV)
 
-$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+$(VENV)/.torch: constraints.txt | environment
+ifeq ($(TORCH),cpu)
+	$(INSTALL) --no-deps --index-url $(CPU_WHEELS) torch
+else
+	@echo "On Linux, torch brings about 2.8 GB of CUDA packages. To do without: Ctrl-C, then make $(MAKECMDGOALS) TORCH=cpu"
+endif
 	touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev,control,gym,joblib,onnx,submitit,tensorboard,xlsx]"
+$(VENV)/.base: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable ".[dev,control,gym,hdf5,joblib,onnx,parquet,submitit,tdms,tensorboard,xlsx]"
 	touch $@ $(VENV)/.base

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 
 import koetc_learn as kl
 from koetc_learn.cli import ablate
-from koetc_learn.cli.launch import quoted
+from koetc_learn.cli.grammar import quoted
 from koetc_learn.cli.main import COMMANDS, main
 from koetc_learn.evaluation.tables import as_csv
 from koetc_learn.training.schedule import Schedule

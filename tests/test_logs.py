@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import koetc_learn as kl
-from koetc_learn.logs import binary_files, text_files
+from koetc_learn.logs import table
 
 NAMES = ["t", "Température (°C)", "speed", "u"]
 VALUES = np.c_[0.1 * np.arange(30), np.random.default_rng(0).normal(size=(30, 3)) * [20, 1e-3, 2]].round(7)
@@ -227,9 +227,9 @@ def test_unreadable_files(tmp_path, name, content, words):
 def test_size_limits(tmp_path, monkeypatch):
     with pytest.raises(kl.KoetcError, match="No log file"):
         kl.read_log(tmp_path / "absent.csv", 0, 1)
-    monkeypatch.setattr(text_files, "MOST_ROWS", 20)
+    monkeypatch.setattr(table, "MOST_ROWS", 20)
     with pytest.raises(kl.KoetcError, match="limit is 20"):
         read(tmp_path, text())
-    monkeypatch.setattr(binary_files, "MOST_BYTES", 100)
+    monkeypatch.setattr(table, "MOST_BYTES", 100)
     with pytest.raises(kl.KoetcError, match="limit is"):
         read(tmp_path, text())

@@ -11,4 +11,10 @@ data:
   decimal: null
   encoding: null
   sheet: 0
+  time_unit: null
+  resample: null
+  inputs_late: 0
+  error_values: null
+  keep_spikes: false
+  angles: null
 operating_point: null

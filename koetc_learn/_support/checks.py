@@ -52,13 +52,15 @@ def instance(name: str, value: Any, kind: type, example: str) -> Any:
 
 
 def array(name: str, value: Any) -> Array:
-    """Convert to float64 without copying where possible. Tensors are detached."""
+    """Convert to float64 without copying where possible. Tensors are detached, and what is masked becomes NaN."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
         value = value.numpy() if value.is_complex() else value.double().numpy()
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ArgumentError(f"{name} must be a rectangular array of real numbers ({error}).") from None

@@ -29,6 +29,8 @@ def resolve(device: Device) -> torch.device:
             f"No GPU '{chosen}' is available to torch {torch.__version__}. Use device='cpu' (trainer=cpu on "
             "the command line), or install a build of torch for your GPU."
         )
+    if chosen.type != "cpu" and chosen.index is None:  # or Lightning would take the first, and torch the current one
+        return torch.device(chosen.type, torch.accelerator.current_device_index())
     return chosen
 
 
@@ -72,3 +74,10 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """For designing and training, whatever modes the caller has set: the CPU by default, one thread, gradients."""
+    with cpu_default(), threads(1), torch.inference_mode(False), torch.enable_grad():
+        yield

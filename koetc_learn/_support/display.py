@@ -1,8 +1,12 @@
-"""Tables for a notebook. Whatever is in a cell stays text."""
+"""Text for people: tables for a notebook, in which a cell stays text, and words that any console can show."""
 
-from collections.abc import Iterable
+import sys
+import unicodedata
+from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
+
+_SPELLED = {"α": "alpha", "γ": "gamma", "η": "eta", "≤": "<=", "≥": ">=", "×": "x", "±": "+-", "−": "-", "→": "->"}
 
 
 def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
@@ -11,3 +15,23 @@ def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
         f"<tr><th {style}>{escape(name)}</th><td {style}>{escape(str(value))}</td></tr>" for name, value in rows
     )
     return f"<table><caption {style}><b>{escape(title)}</b></caption>{cells}</table>"
+
+
+def places(rows: Any, where: Callable[[int], str]) -> str:
+    """The first few, in words."""
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return ", ".join(where(int(row)) for row in rows[:5]) + more
+
+
+def spelled_out(text: str) -> str:
+    """In ASCII."""
+    letters = unicodedata.normalize("NFKD", "".join(_SPELLED.get(letter, letter) for letter in text))
+    return (
+        "".join(letter for letter in letters if not unicodedata.combining(letter)).encode("ascii", "replace").decode()
+    )
+
+
+def printable(text: str) -> str:
+    """With those letters spelled out that the console's code page lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(letter if letter.encode(encoding, "ignore") else spelled_out(letter) for letter in text)

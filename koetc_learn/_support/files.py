@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,21 +13,34 @@ from typing import Any
 from koetc_learn.errors import StorageError
 
 PathLike = str | os.PathLike[str]
+RETRIES = (0.05, 0.2, 0.5)  # seconds. On Windows, a virus scanner or a viewer may hold a file for a moment
+
+
+def as_path(path: PathLike) -> Path:
+    """`~` stands for the home folder, unless there is a file of that very name."""
+    return Path(path if os.path.lexists(path) and str(path) != "~" else os.path.expanduser(path))
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` when the block succeeds."""
-    target = Path(path)
+    target = as_path(path)
     scratch = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        for pause in RETRIES:
+            with suppress(PermissionError):
+                scratch.replace(target)
+                return
+            time.sleep(pause)
         scratch.replace(target)
     except OSError as error:
-        raise StorageError(f"Cannot write {target}: {error.strerror or error}. Try another path.") from None
+        raise StorageError(
+            f"Cannot write {target}: {error.strerror or error}. Close it, or try another path."
+        ) from None
     finally:
         with suppress(OSError):
             scratch.unlink()

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from pathlib import Path
 from typing import Any
 
 import safetensors
@@ -10,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from koetc_learn._support.files import PathLike, write_bytes
+from koetc_learn._support.files import PathLike, as_path, write_bytes
 from koetc_learn.errors import StorageError
 
 
@@ -22,11 +21,11 @@ def write(path: PathLike, kind: str, version: int, description: dict[str, Any], 
 
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if not Path(path).is_file():
+    if not as_path(path).is_file():
         raise StorageError(f"There is no file {path}. Give the path of a {kind}.safetensors file.")
     damaged = "It is truncated, damaged or of another kind. Copy it again, or train anew."
     try:
-        with safetensors.safe_open(Path(path), "pt") as file:
+        with safetensors.safe_open(as_path(path), "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError, ValueError) as error:

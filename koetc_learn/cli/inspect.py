@@ -1,30 +1,34 @@
 """`koetc inspect`."""
 
-import shlex
 import warnings
 from pathlib import Path
 
 from koetc_learn._support.files import write_text
-from koetc_learn.cli.launch import quoted
+from koetc_learn.cli.grammar import command_line
 from koetc_learn.cli.settings import Settings, log_of, picked
 from koetc_learn.errors import ArgumentError, KoetcWarning
 from koetc_learn.evaluation import figures
-from koetc_learn.logs.reader import FileOptions, open_table, sources
+from koetc_learn.logs.sources import open_table, sources
+from koetc_learn.logs.table import FileOptions
 from koetc_learn.studies.inspection import Inspection
 from koetc_learn.studies.inspection_output import describe, describe_columns, draw
+
+_DEFAULTS = (("sheet", 0), ("inputs_late", 0), ("keep_spikes", False))
+LISTED_FILES = 10
 
 
 def run(settings: Settings, out: Path) -> str:
     data = settings["data"]
     if data["path"] is None:
         raise ArgumentError("Name the log: koetc inspect data.path=log.csv")
-    given = {f"data.{key}": value for key, value in data.items() if value is not None and (key, value) != ("sheet", 0)}
+    given = {f"data.{key}": value for key, value in data.items() if value is not None and (key, value) not in _DEFAULTS}
     if data["states"] is None or data["inputs"] is None:
         options = FileOptions(**picked(data, ("delimiter", "decimal", "encoding", "sheet")))
-        columns = describe_columns(open_table(sources(data["path"])[0], [], options))
+        tables = [open_table(source, options) for source in sources(data["path"])[:LISTED_FILES]]
+        columns = "\n\n".join(map(describe_columns, {tuple(table.names): table for table in reversed(tables)}.values()))
         return (
             f"{columns}\n\nChoose the states and inputs, by name or index:\n"
-            f"  {_command('inspect', given)} data.states=[...] data.inputs=[...]"
+            f"  {command_line('inspect', given)} data.states=[...] data.inputs=[...]"
         )
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):  # they are listed as notes
         log = log_of(settings)
@@ -35,10 +39,6 @@ def run(settings: Settings, out: Path) -> str:
         if inspection.point is not None:
             given["operating_point"] = inspection.point
         given |= {"delays": inspection.delays} if inspection.observer is None else {"observer": "auto"}
-        text += f"\nNext:\n  {_command('train', given | {'alpha': inspection.rates[1]})}"
+        text += f"\nNext:\n  {command_line('train', given | {'alpha': inspection.rates[1]})}"
     write_text(out / "inspection.txt", text + "\n")
     return text
-
-
-def _command(name: str, overrides: Settings) -> str:
-    return shlex.join(["koetc", name, *(f"{key}={quoted(value)}" for key, value in overrides.items())])

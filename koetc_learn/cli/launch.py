@@ -1,5 +1,6 @@
 """Handing a command to Hydra, and choosing where its files go."""
 
+import hashlib
 import importlib
 import json
 import logging
@@ -22,11 +23,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from koetc_learn._support.display import printable
+from koetc_learn._support.files import as_path
+from koetc_learn.cli.grammar import as_typed, quoted
 from koetc_learn.errors import ArgumentError, KoetcError, KoetcWarning
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, beside it in a clone.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+LONGEST_NAME = 200  # bytes, of a job's folder
 
 
 class _Refusal(BaseException):
@@ -36,10 +41,15 @@ class _Refusal(BaseException):
 def launch(command: str, arguments: Sequence[str]) -> None:
     overrides = [argument for argument in arguments if re.match(r"~|[^-].*=", argument)]
     flags = [argument for argument in arguments if argument not in overrides]
+    sweep = bool({"-m", "--multirun"} & set(flags)) or any(
+        re.match(r"\+?(launcher|hydra.mode)=", one) for one in overrides
+    )
+    overrides = [as_typed(override, sweep) for override in overrides]
     try:
         argv = [f"koetc {command}", *flags, *_housekeeping(command, overrides), *overrides]
-        # Hydra reads sys.argv, and prints its own tracebacks unless asked to raise.
-        with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        # Hydra reads sys.argv, and prints its own tracebacks unless asked to raise. Figures only go to files, and a
+        # notebook's backend may not be installed here.
+        with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1", MPLBACKEND="Agg"):
             hydra.main(str(CONFIGS), command, version_base="1.3")(run_job)()
     except _Refusal as refusal:
         raise refusal.args[0] from refusal.args[0].__cause__
@@ -51,9 +61,9 @@ def run_job(config: DictConfig) -> None:
     """One job, in this process or in a launcher's worker."""
     state = HydraConfig.get()
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    out = Path(str(settings["out"] or state.sweep.dir)).expanduser()
+    out = as_path(str(state.sweep.dir if settings["out"] in (None, "") else settings["out"]))
     if state.mode == RunMode.MULTIRUN:
-        out /= re.sub(r"[^\w=,.+-]+", "_", state.job.override_dirname)[:200]
+        out /= _job_folder(state.job.override_dirname)
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # so that _target_ and imports find the user's modules
     logging.getLogger().setLevel(logging.WARNING)  # Hydra lets every library's chatter through
@@ -69,7 +79,7 @@ def run_job(config: DictConfig) -> None:
 
         warnings.showwarning = show_briefly  # type: ignore[assignment]
         try:
-            print(command.run(settings | {"out": str(out)}, out), flush=True)
+            print(printable(command.run(settings | {"out": str(out)}, out)), flush=True)
         except (KoetcError, OmegaConfBaseException) as error:
             if state.mode == RunMode.MULTIRUN:
                 raise  # the sweep goes on, and reports it at the end
@@ -85,41 +95,26 @@ def _housekeeping(command: str, overrides: list[str]) -> list[str]:
     given = [one.value() for one in parsed if one.key_or_group == "out" and not one.is_sweep_override()]
     out = (
         given[-1]
-        if given and given[-1]
+        if given and given[-1] not in (None, "")
         else f"outputs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{command}_{uuid.uuid4().hex[:6]}"
     )
     return [
         f"hydra.job.name={command}",
         "hydra.run.dir=.",
         "hydra.output_subdir=null",
-        f"hydra.sweep.dir={quoted(os.path.expanduser(str(out)))}",
+        f"hydra.sweep.dir={quoted(str(as_path(str(out))))}",
         "hydra.sweep.subdir=.",
         f"hydra.job.config.override_dirname.exclude_keys={json.dumps([*fixed, 'shard'])}",
         "hydra/job_logging=none",
     ]
 
 
-def quoted(value: Any) -> str:
-    """A value in the grammar of Hydra's overrides."""
-    if isinstance(value, (list, tuple)):
-        return f"[{','.join(map(quoted, value))}]"
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{quoted(item)}" for key, item in value.items()) + "}"
-    if not isinstance(value, str):
-        return json.dumps(value)
-    if re.fullmatch(r"[A-Za-z_/][\w./-]*", value, re.ASCII) and value.lower() not in (
-        "null",
-        "true",
-        "false",
-        "nan",
-        "inf",
-    ):
-        return value
-    return (
-        '"'
-        + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + (found[2] and '\\"'), value).replace("${", "\\${")
-        + '"'
-    )
+def _job_folder(varied: str) -> str:
+    """Named after what varies. Where that loses letters, a hash keeps two jobs apart."""
+    name = re.sub(r"[^\w=,.+-]+", "_", varied).encode()[:LONGEST_NAME].decode(errors="ignore")
+    if name == re.sub(r"[\[\]]+", "_", varied):
+        return name
+    return f"{name}_{hashlib.sha256(varied.encode()).hexdigest()[:8]}"
 
 
 def _explained(error: Exception, command: str) -> str:

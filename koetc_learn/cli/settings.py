@@ -12,7 +12,7 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
-from koetc_learn._support.files import write_text
+from koetc_learn._support.files import as_path, write_text
 from koetc_learn.control.controller import Controller, load
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.problem import Problem
@@ -99,7 +99,7 @@ def controller_of(settings: Settings) -> Controller:
             importlib.import_module(module)
         except ImportError as error:
             raise ArgumentError(f"Cannot import {module!r}: {error}. Run from its folder, or set PYTHONPATH.") from None
-    path = Path(str(settings["controller"])).expanduser()
+    path = as_path(str(settings["controller"]))
     return load(path / "controller.safetensors" if path.is_dir() else path)
 
 

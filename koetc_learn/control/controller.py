@@ -20,7 +20,9 @@ from koetc_learn.control.loop import Loop
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
 from koetc_learn.control.triggers.base import Trigger
+from koetc_learn.data.angles import within_half_a_turn
 from koetc_learn.data.coordinates import Coordinates, DelayWindow
+from koetc_learn.data.labels import in_order
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, SolverError
 from koetc_learn.export import controller_file, onnx_file
@@ -140,15 +142,16 @@ class Controller:
         `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
         the first estimate, for a set-point at the operating point.
         """
-        coords, x = self.coords, checks.array("x", x)
+        coords, x = self.coords, checks.array("x", in_order("x", x, self.coords.state_names))
         if self.observer is not None and x.shape[-1:] == (coords.n,):
-            y, setpoint = x - coords.state, np.zeros((*x.shape[:-1], len(self.track)))
+            y, setpoint = coords.deviation(x), np.zeros((*x.shape[:-1], len(self.track)))
             return self.lift_windows(self.observer.read(self.observer.first(y), y, setpoint)[0])
         if x.shape[-1:] not in ((coords.n,), (coords.size,)):
             raise ArgumentError(f"x must have shape (..., {coords.n}), got {x.shape}.")
         if x.shape[-1] == coords.n:
-            return self.lift_windows(coords.at_rest(x - coords.state))
-        return self.lift_windows(x - coords.spread(coords.state, coords.input))
+            return self.lift_windows(coords.at_rest(coords.deviation(x)))
+        turns = coords.spread(0 * coords.state if coords.turns is None else coords.turns, 0 * coords.input)
+        return self.lift_windows(within_half_a_turn(x - coords.spread(coords.state, coords.input), turns))
 
     def lift_windows(self, windows: Array) -> Array:
         return self.lift_module(torch.from_numpy(windows)).numpy()

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from koetc_learn.control.loop import Loop, sensor_step
 from koetc_learn.control.policy import Memory
+from koetc_learn.data.angles import within_half_a_turn
 
 
 class StepGraph(nn.Module):
@@ -20,6 +21,7 @@ class StepGraph(nn.Module):
         self.state, self.input, self.home = map(
             torch.tensor, (loop.coords.state, loop.coords.input, loop.coords.state[tracked])
         )
+        self.tracked, self.turns = tracked, None if loop.coords.turns is None else torch.tensor(loop.coords.turns)
         self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
         first = loop.policy.first_memory(np.float64(0))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
@@ -28,6 +30,9 @@ class StepGraph(nn.Module):
     def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         held, state, silence, past = memory[None].split(self.sizes, 1)
         y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
+        if self.turns is not None:
+            y = within_half_a_turn(y, self.turns)
+            wanted = None if wanted is None else within_half_a_turn(wanted, self.turns[self.tracked])
         past = torch.where(silence == 0, self.estimator.first(y), past)
         before = Memory(held, state, silence[0])
         _, _, (sent, u, after, _, _), past = sensor_step(

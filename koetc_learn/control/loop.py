@@ -9,7 +9,6 @@ import torch
 from koetc_learn._support.checks import Array
 from koetc_learn.control.policy import Decision, Memory, Policy
 from koetc_learn.data.coordinates import Coordinates, DelayWindow, join
-from koetc_learn.dictionaries.base import Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identification.observer import Observer
 
@@ -50,8 +49,7 @@ class Loop:
     logged_range: Array | None  # the rows (least, most) of the logged states
 
     def array_lift(self) -> "ArrayLift":
-        with torch.no_grad():
-            return ArrayLift(self.lift.evaluator())
+        return ArrayLift(self.lift)
 
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
@@ -62,8 +60,12 @@ class Loop:
 class ArrayLift:
     """A lift for NumPy arrays, of one window or a batch."""
 
-    def __init__(self, lift: Map) -> None:
-        self._lift = lift
+    def __init__(self, lift: Lift) -> None:
+        with torch.no_grad():
+            self._module, self._lift = lift, lift.evaluator()
+
+    def __reduce__(self) -> tuple[type, tuple[Lift]]:
+        return ArrayLift, (self._module,)  # the evaluator is a closure, which cannot be pickled
 
     def __call__(self, windows: Array) -> Array:
         with torch.inference_mode():

@@ -10,6 +10,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.warning import warn
 from koetc_learn.control import messages, setpoints
 from koetc_learn.control.loop import Loop, sensor_step
+from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 
 
@@ -36,11 +37,13 @@ class SensorSide:
         A compact one holds the inputs under a zero-order hold, and else the state before its lift.
         """
         loop, coords = self._loop, self._loop.coords
-        x = (x if isinstance(x, np.ndarray) and x.dtype == np.float64 else checks.array("x", x)).reshape(-1)
+        if type(x) is not np.ndarray or x.dtype != np.float64:
+            x = checks.array("x", in_order("x", x, coords.state_names))
+        x = x.reshape(-1)
         if len(x) != coords.n:
             raise ArgumentError(f"x must hold {coords.n} values, for {list(coords.state_names)}; got {len(x)}.")
         wanted = self._watch.setpoint if setpoint is None else setpoints.checked_setpoint(loop, setpoint)
-        y = x - coords.state
+        y = coords.deviation(x)
         past = loop.estimator.first(y) if self._past is None else self._past
         window, signal, decision, past = sensor_step(
             loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted

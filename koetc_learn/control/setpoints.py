@@ -9,6 +9,8 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.loop import Loop
+from koetc_learn.data.angles import within_half_a_turn
+from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 
 # The estimate of a load overshoots after a change, so the holding input may stay beyond a limit for a while.
@@ -39,7 +41,9 @@ def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Arr
     if not tracked:
         raise ArgumentError("This controller takes no setpoint. Design or train it with track=[...].")
     names = [loop.coords.state_names[index] for index in tracked]
-    return checks.schedule(f"setpoint, for {names},", setpoint, len(tracked), steps) - loop.coords.state[tracked]
+    wanted = checks.schedule(f"setpoint, for {names},", in_order("setpoint", setpoint, names), len(tracked), steps)
+    wanted = wanted - loop.coords.state[tracked]
+    return wanted if loop.coords.turns is None else within_half_a_turn(wanted, loop.coords.turns[tracked])
 
 
 def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support.checks import Array
+from koetc_learn.data.angles import within_half_a_turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Coordinates:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     sample_time: float | None
+    turns: Array | None = None  # if a state wraps around: the period of each, or 0
 
     @property
     def n(self) -> int:
@@ -33,6 +35,14 @@ class Coordinates:
     @property
     def size(self) -> int:
         return self.n + self.delays * (self.n + self.m)
+
+    def deviation(self, x: Array) -> Array:
+        """Of states (..., n) from the operating point. An angle goes the short way round."""
+        return x - self.state if self.turns is None else within_half_a_turn(x - self.state, self.turns)
+
+    def nearest(self, x: Array) -> Array:
+        """The same states, with each angle within half a turn of the operating point."""
+        return x if self.turns is None else self.state + self.deviation(x)
 
     def spread(self, per_state: Array, per_input: Array) -> Array:
         """Repeat one value per column over the window."""

@@ -9,6 +9,7 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.labels import in_order
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.regression import polynomial_terms, regress, rms
 from koetc_learn.data.statistics import SAMPLE_LIMIT
@@ -25,25 +26,39 @@ NEWTON_STEPS = (False, False, False, True, True)  # whether each uses the local 
 LOCAL_PRECISION, LOCAL_STEP = 50, 0.15
 
 
-def make_coordinates(data: Trajectories, operating_point: Any, delays: int) -> tuple[Coordinates, bool]:
-    """Return the coordinates, and whether its input was estimated.
+def centred(data: Trajectories, operating_point: Any) -> Trajectories:
+    """The data with their angles within half a turn of the operating point."""
+    state = _checked(data, operating_point)[0]
+    return data.about(state)
 
-    `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
-    """
+
+def _checked(data: Trajectories, operating_point: Any) -> tuple[Array, Any]:
     if not isinstance(data, Trajectories):
         raise ArgumentError(
             f"data must be Trajectories, got {type(data).__name__}. Use Trajectories(states, inputs) or read_log."
         )
     state, held_by = _parts(operating_point, data.n)
+    state = in_order("operating_point", state, data.state_names)
     if np.size(state) != data.n and np.any(checks.array("operating_point", state)):
         raise ArgumentError(f"The state of operating_point must have {data.n} values, got {state!r}.")
+    held_by = in_order("operating_point", held_by, data.input_names)
+    return checks.vector("The state of operating_point", state, data.n), held_by
+
+
+def make_coordinates(data: Trajectories, operating_point: Any, delays: int) -> tuple[Coordinates, bool]:
+    """Return the coordinates, and whether its input was estimated. `data` must be `centred`.
+
+    `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
+    """
+    state, held_by = _checked(data, operating_point)
     coords = Coordinates(
-        checks.vector("The state of operating_point", state, data.n),
+        state,
         checks.vector("The input of operating_point", 0 if held_by is None else held_by, data.m),
         checks.whole("delays", delays),
         data.state_names,
         data.input_names,
         data.sample_time,
+        np.array([data.angles.get(name, 0.0) for name in data.state_names]) if data.angles else None,
     )
     if held_by is None:
         coords = replace(coords, input=_holding_input(data, coords))

@@ -1,13 +1,16 @@
 """Logged episodes of states and inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn.errors import DataError
+from koetc_learn.data.angles import within_half_a_turn
+from koetc_learn.data.array_episodes import as_arrays, check_orientation, episodes_of, names_in
+from koetc_learn.errors import ArgumentError, DataError
 
 
 class Trajectories:
@@ -15,7 +18,8 @@ class Trajectories:
 
     `states` and `inputs` are lists of episodes of shapes (T + 1, n) and (T, m), or a single episode.
     When both have T rows the last input is dropped, since its effect was not logged. Episodes may
-    differ in length, and no sample pair crosses from one to the next.
+    differ in length, and no sample pair crosses from one to the next. DataFrames bring their columns' names.
+    `angles` maps the states that wrap around, by name or index, to their periods.
 
     >>> data = Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
     >>> data
@@ -30,15 +34,22 @@ class Trajectories:
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         sample_time: float | None = None,
+        angles: Mapping[Any, float] | None = None,
     ) -> None:
-        xs, us = _episodes("states", states), _episodes("inputs", inputs)
+        xs, us = episodes_of(states, inputs)
+        state_names = names_in(xs[0]) if state_names is None and xs else state_names
+        input_names = names_in(us[0]) if input_names is None and us else input_names
+        xs, us = as_arrays("states", xs, state_names), as_arrays("inputs", us, input_names)
+        check_orientation(xs, us)
         if len(xs) != len(us):
             raise DataError(f"Got {len(xs)} episodes of states but {len(us)} of inputs; they must pair up.")
         self.n, self.m = xs[0].shape[1], us[0].shape[1]
         self.state_names = _names("state_names", state_names, self.n, "x")
         self.input_names = _names("input_names", input_names, self.m, "u")
         self.sample_time = None if sample_time is None else checks.number("sample_time", sample_time, positive=True)
+        self.angles = _angles(angles, self.state_names)
         self.notes: list[str] = []  # what the reader of a log had to say
+        self.examined = False  # for damage, by that reader
         self.bounds = np.cumsum([0, *map(len, xs)])
         # One row per state; the input row that ends an episode is padding.
         self.state_rows = np.empty((self.bounds[-1], self.n))
@@ -55,6 +66,25 @@ class Trajectories:
     def samples(self) -> int:
         """The number of transitions (x, u, next x)."""
         return len(self.state_rows) - len(self.states)
+
+    def about(self, state: Array) -> "Trajectories":
+        """With each angle within half a turn of `state`, and episodes split where one passes the far side."""
+        if not self.angles:
+            return self
+        turns = np.array([self.angles.get(name, 0.0) for name in self.state_names])
+        xs, us = [], []
+        for x, u in zip(self.states, self.inputs, strict=True):
+            x = state + within_half_a_turn(x - state, turns)
+            edges = np.flatnonzero(((np.abs(np.diff(x, axis=0)) > turns / 2) & (turns > 0)).any(1)) + 1
+            for start, stop in pairwise([0, *edges, len(x)]):
+                xs += [x[start:stop]] * int(stop - start > 1)
+                us += [u[start : stop - 1]] * int(stop - start > 1)
+        twin = Trajectories(
+            xs, us, state_names=self.state_names, input_names=self.input_names, sample_time=self.sample_time,
+            angles=self.angles,
+        )  # fmt: skip
+        twin.notes, twin.examined = self.notes, self.examined
+        return twin
 
     def __repr__(self) -> str:
         return (
@@ -74,29 +104,18 @@ class Trajectories:
             if not np.isfinite(values).all():
                 row, column = np.argwhere(~np.isfinite(values))[0]
                 raise DataError(
-                    f"Episode {index}, row {row} has NaN or infinity in {names[column]!r}. Split the episode "
-                    "there, or read the file with read_log, which does."
+                    f"Episode {index}, row {row} has NaN or infinity, or a masked value, in {names[column]!r}. Split "
+                    "the episode there, or read the file with read_log, which does."
                 )
 
 
-def _episodes(name: str, value: Any) -> list[Array]:
-    if isinstance(value, (list, tuple)) and value and _lists_episodes(value):
-        parts = [checks.array(name, part) for part in value]
-    else:
-        whole = checks.array(name, value)
-        parts = list(whole) if whole.ndim == 3 else [whole]
-    if not parts or any(part.ndim not in (1, 2) or part.size == 0 for part in parts):
-        shapes = [part.shape for part in parts[:5]]
-        raise DataError(f"{name} must be non-empty episodes of shape (samples, columns), got shapes {shapes}.")
-    return [part.reshape(len(part), -1) for part in parts]
-
-
-def _lists_episodes(items: Sequence[Any]) -> bool:
-    """Tell a list of episodes from the list of one episode's rows."""
-    first = checks.array("an episode", items[0])
-    if first.ndim != 1:
-        return first.ndim > 1
-    return len(first) > max(len(items), 2) or len({np.size(item) for item in items}) > 1
+def _angles(given: Any, names: tuple[str, ...]) -> dict[str, float]:
+    angles = {}
+    for key, period in checks.instance("angles", {} if given is None else given, Mapping, "{'angle': 360}").items():
+        if key not in names and key not in range(len(names)):
+            raise ArgumentError(f"angles must name states, among {list(names)}, or give their indices; got {key!r}.")
+        angles[key if key in names else names[key]] = checks.number("An angle's period", period, positive=True)
+    return angles
 
 
 def _names(name: str, given: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.devices import Device, cpu_default, threads
+from koetc_learn._support.devices import Device, own_modes
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.rule_check import check_rules
@@ -75,7 +75,7 @@ def design(
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
     """
-    with cpu_default(), threads(1):
+    with own_modes():
         problem = Problem.of(
             data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
             trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
@@ -91,7 +91,7 @@ def smallest_alpha(
 
     It is 0 for a controllable model, and 1 or more for one that cannot be stabilised.
     """
-    with cpu_default(), threads(1):
+    with own_modes():
         problem = Problem.of(data, 1.0, delays=delays, operating_point=operating_point)
         model = FixedModel(problem, dictionary, scale=True)
         return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.fit(model.table)))) ** 2

@@ -11,17 +11,17 @@ from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import Device, resolve
+from koetc_learn._support.devices import CPU, Device, resolve
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.data import diagnostics
+from koetc_learn.data import damage, diagnostics
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.coverage import coverage_warnings
 from koetc_learn.data.instruments import instrumented
-from koetc_learn.data.operating_point import make_coordinates
+from koetc_learn.data.operating_point import centred, make_coordinates
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
@@ -86,6 +86,9 @@ class Problem:
         backend: str = "auto",
         device: Device = "cpu",
     ) -> "Problem":
+        data = centred(data, operating_point)
+        damage.check_inputs_vary(data)
+        warn(damaged := damage.doubts_about(data))
         coords, estimated = make_coordinates(data, operating_point, delays)
         alpha = options.given_rate(alpha, time_constant, settling_time, coords.sample_time or 1.0)
         order, tracked = options.observer_order(observer, coords), options.tracked_outputs(track, coords)
@@ -128,7 +131,18 @@ class Problem:
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
         problem = cls(
-            pairs, samples, statistics, alpha, Q, R, *settings, limits, backend, device, notes, [*data.notes, *doubts]
+            pairs,
+            samples,
+            statistics,
+            alpha,
+            Q,
+            R,
+            *settings,
+            limits,
+            backend,
+            device,
+            notes,
+            [*data.notes, *damaged, *doubts],
         )
         return problem if models is None else problem._on_estimates(models, tracked)
 
@@ -175,7 +189,7 @@ class Problem:
         )
         samples = training.sample(SURROGATE_SAMPLES)
         anchors = Anchors.of(samples, statistics) if anchored else None
-        return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more)
+        return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more).to(CPU).double()
 
     def validity(self, surrogate: Surrogate | LinearSurrogate) -> Validity | None:
         if self.estimation is not None or self.coords.delays or not isinstance(surrogate, Surrogate):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.display import html_table
+from koetc_learn._support.display import html_table, printable
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.designing.worst_step import bounds_the_input
@@ -37,7 +37,7 @@ class Claim(NamedTuple):
         return {True: "yes", False: "NO", None: "not tested"}[self.holds]
 
     def __str__(self) -> str:
-        return f"{self.title}: {self.answer}. {self.detail}"
+        return printable(f"{self.title}: {self.answer}. {self.detail}")
 
 
 class Claims(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default, threads
-from koetc_learn._support.display import html_table
+from koetc_learn._support.display import html_table, printable
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.worst_step import Step, lyapunov_value, through, why_no_region, worst_step
 from koetc_learn.errors import ArgumentError
@@ -63,7 +63,7 @@ class Region:
         return (((z @ self.controller.lyapunov) * z).sum(-1) <= self.level) & (not self.empty)
 
     def __str__(self) -> str:
-        return f"{TITLES[self.on_plant]}: {self.detail}"
+        return printable(f"{TITLES[self.on_plant]}: {self.detail}")
 
     def __repr__(self) -> str:
         return f"Region(level={self.level:.4g}, inner_level={self.inner_level:.4g}, on_plant={self.on_plant})"
@@ -192,7 +192,7 @@ def _on_plant(controller: Controller, plant: Any) -> Region:
         following = call(x.numpy() + coords.state, u.numpy() + coords.input)
         if following.shape != x.shape:
             raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
-        return torch.from_numpy(following - coords.state)
+        return torch.from_numpy(coords.deviation(following))
 
     steps = _Steps(controller, [model := _batched(step)])
     box = np.abs(controller.state_range - coords.state).max(0)

@@ -56,7 +56,7 @@ class SurrogatePlant(SimulatedPlant):
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
         coords, u = self._coords, u - self._coords.input
-        window = coords.at_rest(self.start - coords.state) if self._window is None else self._window
+        window = coords.at_rest(coords.deviation(self.start)) if self._window is None else self._window
         x = self._model(torch.from_numpy(window), torch.from_numpy(u)).numpy() + disturbance
         self._window = coords.shift(window, u, x)
         return x + coords.state
@@ -77,7 +77,7 @@ class LinearSurrogatePlant(SimulatedPlant):
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
         model, coords = self._model, self._coords
-        state = model.first(torch.from_numpy(self.start - coords.state)) if self._state is None else self._state
+        state = model.first(torch.from_numpy(coords.deviation(self.start))) if self._state is None else self._state
         self._state = model.advance(state, torch.from_numpy(u - coords.input)[None], self._noise)
         if isinstance(disturbance, np.ndarray):
             self._state = self._state + model.first(torch.from_numpy(disturbance))

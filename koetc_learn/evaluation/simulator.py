@@ -14,6 +14,7 @@ from koetc_learn.control import setpoints
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.loop import sensor_step
 from koetc_learn.control.policy import Policy
+from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.run import CONVERGED, Run
@@ -21,6 +22,7 @@ from koetc_learn.evaluation.settling import norm_weights
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.python_control import OutputPlant
 from koetc_learn.plants.rigs import Rig
 
 BLOW_UP = 1e6  # times the size of the start and of the logged states
@@ -85,6 +87,7 @@ def run_policy(
 ) -> Run:
     """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate."""
     coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
+    x0 = in_order("x0", x0, coords.state_names) if measure is None else x0
     simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed)
     noise, disturbance = (
         checks.vector("noise", noise, coords.n),
@@ -144,6 +147,8 @@ def _simulated(
         raise ArgumentError(f"simulate needs x0, a start of shape ({coords.n},) or a batch (N, {coords.n}).")
     elif plant is not None and not callable(plant):
         raise ArgumentError(f"plant must be a built-in name, a function f(x, u) or None, got {plant!r}.")
+    elif isinstance(plant, OutputPlant) and simulated_plants.starts(x0).shape[1] == plant.outputs:
+        x0 = np.pad(simulated_plants.starts(x0), ((0, 0), (0, plant.n - plant.outputs)))
     elif isinstance(plant, Plant) and (plant.n, plant.m) != (simulated_plants.starts(x0).shape[1], coords.m):
         raise ArgumentError(
             f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
@@ -179,7 +184,7 @@ def _close_loop(
         controller.coords,
         controller.loop.estimator,
         controller.loop.array_lift(),
-        simulated.start,
+        controller.coords.nearest(simulated.start),
     )
     count, steps = len(x), len(wanted)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
@@ -217,7 +222,7 @@ def _close_loop(
         record["inputs"][k, ~alive] = np.nan
 
         push = disturbance * plant_rng.normal(size=(count, simulated.size)) if disturbance.any() else 0.0
-        x = simulated.advance(u + loads[k], push, alive)
+        x = coords.nearest(simulated.advance(u + loads[k], push, alive))
         alive = alive & (np.abs(x - coords.state) <= bound).all(1)
         record["states"][k + 1] = x = np.where(alive[:, None], x, np.nan)
         if not alive.any():

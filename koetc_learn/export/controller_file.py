@@ -22,7 +22,7 @@ from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
-VERSION = 2  # adds the observer, and more triggers and holds. A controller without those is written as version 1
+VERSION = 2  # adds the observer, angles, more triggers and holds. A controller without those is written as version 1
 Built = TypeVar("Built")
 _OPTIONAL = ("input_limits", "logged_range")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
@@ -41,6 +41,7 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     }
     arrays = {
         "operating_state": coords.state,
+        "turns": coords.turns,
         "operating_input": coords.input,
         **{name: getattr(certificate, name) for name in "ABKS"},
         **{name: parts[name] for name in _ARRAYS},
@@ -50,11 +51,17 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     if parts["surrogate"] is not None:
         tensors |= prefixed("surrogate", parts["surrogate"].state_dict())
     if parts["validity"] is not None:
-        tensors |= prefixed("validity", {name: torch.tensor(part) for name, part in parts["validity"].arrays().items()})
+        tensors |= prefixed(
+            "validity", {name: torch.from_numpy(part.copy()) for name, part in parts["validity"].arrays().items()}
+        )
     rules = {name: described(parts[f"{name}_rule"]) for name in _RULES}
     # Version 1 knows these by name alone.
     description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
-    plain = parts["observer"] is None and all(isinstance(description[name], str) for name in _RULES)
+    plain = (
+        coords.turns is None
+        and parts["observer"] is None
+        and all(isinstance(description[name], str) for name in _RULES)
+    )
     if (observer := parts["observer"]) is not None:
         description["track"] = list(observer.tracked)
         tensors |= prefixed("observer", {name: torch.tensor(getattr(observer, name)) for name in MATRICES})
@@ -87,6 +94,7 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
     coords = Coordinates(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
         tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
+        arrays.get("turns"),
     )  # fmt: skip
     certificate = Certificate(
         **{name: arrays[name] for name in "ABKS"},

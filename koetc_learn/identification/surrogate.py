@@ -1,6 +1,7 @@
 """A stand-in for the unknown plant: an ensemble of linear models with a small network each."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -29,13 +30,7 @@ class Surrogate(nn.Module):
 
     def evaluator(self) -> Dynamics:
         """Steps a batch (N, d), (N, m) -> (N, n) whose equal consecutive parts go to one member each."""
-        L, V, hidden = self.L, self.V, hidden_layer(self.W, self.b, self.G)
-
-        def step(window: Tensor, u: Tensor) -> Tensor:
-            v = torch.cat([window, u], 1).view(len(L), -1, L.shape[1])
-            return torch.baddbmm(torch.bmm(v, L), hidden(v), V).flatten(0, 1)
-
-        return step
+        return partial(_step, self.L, self.V, hidden_layer(self.W, self.b, self.G))
 
     def member(self, index: int) -> "Surrogate":
         return Surrogate(*(part[index : index + 1] for part in self.buffers()))
@@ -50,5 +45,13 @@ class Surrogate(nn.Module):
 def hidden_layer(W: Tensor, b: Tensor, G: Tensor) -> Callable[[Tensor], Tensor]:
     """By `tanh(a) = 2 sigmoid(2 a) - 1`, which is three times faster."""
     W, b, G = 2 * W, 2 * b, 2 * G
-    at_origin = torch.sigmoid(b)
-    return lambda v: (torch.sigmoid(torch.baddbmm(b, v, W)) - at_origin) * torch.bmm(v, G)
+    return partial(_hidden, W, b, G, torch.sigmoid(b))
+
+
+def _hidden(W: Tensor, b: Tensor, G: Tensor, at_origin: Tensor, v: Tensor) -> Tensor:
+    return (torch.sigmoid(torch.baddbmm(b, v, W)) - at_origin) * torch.bmm(v, G)
+
+
+def _step(L: Tensor, V: Tensor, hidden: Callable[[Tensor], Tensor], window: Tensor, u: Tensor) -> Tensor:
+    v = torch.cat([window, u], 1).view(len(L), -1, L.shape[1])
+    return torch.baddbmm(torch.bmm(v, L), hidden(v), V).flatten(0, 1)

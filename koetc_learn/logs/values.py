@@ -1,12 +1,10 @@
-"""Turning a column's cells into numbers or seconds."""
+"""Turning a column's cells into numbers."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.tseries.api import guess_datetime_format
 
 from koetc_learn._support.checks import Array
 from koetc_learn.errors import DataError
@@ -15,7 +13,7 @@ from koetc_learn.logs.table import Table
 
 def numbers(cells: pd.Series, name: str, table: Table) -> Array:
     """Floats, with NaN for what is missing or not a number."""
-    values = _parsed(cells, name, table)
+    values = parsed(cells, name, table)
     unreadable = cells.notna().to_numpy() & np.isnan(values)
     if unreadable.sum() > np.isfinite(values).sum():
         row = int(cells.index[np.argmax(unreadable)])
@@ -26,16 +24,7 @@ def numbers(cells: pd.Series, name: str, table: Table) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def seconds(cells: pd.Series, name: str, table: Table) -> Array:
-    """Numbers as they are, and time stamps as seconds from the first."""
-    if not (types.is_datetime64_any_dtype(cells) or types.is_timedelta64_dtype(cells)):
-        if types.is_numeric_dtype(cells) or np.isfinite(_parsed(cells.dropna().head(100), name, table)).mean() > 0.5:
-            return numbers(cells, name, table)
-        cells = _stamps(cells.astype("string").str.strip().replace("", pd.NA), name, table)
-    return (cells - cells.dropna().iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan)
-
-
-def _parsed(cells: pd.Series, name: str, table: Table) -> Array:
+def parsed(cells: pd.Series, name: str, table: Table) -> Array:
     if types.is_complex_dtype(cells):
         raise DataError(f"In {table.source}, column {name!r} is complex. Save its real and imaginary parts apart.")
     if types.is_numeric_dtype(cells):
@@ -59,30 +48,3 @@ def _parsed(cells: pd.Series, name: str, table: Table) -> Array:
     # Python's conversion is exact to the last digit, and that of pandas is not.
     values[is_text] = text.where(readable, "nan").to_numpy(object).astype(float)
     return values
-
-
-def _stamps(text: pd.Series, name: str, table: Table) -> pd.Series:
-    """Parse with day and month in both orders, and keep the reading in which time runs more evenly."""
-    text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
-    example = next(iter(text.dropna()), "")
-    if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)?", example):
-        clock = pd.to_timedelta(text if example.count(":") == 2 else "0:" + text, errors="coerce")
-        midnights = (clock.ffill().diff() < -pd.Timedelta(hours=12)).cumsum()
-        return clock + pd.to_timedelta(midnights, unit="D")
-    readings = []
-    with warnings.catch_warnings(action="ignore"):
-        for dayfirst in (False, True):
-            pattern = "ISO8601" if re.match(r"\d{4}-\d\d-\d\d", example) else guess_datetime_format(example, dayfirst)
-            stamps = pd.to_datetime(text, format=pattern or "mixed", dayfirst=dayfirst, errors="coerce", utc=True)
-            if pattern and (left := stamps.isna() & text.notna()).any():  # whole seconds without ".0", say
-                stamps = stamps.fillna(
-                    pd.to_datetime(text[left], format="mixed", dayfirst=dayfirst, errors="coerce", utc=True)
-                )
-            readings.append(stamps)
-    best = min(readings, key=lambda stamps: (stamps.isna().sum(), stamps.diff().abs().sum()))
-    if 2 * best.notna().sum() <= text.notna().sum():
-        raise DataError(
-            f"In {table.source}, column {name!r} holds neither numbers nor time stamps, but {example!r}. Choose "
-            "another column, or leave out time and give sample_time."
-        )
-    return best

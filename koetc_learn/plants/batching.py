@@ -17,6 +17,7 @@ class Batched:
 
     The first call finds out which. A function counts as vectorised only if its answer for the batch
     equals its answers for single rows: `x[0]` on a batch raises no error, but means something else.
+    Results are copied, as the function may reuse its buffer.
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
@@ -27,7 +28,7 @@ class Batched:
         if self._call is not None:
             return self._call(*arrays)
         errors = []
-        for convert in (np.array, torch.tensor):
+        for convert, rounding in ((np.array, 1e-9), (torch.tensor, 1e-9), (_single, 1e-5)):
             by_row, whole = partial(self._by_row, convert), partial(self._whole, convert)
             try:
                 first = by_row(*(values[:3] for values in arrays))
@@ -39,7 +40,7 @@ class Batched:
                 return first
             try:
                 result = whole(*arrays)
-                if first is None or (result[:3].shape == first.shape and np.allclose(result[:3], first, 1e-9, 0)):
+                if first is None or (result[:3].shape == first.shape and _close(result[:3], first, rounding)):
                     self._call = whole
                     return result
             except Exception as error:
@@ -48,13 +49,15 @@ class Batched:
                 self._call = by_row
                 return by_row(*arrays)
         shapes = ", ".join(str(values.shape[1:]) for values in arrays)
-        raise ArgumentError(f"{self.name} failed on arguments of shapes {shapes}: {errors[0]!r}") from errors[0]
+        raise ArgumentError(
+            f"{self.name} failed on arguments of shapes {shapes}. As arrays: {errors[0]!r}. As tensors: {errors[2]!r}."
+        ) from errors[0]
 
     def _by_row(self, convert: Callable[..., Any], *arrays: Array) -> Array:
         rows = []
         for sample in zip(*arrays, strict=True):
             try:
-                rows.append(checks.array(self.name, self.function(*map(convert, sample))).ravel())
+                rows.append(checks.array(self.name, self.function(*map(convert, sample))).flatten())
             except OverflowError:  # Python's floats raise where NumPy's give infinity
                 rows.append(np.full_like(sample[0], np.inf))
         return np.stack(rows)
@@ -63,4 +66,12 @@ class Batched:
         result = checks.array(self.name, self.function(*map(convert, arrays)))
         if len(result) != len(arrays[0]):
             raise ArgumentError(f"it returned shape {result.shape} for {len(arrays[0])} samples")
-        return result.reshape(len(result), -1)
+        return result.reshape(len(result), -1).copy()
+
+
+def _single(values: Array) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float32)
+
+
+def _close(batch: Array, rows: Array, rounding: float) -> bool:
+    return bool((np.abs(batch - rows) <= rounding * np.abs(rows).max(1, keepdims=True)).all())

@@ -9,8 +9,9 @@ import numpy as np
 
 from koetc_learn.data import diagnostics
 from koetc_learn.data.coverage import coverage_warnings
+from koetc_learn.data.damage import check_inputs_vary
 from koetc_learn.data.instruments import instrumented
-from koetc_learn.data.operating_point import drift, make_coordinates
+from koetc_learn.data.operating_point import centred, drift, make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
@@ -42,8 +43,10 @@ class Inspection:
         self.observer: Estimation | None = None  # when one is suggested
         self.noise = self.drift = np.full(data.n, np.nan)
         self.point = self._operating_point(operating_point)
+        self.data = data = centred(data, self.point)
         self.coords, self.delays = make_coordinates(data, self.point, 0)[0], delays or 0
         try:
+            check_inputs_vary(data)
             self._compare_delays()
             likely = self._likely_delays()
             self.missing_state = signs_of_missing_state(Pairs(data, self.coords))
@@ -53,7 +56,10 @@ class Inspection:
             self.obstacle = str(error)
 
     def _operating_point(self, given: Any) -> Any:
-        states = self.data.state_rows
+        # Angles are seen from their circular mean, or those that rest at the wrap would seem to surround zero.
+        turns = np.array([self.data.angles.get(name, np.inf) for name in self.data.state_names])
+        mean = np.angle(np.exp(2j * np.pi * self.data.state_rows[: 10**5] / turns).mean(0)) / (2 * np.pi)
+        states = self.data.about(mean * np.where(np.isinf(turns), 0, turns)).state_rows
         low, middle, high = np.quantile(states[:: len(states) // 10**5 + 1], [0.05, 0.5, 0.95], axis=0)
         if given is not None or ((low <= 0) & (high >= 0)).all():
             return given

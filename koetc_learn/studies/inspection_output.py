@@ -146,8 +146,9 @@ def describe_columns(table: Table) -> str:
         numbers = numbers[np.isfinite(numbers)]
         low, high = (f"{numbers.min():.5g}", f"{numbers.max():.5g}") if len(numbers) else ("", "")
         rows.append([index, name, len(numbers), low, high, "constant" if len(numbers) and not np.ptp(numbers) else ""])
+    rest = f"\n{table.rest().strip()}" * bool(table.unread)
     note = f"\nChoose columns by index: {table.names_problem}." if table.names_problem else ""
-    return f"Columns of {table.source}:\n{as_text(rows)}{note}"
+    return f"Columns of {table.source}:\n{as_text(rows)}{note}{rest}"
 
 
 def _rate(alpha: float) -> str:

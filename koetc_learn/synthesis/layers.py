@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from koetc_learn._support import checks
 from koetc_learn._support.devices import has_float64, holds, to_float64
-from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcError, SolverError
+from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcError, MissingExtraError, SolverError
 from koetc_learn.synthesis import frequency, riccati
 from koetc_learn.synthesis.modes import check_decay_rate
 from koetc_learn.synthesis.result_checks import agrees, is_stable
@@ -34,7 +34,15 @@ class _Layer(nn.Module):
         first = matrices[0]
         small = first.shape[-1] <= SMALL_LIFT and first.device.type == "cpu"
         if self.backend == "cvxpylayers" or (self.backend == "auto" and small):
-            from koetc_learn.synthesis import lmi  # cvxpy takes a second to import
+            try:
+                from koetc_learn.synthesis import lmi  # cvxpy takes a second to import
+            except ImportError as error:
+                if self.backend == "auto":
+                    return None
+                raise MissingExtraError(
+                    f"The cvxpylayers backend cannot be imported ({error}). Use backend='torch', which gives the same "
+                    "numbers, or run pip install '.[lmi]' in your clone; on Windows that needs a C++ compiler."
+                ) from None
 
             try:
                 return getattr(lmi, name)(*matrices)

@@ -1,25 +1,21 @@
-"""Running the Lightning module: trainer, loggers, progress bar and Ctrl-C."""
+"""Running the Lightning module: loggers, progress bar, files and Ctrl-C."""
 
-import signal
 import sys
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Callback, Checkpoint
-from lightning.pytorch.callbacks import ProgressBar as LightningBar
+from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from koetc_learn._support import checks
-from koetc_learn._support.warning import errors_only
+from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
+from koetc_learn.errors import StorageError
 from koetc_learn.training.checkpoints import save_checkpoint
+from koetc_learn.training.fitting import fit
 from koetc_learn.training.module import TrainingModule
 
 FLUSH_EVERY = 50  # steps
@@ -61,21 +57,40 @@ def run(
     module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
     try:
         if out is not None:
-            save_checkpoint(module, out / "checkpoint.safetensors")  # a bad folder should fail now, not later
-            module.after_validation.append(lambda: save_checkpoint(module, out / "checkpoint.safetensors"))
+            _keep_checkpoint(module, out)  # a bad folder should fail now, not later
+            module.after_validation.append(lambda: _keep_checkpoint(module, out))
         if module.progress["step"] < module.schedule.steps:
-            _fit(module, out, list(loggers), list(callbacks))
+            fit(module, out, list(loggers), list(callbacks))
         controller = module.controller(report=bar.show)
     except KeyboardInterrupt as interrupt:
         best = interrupt.controller = module.controller(refine=False)  # type: ignore[attr-defined]
         if out is not None:
-            best.save(out / "controller.safetensors")
+            _keep_result(best, out)
         raise
     finally:
+        module.after_validation.clear()
         bar.close()
     if out is not None:
-        controller.save(out / "controller.safetensors")
+        _keep_result(controller, out)
     return controller
+
+
+def _keep_checkpoint(module: TrainingModule, out: Path) -> None:
+    """Windows does not let a file be replaced while another program has it open."""
+    try:
+        save_checkpoint(module, path := out / "checkpoint.safetensors")
+    except StorageError as error:
+        if not path.is_file():
+            raise
+        warn([f"{error} Training goes on, and the checkpoint stays at an earlier step."])
+
+
+def _keep_result(controller: Controller, out: Path) -> None:
+    try:
+        controller.save(out / "controller.safetensors")
+    except StorageError as error:
+        controller.save(other := out / f"controller-{uuid.uuid4().hex[:6]}.safetensors")
+        warn([f"{error} The new controller is {other}."])
 
 
 def make_loggers(out: Path | None, tensorboard: bool, given: Any = None) -> list[Logger]:
@@ -98,39 +113,3 @@ def checked_callbacks(given: Any) -> list[Callback]:
 def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
     items = [] if given is None else given if isinstance(given, (list, tuple)) else [given]
     return [checks.instance(f"Each of {name}", item, kind, f"lightning.pytorch's {example}") for item in items]
-
-
-def _fit(module: TrainingModule, out: Path | None, loggers: list[Logger], callbacks: list[Callback]) -> None:
-    """Ctrl-C leaves as a plain KeyboardInterrupt."""
-    device = module.home
-
-    def has(kind: type) -> bool:
-        return any(isinstance(callback, kind) for callback in callbacks)
-
-    with _quiet_lightning():
-        trainer = Trainer(
-            accelerator=device.type, devices=1 if device.type == "cpu" else [device.index or 0],
-            max_epochs=-1, logger=loggers or False, log_every_n_steps=1, callbacks=callbacks, default_root_dir=out,
-            enable_checkpointing=has(Checkpoint), enable_progress_bar=has(LightningBar), enable_model_summary=False,
-            # One process a run: under Slurm, Lightning must not try to join the other jobs of a sweep.
-            plugins=[LightningEnvironment()],
-        )  # fmt: skip
-        on_interrupt = signal.getsignal(signal.SIGINT)
-        try:
-            trainer.fit(module)
-        except SystemExit:
-            if not trainer.interrupted:
-                raise
-            raise KeyboardInterrupt from None
-        finally:
-            # Lightning leaves Ctrl-C ignored after the first one.
-            if threading.current_thread() is threading.main_thread() and on_interrupt is not None:
-                signal.signal(signal.SIGINT, on_interrupt)
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Its tips on hardware and data loaders do not apply here."""
-    with errors_only("lightning.pytorch", "lightning.fabric"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"lightning\.")
-        yield

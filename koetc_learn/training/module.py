@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
-from koetc_learn._support.devices import cpu_default, threads
+from koetc_learn._support.devices import own_modes
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError, KoetcError, SolverError
 from koetc_learn.training.first_features import fit_first_features
@@ -71,7 +71,7 @@ class TrainingModule(LightningModule):
     def begin(self) -> None:
         """Fit the first features, once. A checkpoint holds them, so a resumed run does not."""
         if not self.progress["begun"] and isinstance(self.validation, Validation):
-            with cpu_default(), threads(1):
+            with own_modes():
                 error = fit_first_features(self.learner, self.validation, self.schedule.tuning.feature_steps)
             self.first, self.last_feasible, self.best = (self.learner.position() for _ in range(3))
             self.progress.update(feature_error=error, closed_loop=self.learner.closed_loop)
@@ -97,7 +97,7 @@ class TrainingModule(LightningModule):
             name: self.progress[name] for name in ("step", "best_step", "steps_taken_back", "history", "closed_loop")
         }
         try:
-            with cpu_default(), threads(1):
+            with own_modes():
                 return self.selection.controller(self.first, self.best, self.generations * refine, record, report)
         finally:
             self.learner.move_to(now)

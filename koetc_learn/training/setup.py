@@ -3,16 +3,18 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.devices import CPU, widest_float
+from koetc_learn._support.devices import widest_float
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.rule_check import check_rules
+from koetc_learn.data.angles import within_half_a_turn
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.dictionaries.base import Dictionary
@@ -66,7 +68,6 @@ def prepare(
     plants: Any = (
         copy.deepcopy(surrogate).to(dtype).to(like.device) if plant is None else _through(plant, problem, like)
     )
-    surrogate = surrogate.to(CPU).double()
     plants = plants.evaluator() if isinstance(plants, Surrogate) else plants
 
     loss: Loss | OperationLoss
@@ -159,16 +160,26 @@ def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:
     if coords.delays:
         raise ArgumentError("Training through a plant needs its whole state in the data. Use delays=0, or no plant.")
     state, held_by = like.new_tensor(coords.state), like.new_tensor(coords.input)
-
-    def dynamics(x: Tensor, u: Tensor) -> Tensor:
-        return step(x + state, u + held_by) - state
+    turns = None if coords.turns is None else like.new_tensor(coords.turns)
 
     x, u = like.new_zeros(7, coords.n), like.new_zeros(7, coords.m, requires_grad=True)
     wanted = f"plant must map tensors (N, {coords.n}) and (N, {coords.m}) to (N, {coords.n}) with torch operations"
-    try:
-        probe = dynamics(x, u)
-    except Exception as error:
-        raise ArgumentError(f"{wanted}; it raised {error!r}.") from error
-    if probe.shape != x.shape or not probe.requires_grad:
-        raise ArgumentError(f"{wanted}; it returned shape {tuple(probe.shape)}, or no gradient.")
-    return dynamics
+    errors = []
+    for dtype in (like.dtype, torch.float32):  # a network may have weights in single precision
+        dynamics = partial(_in_deviations, step, state, held_by, turns, dtype)
+        try:
+            probe = dynamics(x, u)
+        except Exception as error:
+            errors.append(error)
+            continue
+        if probe.shape != x.shape or not probe.requires_grad:
+            raise ArgumentError(f"{wanted}; it returned shape {tuple(probe.shape)}, or no gradient.")
+        return dynamics
+    raise ArgumentError(f"{wanted}; it raised {errors[0]!r}.") from errors[0]
+
+
+def _in_deviations(
+    step: Dynamics, state: Tensor, held_by: Tensor, turns: Tensor | None, dtype: torch.dtype, x: Tensor, u: Tensor
+) -> Tensor:
+    following = step((x + state).to(dtype), (u + held_by).to(dtype)).to(x.dtype) - state
+    return following if turns is None else within_half_a_turn(following, turns)

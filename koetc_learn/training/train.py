@@ -2,14 +2,11 @@
 
 import inspect
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
-import torch
-
 from koetc_learn._support import checks
-from koetc_learn._support.devices import Device, cpu_default, threads
-from koetc_learn._support.files import PathLike
+from koetc_learn._support.devices import Device, own_modes
+from koetc_learn._support.files import PathLike, as_path
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
@@ -84,7 +81,7 @@ def train(
 
     The other arguments are those of `design`.
     """
-    folder, callbacks = None if out is None else Path(out), driver.checked_callbacks(callbacks)
+    folder, callbacks = None if out is None else as_path(out).absolute(), driver.checked_callbacks(callbacks)
     if folder is None and (resume or tensorboard):
         raise ArgumentError("resume and tensorboard need out, the folder of the run.")
     loggers = driver.make_loggers(folder, tensorboard, logger)
@@ -95,7 +92,7 @@ def train(
         heartbeat=heartbeat, delays=delays, observer=observer, track=track, operating_point=operating_point,
         input_limits=input_limits, backend=backend, device=device,
     )  # fmt: skip
-    with cpu_default(), threads(1), torch.enable_grad():
+    with own_modes():
         if resume and folder is not None:
             load_checkpoint(module, folder / "checkpoint.safetensors")
         return driver.run(module, folder, progress, loggers, callbacks)
@@ -120,5 +117,5 @@ def training_module(
     objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")
     if unknown := set(settings) - set(inspect.signature(Problem.of).parameters):
         raise ArgumentError(f"training_module does not take {', '.join(sorted(unknown))}; see help(training_module).")
-    with cpu_default(), threads(1), torch.enable_grad():
+    with own_modes():
         return prepare(Problem.of(data, alpha, **settings), dictionary, objective, schedule, plant)

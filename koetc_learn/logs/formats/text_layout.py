@@ -5,7 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from koetc_learn.errors import DataError
 from koetc_learn.logs.columns import matches
@@ -29,7 +29,7 @@ _CODE_PAGES = (
     "gbk",
     "cp949",
 )
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[-+−]?(\d[\d.,']*|[.,]\d+)([eEdD][-+]?\d+)?")
 _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
 
@@ -39,6 +39,8 @@ class Layout:
     first_row: int  # the index of the first line of data
     names: list[str]
     names_problem: str | None
+    named: int = 0  # columns, by the header
+    units: dict[int, str] = field(default_factory=dict)  # from a line of their own
 
 
 def detect_encoding(head: bytes, wanted: Sequence[str]) -> str:
@@ -80,7 +82,7 @@ def detect_delimiter(lines: Sequence[str]) -> str:
 
     def share(delimiter: str) -> float:
         rows = [_trimmed(split(line, delimiter)) for line in body]
-        return sum(len(row) > 1 and any(map(_NUMBER.fullmatch, row)) for row in rows) / max(len(rows), 1)
+        return sum(len(row) > 1 and any(map(NUMBER.fullmatch, row)) for row in rows) / max(len(rows), 1)
 
     shares = {delimiter: share(delimiter) for delimiter in DELIMITERS}
     # "0,5 1,25" is two numbers with decimal commas, though cutting at the commas also gives digits.
@@ -93,7 +95,7 @@ def detect_delimiter(lines: Sequence[str]) -> str:
 def detect_decimal(rows: Sequence[Sequence[str]]) -> str | None:
     """The mark that the numbers themselves reveal. "1,234" alone reveals nothing."""
     votes: Counter[str] = Counter()
-    for cell in (cell for row in rows for cell in row if _NUMBER.fullmatch(cell)):
+    for cell in (cell for row in rows for cell in row if NUMBER.fullmatch(cell)):
         if (mark := re.search(r"([.,])\d*([eEdD][-+]?\d+)?$", cell)) and cell.count(mark[1]) == 1:
             votes[mark[1]] += not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell)
     if not votes:
@@ -105,14 +107,16 @@ def detect_decimal(rows: Sequence[Sequence[str]]) -> str | None:
 def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source: str) -> Layout:
     """Find the first row of data and the header above it, past titles, comments and unit lines."""
     rows = [_trimmed(row) for row in cells]
-    numeric = [[bool(_NUMBER.fullmatch(cell) or _STAMP.search(cell)) for cell in row] for row in rows]
+    numeric = [[bool(NUMBER.fullmatch(cell) or _STAMP.search(cell)) for cell in row] for row in rows]
     candidates = [
         index for index, row in enumerate(rows) if any(numeric[index]) and not row[0].startswith(COMMENT_MARKS)
     ]
     if not candidates:
         raise DataError(f"{source} has no rows of numbers near its top. Is it a log of delimited text?")
     body = candidates[len(candidates) // 2 :]
-    width = max(len(rows[index]) for index in body)
+    # Two lines that ran together, here and there, add no columns.
+    widths = Counter(len(rows[index]) for index in body)
+    width = max(size for size, count in widths.items() if count > 2 or count == max(widths.values()))
     usual = Counter(column for index in body for column, flag in enumerate(numeric[index]) if flag)
     steady = [column for column, count in usual.items() if count > 0.8 * len(body)] or list(usual)
 
@@ -146,8 +150,10 @@ def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source:
     if not complete <= len(names) <= max(len(cells[index]) for index in body):
         problem = f"its header on line {header + 1} has {len(names)} names and its rows have {complete} values"
         names = [f"column {index}" for index in range(width)]
+    named, below = len(names), rows[header + 1] if header + 1 < first and not problem else []
+    units = {index: unit.strip("[]() ") for index, unit in enumerate(below) if 2 * len(below) > width}
     names += [""] * (width - len(names))
-    return Layout(first, [name or f"column {index}" for index, name in enumerate(names)], problem)
+    return Layout(first, [name or f"column {index}" for index, name in enumerate(names)], problem, named, units)
 
 
 def _mostly_numbers(row: Sequence[str], numeric: Sequence[bool]) -> bool:
