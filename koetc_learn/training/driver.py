@@ -55,10 +55,11 @@ def run(
     """Fit the remaining steps and hand over the controller. With `out`, keep a checkpoint and the result there."""
     bar = ProgressBar(max(module.schedule.steps, module.progress["step"]) + module.generations, progress)
     module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
+    troubles: list[str] = []  # raised afterwards, since Lightning's own warnings are silenced meanwhile
     try:
         if out is not None:
-            _keep_checkpoint(module, out)  # a bad folder should fail now, not later
-            module.after_validation.append(lambda: _keep_checkpoint(module, out))
+            troubles += _keep_checkpoint(module, out)  # a bad folder should fail now, not later
+            module.after_validation.append(lambda: troubles.extend(_keep_checkpoint(module, out)))
         if module.progress["step"] < module.schedule.steps:
             fit(module, out, list(loggers), list(callbacks))
         controller = module.controller(report=bar.show)
@@ -72,17 +73,19 @@ def run(
         bar.close()
     if out is not None:
         _keep_result(controller, out)
+    warn(troubles[-1:])
     return controller
 
 
-def _keep_checkpoint(module: TrainingModule, out: Path) -> None:
+def _keep_checkpoint(module: TrainingModule, out: Path) -> list[str]:
     """Windows does not let a file be replaced while another program has it open."""
     try:
         save_checkpoint(module, path := out / "checkpoint.safetensors")
     except StorageError as error:
         if not path.is_file():
             raise
-        warn([f"{error} Training goes on, and the checkpoint stays at an earlier step."])
+        return [f"{error} Training went on, and the checkpoint may be of an earlier step."]
+    return []
 
 
 def _keep_result(controller: Controller, out: Path) -> None:
