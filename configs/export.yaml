@@ -4,9 +4,14 @@ defaults:
 
 controller: null
 imports: []
+format: onnx  # or c
+precision: float32  # of C; or float64
+name: koetc  # of C's files and functions
+sequence: false  # whether C's messages carry a sequence number
 
 hydra:
   help:
     header: |-
-      Write one step of a saved controller's loop as ONNX. out is a folder or a file ending in .onnx.
+      Write one step of a saved controller's loop as C or ONNX. out is a folder, or a file ending in .onnx.
+        koetc export controller=run/controller.safetensors format=c out=firmware
         koetc export controller=run/controller.safetensors out=controller.onnx

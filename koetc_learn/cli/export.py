@@ -2,11 +2,24 @@
 
 from pathlib import Path
 
-from koetc_learn.cli.settings import Settings, controller_of
+from koetc_learn._support import checks
+from koetc_learn.cli.settings import Settings, controller_of, picked
+from koetc_learn.control.controller import Controller
+from koetc_learn.errors import ArgumentError
+
+_OF_C = {"precision": "float32", "name": "koetc", "sequence": False}
 
 
 def run(settings: Settings, out: Path) -> str:
-    controller, path = controller_of(settings), out if out.suffix == ".onnx" else out / "controller.onnx"
+    options = _OF_C | picked(settings, _OF_C)
+    if checks.choice("format", settings.get("format", "onnx"), ("onnx", "c")) == "c":
+        return _as_c(controller_of(settings), out, options)
+    if options != _OF_C:
+        raise ArgumentError("precision, name and sequence are for the C export. Add format=c.")
+    return _as_onnx(controller_of(settings), out if out.suffix == ".onnx" else out / "controller.onnx")
+
+
+def _as_onnx(controller: Controller, path: Path) -> str:
     controller.export_onnx(path)
     coords = controller.coords
     setpoint = f", setpoint = {controller.track}" if controller.track else ""
@@ -14,4 +27,16 @@ def run(settings: Settings, out: Path) -> str:
         f"Wrote {path}\n"
         f"  inputs:  x = {list(coords.state_names)}, memory (zeros at the start){setpoint}, all float64\n"
         f"  outputs: u = {list(coords.input_names)}, sent, next_memory (the next step's memory)"
+    )
+
+
+def _as_c(controller: Controller, out: Path, options: Settings) -> str:
+    margin, name, coords = controller.export_c(out, **options), options["name"], controller.coords
+    setpoint = f", setpoint = {controller.track}" if controller.track else ""
+    return (
+        f"Wrote {name}.h and {name}.c to {out}, with a self-test, examples, and files for CMake and the Arduino IDE\n"
+        f"  {name}_step: y = {list(coords.state_names)}{setpoint} to u = {list(coords.input_names)}, in "
+        f"{options['precision']}\n"
+        + f"  The trigger's threshold is lowered by {margin:.2g} of itself, to cover rounding\n" * bool(margin)
+        + f"To try it there:\n  cc -I. {name}.c {name}_selftest.c extras/example.c -lm -o example && ./example"
     )

@@ -12,7 +12,7 @@ COMMANDS = {
     "train": "learn a lift, a gain and a trigger from a log or a simulated plant",
     "design": "make a controller with a fixed dictionary",
     "simulate": "run a saved controller on a plant, or on its surrogate",
-    "export": "write a saved controller as ONNX",
+    "export": "write a saved controller as C for a microcontroller, or as ONNX",
     "ablate": "compare dictionaries and other settings over seeds",
     "reproduce": "regenerate the results of the paper",
 }

@@ -1,7 +1,7 @@
 """The result of `design` and `train`."""
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from koetc_learn.export import controller_file, onnx_file
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import Surrogate
+from koetc_learn.identification.surrogate_plants import surrogate_plant
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
@@ -160,12 +161,15 @@ class Controller:
         """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`."""
         return Runtime(self.loop)
 
-    def sensor_side(self, compact: bool = False) -> SensorSide:
-        """`compact` messages hold the input, or the state before its lift, in place of the lifted state."""
-        return SensorSide(self.loop, compact)
+    def sensor_side(self, compact: bool = False, sequence: bool = False) -> SensorSide:
+        """`compact` messages hold the input, or the state before its lift, in place of the lifted state.
 
-    def controller_side(self, compact: bool = False) -> ControllerSide:
-        return ControllerSide(self.loop, compact)
+        With `sequence`, each begins with its number, by which the other side ignores late and repeated ones.
+        """
+        return SensorSide(self.loop, compact, sequence)
+
+    def controller_side(self, compact: bool = False, sequence: bool = False) -> ControllerSide:
+        return ControllerSide(self.loop, compact, sequence)
 
     def state_space(self) -> Any:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
@@ -182,6 +186,25 @@ class Controller:
             graph = StepGraph(self.loop)
         parts = (self.lift_module.dictionary, self.trigger_rule, self.hold_rule)
         onnx_file.write(path, graph, graph.example(), ", ".join(type(part).__name__ for part in parts))
+
+    def export_c(
+        self, folder: PathLike, precision: str = "float32", name: str = "koetc", *, sequence: bool = False
+    ) -> float:
+        """Write the loop and its two ends as C99, with an example and a self-test; see docs/microcontrollers.md.
+
+        Args:
+            precision: "float32" or "float64".
+            name: of the files, and the prefix of all that they declare.
+            sequence: whether messages carry a sequence number.
+
+        Returns:
+            The share by which the code lowers the trigger's threshold to cover its rounding.
+        """
+        from koetc_learn.control import c_export, rounding  # a running loop needs none of it
+
+        plant_from = partial(surrogate_plant, self.surrogate, self.coords, self.noise)
+        trial = rounding.Trial(self.loop, plant_from, self.state_range)
+        return c_export.export_c(trial, folder, precision, name, sequence, self.settings())
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""

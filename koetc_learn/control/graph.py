@@ -1,10 +1,16 @@
-"""One step of the loop as a torch module without side effects, which an exporter can trace."""
+"""One step of the loop, and of each of its ends, in torch and without side effects, for an exporter to trace."""
+
+import math
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from koetc_learn.control import messages
 from koetc_learn.control.loop import Loop, sensor_step
+from koetc_learn.control.operators import squared
 from koetc_learn.control.policy import Memory
 from koetc_learn.data.angles import within_half_a_turn
 
@@ -26,8 +32,14 @@ class StepGraph(nn.Module):
         first = loop.policy.first_memory(np.float64(0))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
         self.sizes = [len(first.held), max(len(first.state), 1), 1, loop.estimator.size]
+        self.window_size = len(loop.lift.scaling)
 
     def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        found = self.sense(x, memory, setpoint)
+        return found["u"], found["sent"], found["next_memory"]
+
+    def sense(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> dict[str, Tensor]:
+        """The whole step, with what it passes through."""
         held, state, silence, past = memory[None].split(self.sizes, 1)
         y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
         if self.turns is not None:
@@ -35,13 +47,49 @@ class StepGraph(nn.Module):
             wanted = None if wanted is None else within_half_a_turn(wanted, self.turns[self.tracked])
         past = torch.where(silence == 0, self.estimator.first(y), past)
         before = Memory(held, state, silence[0])
-        _, _, (sent, u, after, _, _), past = sensor_step(
-            self.estimator, self.lift, self.policy, past, before, y, wanted
-        )
-        applied = u[0] + self.input
-        if self.limits is not None:
-            applied = torch.minimum(torch.maximum(applied, self.limits[0]), self.limits[1])
-        return applied, sent[0], torch.cat([after.held[0], after.state[0], after.silence, past[0]])
+        step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted)
+        sent, u, after, error, threshold = step.decision
+        applied = self._limited(u + self.input)
+        return {
+            "deviation": y,
+            "lifted": step.signal,
+            "u": applied[0],
+            "sent": sent[0],
+            "next_memory": torch.cat([after.held[0], after.state[0], after.silence, step.past[0]]),
+            "valid": (squared(step.signal) < math.inf) & ~(error - threshold).isnan(),
+            "numbers": messages.compacted(self.policy, step, applied),
+            "error": error,
+            "threshold": torch.as_tensor(threshold, dtype=torch.float64),
+        }
+
+    def receive(self, numbers: Tensor) -> dict[str, Tensor]:
+        """What the actuator's side makes of a compact message."""
+        if not self.policy.hold.constant_input:
+            numbers = messages.expanded(self.lift, self.window_size, numbers[None])[0]
+        return {"fresh": numbers, "valid": squared(numbers) < math.inf}
+
+    def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor) -> dict[str, Tensor]:
+        if self.policy.hold.constant_input:
+            held = torch.where(arrived, fresh, held)
+            return {"u": self._limited(held), "next_held": held}
+        u, held = self.policy.act(arrived[None], fresh[None], held[None])
+        return {"u": self._limited(u + self.input), "next_held": held}
+
+    def first_held(self) -> Tensor:
+        """For `actuate`."""
+        return self.input if self.policy.hold.constant_input else self.input.new_zeros(self.sizes[0])
+
+    def constants(self) -> dict[str, Any]:
+        """By the names that they bear in exported code."""
+        policy = self.policy
+        named = {"model_A": policy.A, "model_B": policy.B, "gain_K": policy.K, "lyapunov_S": policy.S}
+        named |= {"operating_outputs": self.state, "operating_inputs": self.input, "operating_setpoint": self.home}
+        named |= {"input_limits": self.limits, "limits": policy.limits, "holding_error": policy.holding_error}
+        named |= {f"observer_{one.name}": getattr(self.estimator, one.name) for one in fields(self.estimator)}
+        return named | {"angle_turns": self.turns}
+
+    def _limited(self, u: Tensor) -> Tensor:
+        return u if self.limits is None else torch.minimum(torch.maximum(u, self.limits[0]), self.limits[1])
 
     def example(self) -> dict[str, Tensor]:
         """The arguments of `forward` by name."""

@@ -38,6 +38,7 @@ class Policy(Feedback):
     hold: Hold
     trigger: Trigger
     heartbeat: int | None
+    margin: float = 0.0  # the share of the threshold that is given up, to cover the rounding of exported code
 
     def first_memory(self, zeros: Any) -> Memory:
         """For a batch shaped like `zeros`."""
@@ -68,6 +69,8 @@ class Policy(Feedback):
         held, state, silence = memory
         now = Instant(self, signal, self._signal(held), state, silence)
         error, threshold = self.trigger.compare(now)
+        if self.margin:
+            threshold = (1 - self.margin) * threshold
         sent = (error > (threshold if jitter is None else jitter[0] * threshold)) | (silence == 0)
         if self.heartbeat is not None:
             sent = sent | (silence >= self.heartbeat)

@@ -20,12 +20,13 @@ class SensorSide:
     It runs its own copy of the controller side, so it needs no reply and assumes that every message arrives.
     """
 
-    def __init__(self, loop: Loop, compact: bool = False) -> None:
+    def __init__(self, loop: Loop, compact: bool = False, sequence: bool = False) -> None:
         self._loop, self._lift, self._compact = loop, loop.array_lift(), compact
+        self._sequence = -1 if sequence else None  # of the last message
         self.reset()
 
     def reset(self) -> None:
-        """Forget the past and the set-point: the next step transmits."""
+        """Forget the past and the set-point: the next step transmits. The sequence numbers count on."""
         self._memory = self._loop.policy.first_memory(np.float64(0))
         self._past: Array | None = None
         self._watch = setpoints.Watch(np.zeros(len(self._loop.estimator.tracked)))
@@ -45,9 +46,8 @@ class SensorSide:
         wanted = self._watch.setpoint if setpoint is None else setpoints.checked_setpoint(loop, setpoint)
         y = coords.deviation(x)
         past = loop.estimator.first(y) if self._past is None else self._past
-        window, signal, decision, past = sensor_step(
-            loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted
-        )
+        step = sensor_step(loop.estimator, self._lift, loop.policy, past, self._memory, y, wanted)
+        _, signal, decision, past = step
         if not math.isfinite(signal @ signal):
             raise ArgumentError(
                 f"x = {x.tolist()} is NaN, infinite or too large to lift. The loop is unchanged: keep the last "
@@ -65,37 +65,49 @@ class SensorSide:
         self._memory, self._past = decision.memory, past
         if not decision.sent:
             return None
-        if not self._compact:
-            return messages.encoded(signal)
-        if loop.policy.hold.constant_input:
-            return messages.encoded(loop.applied(decision.u))
-        return messages.encoded(window, signal[loop.policy.p :])
+        if self._sequence is not None:
+            self._sequence += 1
+        numbers = messages.compacted(loop.policy, step, loop.applied(decision.u)) if self._compact else signal
+        return messages.encoded(numbers, self._sequence)
 
 
 class ControllerSide:
-    """Consumes messages and yields inputs. Until the first message it applies the operating input."""
+    """Consumes messages and yields inputs. Until the first message it applies the operating input.
 
-    def __init__(self, loop: Loop, compact: bool = False) -> None:
-        self._loop, self._count = loop, messages.numbers_in_a_message(loop, compact)
+    With sequence numbers, `ignored` counts the messages that came late or twice.
+    """
+
+    def __init__(self, loop: Loop, compact: bool = False, sequence: bool = False) -> None:
+        self._loop, self._count, self._numbered = loop, messages.numbers_in_a_message(loop, compact), bool(sequence)
         self._inputs_arrive = compact and loop.policy.hold.constant_input
         self._lift = loop.array_lift() if compact and not self._inputs_arrive else None
         self.reset()
 
     def reset(self) -> None:
+        """Forget the last message and its number."""
         self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.coords.input
+        self._sequence: int | None = None
+        self.ignored = 0
 
     def step(self, message: bytes | None) -> Array:
         """Call once in every sample period, with the message or None. Returns the input (m,)."""
-        loop, values = self._loop, None if message is None else messages.decoded(message, self._count)
+        loop, values = self._loop, None if message is None else self._received(message)
         if self._inputs_arrive:
             self._input = self._input if values is None else values
             return self._input.copy() if loop.input_limits is None else self._input.clip(*loop.input_limits)
-        if values is not None and self._lift is not None:
-            window, holding = np.split(values.copy(), [len(loop.lift.scaling)])
-            values = messages.finite(np.r_[self._lift(window), holding])
         signal = self._held[: loop.policy.width] if values is None else values
         u, self._held = loop.policy.act(np.bool_(values is not None), signal, self._held)
         return loop.applied(u)
+
+    def _received(self, message: bytes) -> Array | None:
+        values, sequence = messages.decoded(message, self._count, self._numbered)
+        if self._lift is not None:
+            values = messages.finite(messages.expanded(self._lift, len(self._loop.lift.scaling), values.copy()))
+        if self._numbered and not messages.is_newer(sequence, self._sequence):
+            self.ignored += 1
+            return None
+        self._sequence = sequence
+        return values
 
 
 class Runtime:

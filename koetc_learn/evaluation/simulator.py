@@ -1,5 +1,6 @@
 """The batched closed-loop simulator."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.evaluation.settling import norm_weights
+from koetc_learn.identification.surrogate_plants import SimulatedPlant, surrogate_plant
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Plant
@@ -40,6 +42,7 @@ def simulate(
     noise: Any = 0.0,
     disturbance: Any = 0.0,
     drop_rate: float = 0.0,
+    delay: int = 0,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> Run:
@@ -55,6 +58,7 @@ def simulate(
         noise, disturbance: standard deviations, in the states' units, of what is added to each
             measurement and to each step of the state.
         drop_rate: the probability that a message is lost. The sensor side is not told.
+        delay: the steps that every message takes. Neither side knows of it.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
@@ -62,7 +66,7 @@ def simulate(
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
     run = run_policy(
         plant, controller, policy, x0, steps, setpoint=setpoint, load=load,
-        noise=noise, disturbance=disturbance, drop_rate=drop_rate, measure=measure, seed=seed,
+        noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, measure=measure, seed=seed,
     )  # fmt: skip
     warn(_setpoint_warnings(run))
     if run.diverged.any():
@@ -82,6 +86,7 @@ def run_policy(
     noise: Any = 0.0,
     disturbance: Any = 0.0,
     drop_rate: float = 0.0,
+    delay: int = 0,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> Run:
@@ -93,7 +98,7 @@ def run_policy(
         checks.vector("noise", noise, coords.n),
         checks.vector("disturbance", disturbance, simulated.size),
     )
-    drop_rate = checks.number("drop_rate", drop_rate, at_most=1)
+    link = checks.number("drop_rate", drop_rate, at_most=1), checks.whole("delay", delay)
     tracked = list(controller.loop.estimator.tracked)
     wanted = (
         np.zeros((steps, len(tracked)))
@@ -102,7 +107,7 @@ def run_policy(
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, drop_rate, seed)
+        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, *link, seed)
         pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
         floor = 5 * noise + 10 * pushed
         if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
@@ -135,9 +140,7 @@ def _setpoint_warnings(run: Run) -> list[str]:
     return doubts
 
 
-def _simulated(
-    plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int
-) -> simulated_plants.SimulatedPlant:
+def _simulated(plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int) -> SimulatedPlant:
     coords, simulated = controller.coords, None
     if isinstance(plant, GymPlant):
         if x0 is not None:
@@ -156,8 +159,8 @@ def _simulated(
         )
     if isinstance(plant, Rig) and measure is None:
         measure = plant.measure
-    chosen: simulated_plants.SimulatedPlant = simulated or (
-        simulated_plants.surrogate_plant(controller, simulated_plants.starts(x0))
+    chosen: SimulatedPlant = simulated or (
+        surrogate_plant(controller.surrogate, coords, controller.noise, simulated_plants.starts(x0))
         if plant is None
         else simulated_plants.FunctionPlant(plant, simulated_plants.starts(x0), measure)
     )
@@ -170,7 +173,7 @@ def _simulated(
 
 
 def _close_loop(
-    simulated: simulated_plants.SimulatedPlant,
+    simulated: SimulatedPlant,
     controller: Controller,
     policy: Policy,
     wanted: Array,
@@ -178,6 +181,7 @@ def _close_loop(
     noise: Array,
     disturbance: Array,
     drop_rate: float,
+    delay: int,
     seed: int,
 ) -> dict[str, Any]:
     coords, estimator, lift, x = (
@@ -203,6 +207,7 @@ def _close_loop(
     )
     memory = policy.first_memory(np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
+    under_way: deque[tuple[Any, Array]] = deque()
     for k in range(steps):
         y = x - coords.state + (simulated.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
         before, setpoint = estimator.first(y) if past is None else past, wanted[k : k + 1].repeat(count, 0)
@@ -213,8 +218,9 @@ def _close_loop(
             record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
             record["holding"][k] = z[:, -coords.m :] + coords.input
         delivered = sent
-        if drop_rate:
-            delivered = sent & (link_rng.random(count) >= drop_rate)
+        if drop_rate or delay:
+            under_way.append((sent & (link_rng.random(count) >= drop_rate), z))
+            delivered, z = under_way.popleft() if k >= delay else (np.zeros_like(sent), z)
             u, received = policy.act(delivered, z, received)
         u = controller.loop.applied(u)
         record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(threshold)

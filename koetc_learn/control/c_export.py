@@ -1,0 +1,86 @@
+"""From a loop to a folder of C: trace it, check it against Python, and leave a margin for its rounding."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from koetc_learn._support import checks
+from koetc_learn._support.devices import own_modes
+from koetc_learn._support.files import PathLike
+from koetc_learn._support.warning import warn
+from koetc_learn.control import messages
+from koetc_learn.control.graph import StepGraph
+from koetc_learn.control.loop import Loop
+from koetc_learn.control.rounding import SAFETY, Trial
+from koetc_learn.errors import ArgumentError, KoetcError
+from koetc_learn.export.c import folder
+from koetc_learn.export.c.program import Program
+from koetc_learn.export.c.text import PRECISIONS, checked_prefix
+from koetc_learn.export.c.tracing import traced
+
+FAITHFUL = 1e-4  # in double precision, a larger difference is no rounding
+COSTLY_MARGIN, LARGEST_MARGIN = 0.02, 0.5  # the first shows in the number of messages
+COUNTED_IN_FLOAT32 = 2**24  # steps of silence
+
+
+def export_c(
+    trial: Trial, path: PathLike, precision: str, name: str, sequence: bool, settings: list[tuple[str, str]]
+) -> float:
+    """Returns the margin."""
+    chosen, name = PRECISIONS[checks.choice("precision", precision, PRECISIONS)], checked_prefix(name)
+    loop, remedy = trial.loop, "Export with precision='float64'"
+    if precision == "float32" and (loop.policy.heartbeat or 0) > COUNTED_IN_FLOAT32:
+        raise ArgumentError(f"float32 cannot count to a heartbeat of {loop.policy.heartbeat} steps. {remedy}.")
+    with own_modes(), torch.no_grad(), np.errstate(all="ignore"):
+        margin = _margin(trial, _programs(loop)["sense"], precision)
+        trial = replace(trial, loop=replace(loop, policy=replace(loop.policy, margin=margin)))
+        programs, first_held = _programs(trial.loop), StepGraph(loop).first_held().numpy()
+        self_test = trial.self_test(programs["sense"], chosen.dtype)
+    if margin > COSTLY_MARGIN:
+        effect = "may void the trigger's threshold" if margin == LARGEST_MARGIN else "costs messages"
+        warn([
+            f"Rounding to float32 is so coarse for this controller that it {effect}: the threshold is lowered by "
+            f"{margin:.0%}. {remedy}, or use a smaller dictionary, or log deviations from the operating point."
+        ])  # fmt: skip
+    rig = folder.Rig(loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, settings)
+    link = folder.Link(messages.SEQUENCE_BYTES * bool(sequence), loop.policy.hold.constant_input, first_held)
+    folder.write(path, name, chosen, programs, rig, link, margin, self_test)
+    return margin
+
+
+def _margin(trial: Trial, program: Program, precision: str) -> float:
+    if not max(trial.rounding(program, np.float64)) < FAITHFUL:
+        raise ArgumentError(
+            f"The exported step of {_parts(trial.loop)} does not give Python's numbers. Your own parts must keep to "
+            "torch operations on their arguments: no NumPy, .tolist(), random numbers, or attributes that change."
+        )
+    if precision == "float64":
+        return 0.0
+    rounding = trial.rounding(program, np.float32)
+    if not np.isfinite(rounding).all():
+        raise ArgumentError("This controller's numbers overflow in float32. Export with precision='float64'.")
+    return min(float(f"{SAFETY * rounding.decision:.1e}"), LARGEST_MARGIN)
+
+
+def _programs(loop: Loop) -> dict[str, Program]:
+    graph = StepGraph(loop)
+    held, names = graph.first_held(), graph.constants()
+    fresh = held if loop.policy.hold.constant_input else held[: loop.policy.width]
+    examples = {
+        "sense": graph.example(),
+        "receive": {"numbers": held.new_zeros(messages.numbers_in_a_message(loop, True))},
+        "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held},
+    }
+    try:
+        return {name: traced(getattr(graph, name), example, names) for name, example in examples.items()}
+    except KoetcError:
+        raise
+    except Exception as error:  # users' parts raise many kinds
+        raise ArgumentError(
+            f"The step of {_parts(loop)} cannot be exported to C: {error!r}. Write your own parts in plain torch."
+        ) from error
+
+
+def _parts(loop: Loop) -> str:
+    return ", ".join(type(part).__name__ for part in (loop.lift.dictionary, loop.policy.trigger, loop.policy.hold))

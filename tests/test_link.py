@@ -1,0 +1,38 @@
+"""The two ends over a real socket, and the simulator's faulty link."""
+
+import numpy as np
+import pytest
+import udp_link
+
+import koetc_learn as kl
+
+
+def test_two_processes_over_udp_are_the_runtime(tmp_path):
+    rig, setpoints = kl.make_plant("air_heater"), np.repeat([0.0, 2.0], 60)
+    controller = udp_link.designed(rig)
+    controller.save(tmp_path / "c.safetensors")
+    outputs, inputs, counts = udp_link.run(tmp_path / "c.safetensors", rig, setpoints)
+    expected, sent = zip(*map(controller.runtime().step, outputs, setpoints), strict=True)
+    np.testing.assert_allclose(inputs, expected)
+    assert counts == [(sum(sent), 10 * sum(sent))] * 2
+
+
+@pytest.mark.parametrize("delay", [1, 3])
+@pytest.mark.parametrize("hold", ["zoh", "predictive"])
+def test_a_delay_is_a_queue_between_the_ends(pendulum, pendulum_data, hold, delay):
+    controller = kl.design(pendulum_data, kl.Polynomial(2, 1), 0.97, hold=hold)
+    run = kl.simulate(pendulum, controller, [0.3, 0], 30, delay=delay)
+    sensor, actuator, queue = controller.sensor_side(), controller.controller_side(), [None] * delay
+    for x, u, delivered in zip(run.states, run.inputs, run.delivered, strict=False):
+        queue.append(sensor.step(x))
+        assert delivered == (queue[0] is not None)
+        np.testing.assert_allclose(actuator.step(queue.pop(0)), u, atol=1e-12)
+
+
+def test_a_sensor_that_is_reset_is_still_heard(controller):
+    sensor, actuator = controller.sensor_side(sequence=True), controller.controller_side(sequence=True)
+    for x in ([1.0, 0], [-1.0, 0]):
+        sensor.reset()
+        assert actuator.step(sensor.step(x)) == controller.runtime().step(x)[0]
+    with pytest.raises(kl.KoetcError, match="compact and sequence"):
+        actuator.step(controller.sensor_side().step([1.0, 0]))
