@@ -64,7 +64,8 @@ class Trial:
     def self_test(self, program: Program, dtype: Any) -> SelfTest:
         """Python's own answers, in runs that end before rounding could turn a decision."""
         loop, lift, runs = self.loop, self.loop.array_lift(), list(self._run(program, dtype, TESTED_STEPS))
-        memory, past, rows, off = loop.policy.first_memory(np.zeros(RUNS)), None, [], []
+        memory, past, off = loop.policy.first_memory(np.zeros(RUNS)), None, []
+        rows: list[Array] = []
         clear, least = np.ones(RUNS, dtype=bool), SAFETY * np.finfo(dtype).eps
         for arguments, found, inside in runs:
             y = loop.coords.deviation(arguments["x"])
@@ -88,7 +89,7 @@ class Trial:
     def _run(self, program: Program, dtype: Any, steps: int) -> Any:
         """Yields each step's arguments and results, and which runs are still near the data."""
         coords, tracked, rng = self.loop.coords, list(self.loop.estimator.tracked), np.random.default_rng(0)
-        starts, goals = rng.uniform(*self.state_range, (2, RUNS, coords.n))
+        starts, goals = rng.uniform(self.state_range[0], self.state_range[1], (2, RUNS, coords.n))
         plant, reach = self.plant_from(starts), ESCAPED * np.abs(self.state_range - coords.state).max(0)
         x, memory, inside = starts, np.zeros((RUNS, program.arguments["memory"].size)), np.ones(RUNS, dtype=bool)
         for _ in range(steps):

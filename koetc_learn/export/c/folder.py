@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from koetc_learn import __version__
 from koetc_learn._support.checks import Array
 from koetc_learn._support.files import PathLike, as_path, write_text
 from koetc_learn.data.coordinates import Coordinates
@@ -76,7 +75,7 @@ def write(
     environment.filters |= {"comment": comment, "identifiers": identifiers, "braces": braces}
     environment.filters |= {"number": precision.literal, "numbers": precision.initialiser}
     values = {
-        "p": name, "P": name.upper(), "mark": f"{MARK} {__version__}", "precision": precision, "f": precision.suffix,
+        "p": name, "P": name.upper(), "mark": MARK, "precision": precision, "f": precision.suffix,
         "rig": rig, "coords": rig.coords, "link": link, "margin": margin, "test": self_test, "functions": functions,
         "constants": [text for key, text in source.constants.items() if re.search(rf"\b{key}\[", functions)],
         "sizes": {key: node.size for program in programs.values() for key, node in program.arguments.items()},

@@ -70,6 +70,8 @@ class _Function:
             parts = [(self._computed(node, np.arange(node.size))[0], node.size)]
         else:
             parts = [(self._value(part, node.is_condition)[0], len(part.at)) for part in node.operands]
+        if node not in self._variables and not node.name and (spent := next(self._spent(node), None)):
+            self._variables[node] = spent
         if node not in self._variables:
             name = self._variables[node] = node.name or f"t{next(self._temporaries)}"
             if node.size == 1:
@@ -80,6 +82,13 @@ class _Function:
         for value, count in parts:
             assignment = f"{self._element(node, np.arange(start, start := start + count))} = {value};"
             yield from [assignment] if count == 1 else [f"for (int i = 0; i < {count}; ++i)", f"    {assignment}"]
+
+    def _spent(self, node: Node) -> Iterator[str]:
+        """Temporary arrays that this node may overwrite: each element is read by its own place alone."""
+        for other, at in node.operands if node.operation is not None and node.size > 1 else ():
+            aligned = other.size == node.size and np.array_equal(at, np.arange(node.size))
+            if aligned and other in self._read_once and not (other.name or other.is_condition or node.is_condition):
+                yield from [self._variables[other]] if other in self._variables else self._spent(other)
 
     def _computed(self, node: Node, which: Indices) -> tuple[str, Binding]:
         """The expression for the elements `which`, where the loop's `i` counts through them."""
