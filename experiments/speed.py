@@ -1,6 +1,8 @@
 """The speed figures of docs/speed.md. Each ratio is measured side by side in one run, on one thread.
 
-python experiments/speed.py [layers large batch paper logs step simulator runtime command sweep]
+python experiments/speed.py [layers large batch paper logs step simulator runtime command reproduce scaling sweep]
+
+`command` and `reproduce` compare with the first release, and need the git history. They and `scaling` need a Unix.
 """
 
 import os
@@ -16,6 +18,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -27,6 +30,7 @@ from koetc_learn.paper import algorithm, example_2, experiments
 from koetc_learn.synthesis.certificate import certify
 
 ALPHA = 0.9
+HERE, FIRST_RELEASE = Path(__file__).resolve().parent, "a80f542"
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -175,34 +179,70 @@ def runtime() -> None:
         loop.step(x)
         times.append(1e6 * (time.perf_counter() - started))
     print(f"loop.step: median {np.median(times):.0f} µs, 99th percentile {np.quantile(times, 0.99):.0f} µs")
+    for precision in ("float32", "float64"):
+        with tempfile.TemporaryDirectory() as folder:
+            controller.export_c(folder, precision)
+            build = ["cc", "-O2", "-I.", HERE / "step_time.c", "koetc.c", "-lm", "-o", "timed"]
+            subprocess.run(build, cwd=folder, check=True)
+            print(f"koetc_step in {precision}:", subprocess.check_output([Path(folder, "timed")], text=True), end="")
 
 
-def _koetc(*arguments: str) -> None:
+def _python(*arguments: str, source: Path = HERE.parent) -> tuple[float, float, float, float]:
+    """Of a new process: seconds on the clock, in the program and in the kernel, and its peak in MB."""
     clean = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    with tempfile.TemporaryDirectory() as out:
-        subprocess.run(
-            [sys.executable, "-m", "koetc_learn", *arguments, f"out={out}"],
-            check=True,
-            capture_output=True,
-            env=clean,
+    with tempfile.TemporaryDirectory() as folder:
+        started, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        job = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, env=clean | {"PYTHONPATH": str(source)}, **quiet
         )
+        _, status, used = os.wait4(job.pid, 0)
+    assert not status, arguments
+    return time.perf_counter() - started, used.ru_utime, used.ru_stime, used.ru_maxrss / 1024
+
+
+def _beside_the_first_release(jobs: list[str], repeats: int) -> None:
+    """The first of the commands runs there too."""
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        turns = {f"{FIRST_RELEASE}: {jobs[0]}": (jobs[0], Path(old))} | {job: (job, HERE.parent) for job in jobs}
+        found = [
+            [_python("-m", "koetc_learn", *job.split(), source=source) for job, source in turns.values()]
+            for _ in range(repeats)
+        ]
+    for name, figures in zip(turns, np.median(found, 0), strict=True):
+        print("{}: {:.1f} s; {:.1f} s in the program and {:.1f} s in the kernel; {:.0f} MB".format(name, *figures))
 
 
 def command() -> None:
-    print(f"koetc train plant=pendulum: {seconds(lambda: _koetc('train', 'plant=pendulum'), repeats=3)[0]:.1f} s")
+    variants = ("", "trainer.steps=60 trainer.refine=0", "trainer.steps=0 trainer.refine=0")
+    _beside_the_first_release([f"train plant=pendulum {variant}".strip() for variant in variants], 3)
+
+
+def reproduce() -> None:
+    _beside_the_first_release(["reproduce"], 1)
+
+
+def scaling() -> None:
+    rig = "plant=four_tanks track=[0,1] collect.episodes=1"
+    for job in (
+        "plant=pendulum collect.episodes=100", "plant=pendulum collect.episodes=1000",
+        f"{rig} collect.steps=3000 observer=4", f"{rig} collect.steps=30000 observer=4",
+        f"{rig} collect.steps=3000 observer=8",
+    ):  # fmt: skip
+        taken, _, _, peak = _python("-m", "koetc_learn", "train", *job.split())
+        print(f"train {job}: {taken:.0f} s, {peak:.0f} MB", flush=True)
 
 
 def sweep() -> None:
     for how in ("--multirun", "launcher=joblib"):
-        started = time.perf_counter()
-        _koetc("train", how, "seed=0,1,2,3")
-        print(f"four seeds with {how} on {os.cpu_count()} cores: {time.perf_counter() - started:.0f} s")
+        taken = _python("-m", "koetc_learn", "train", how, "seed=0,1,2,3")[0]
+        print(f"four seeds with {how} on {os.cpu_count()} cores: {taken:.0f} s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KoetcWarning)
-    benchmarks = {
-        job.__name__: job for job in (layers, large, batch, paper, logs, step, simulator, runtime, command, sweep)
-    }
+    jobs = layers, large, batch, paper, logs, step, simulator, runtime, command, reproduce, scaling, sweep
+    benchmarks = {job.__name__: job for job in jobs}
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from koetc_learn import __version__
+from koetc_learn.cli.process import tune_for_small_tensors
 from koetc_learn.errors import KoetcError
 
 COMMANDS = {
@@ -35,9 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command not in COMMANDS:
         print(f"koetc: unknown command {command!r}. Choose from {', '.join(COMMANDS)}.", file=sys.stderr)
         return 2
-    # The matrices are tiny, and idle BLAS threads spin against the other jobs of a sweep.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    if arguments is None:  # the process is ours
+        tune_for_small_tensors()
     try:
         from koetc_learn.cli.launch import launch
 

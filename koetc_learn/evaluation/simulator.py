@@ -89,8 +89,12 @@ def run_policy(
     delay: int = 0,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
+    until: float = 0.0,
 ) -> Run:
-    """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate."""
+    """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate.
+
+    With `until`, it ends early once every run is within that share of its start.
+    """
     coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
     x0 = in_order("x0", x0, coords.state_names) if measure is None else x0
     simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed)
@@ -107,7 +111,7 @@ def run_policy(
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, *link, seed)
+        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, *link, seed, until)
         pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
         floor = 5 * noise + 10 * pushed
         if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
@@ -183,6 +187,7 @@ def _close_loop(
     drop_rate: float,
     delay: int,
     seed: int,
+    until: float,
 ) -> dict[str, Any]:
     coords, estimator, lift, x = (
         controller.coords,
@@ -205,6 +210,8 @@ def _close_loop(
     bound = BLOW_UP * (
         np.abs(x - coords.state) + np.abs(controller.state_range - coords.state).max(0) + controller.noise
     )
+    weights = norm_weights(controller.Q)
+    first = np.square(x - coords.state) @ weights
     memory = policy.first_memory(np.zeros(count))
     received, alive, past = memory.held, np.ones(count, dtype=bool), None
     under_way: deque[tuple[Any, Array]] = deque()
@@ -232,6 +239,9 @@ def _close_loop(
         alive = alive & (np.abs(x - coords.state) <= bound).all(1)
         record["states"][k + 1] = x = np.where(alive[:, None], x, np.nan)
         if not alive.any():
+            break
+        if until and (np.square(x - coords.state) @ weights <= until**2 * first).all():
+            record = {name: values[: k + 1 + (name == "states")] for name, values in record.items()}
             break
     return {name: values.swapaxes(0, 1) for name, values in record.items()}
 

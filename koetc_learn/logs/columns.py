@@ -4,11 +4,14 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from koetc_learn.errors import DataError
-from koetc_learn.logs.table import Table
+
+if TYPE_CHECKING:  # matching names should not wait for pandas
+    from koetc_learn.logs.table import Table
 
 Column = str | int
 
@@ -35,7 +38,7 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def find(wanted: Column, table: Table) -> list[int]:
+def find(wanted: Column, table: "Table") -> list[int]:
     """The index of one column, or those of all columns `wanted[0]`, `wanted[1]`, ... of a matrix."""
     names, source = table.names, table.source
     listing = ", ".join(f"{index}: {name!r}" for index, name in enumerate(names[:100])) or "none"

@@ -75,7 +75,8 @@ def _solve(objective: object, constraints: list[object]) -> None:
     problem = cp.Problem(objective, constraints)
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem.solve(solver=cp.CLARABEL, max_iter=100)
+            # With more threads, they spend longer waking each other in the kernel than factorising.
+            problem.solve(solver=cp.CLARABEL, max_iter=100, max_threads=1)
     except cp.SolverError:
         raise SolverError("the solver broke down") from None
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

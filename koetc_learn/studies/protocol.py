@@ -82,7 +82,7 @@ class Protocol:
             low, high = controller.coords.state + np.outer([-1, 1], controller.info["observer"]["events"]["push"])
         return np.random.default_rng(self.seed).uniform(low, high, (self.starts, len(low)))
 
-    def run(self, controller: Controller, policy: Policy | None = None) -> Run:
+    def run(self, controller: Controller, policy: Policy | None = None, until: float = 0.0) -> Run:
         """With tracking, a run has three equal phases: the start, a set-point step, and a load on top."""
         if self.plant is None:
             box, steps = (
@@ -116,7 +116,8 @@ class Protocol:
         return run_policy(
             self.plant, controller, policy or controller.policy, self.starts_for(controller),
             self.length * (self.steps or steps),
-            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
+            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, until=until,
+            **events,
         )  # fmt: skip
 
     def noisy(self, controller: Controller) -> bool:
@@ -124,9 +125,10 @@ class Protocol:
         on_a_noisy_log = controller.noise.any() if self.plant is None else isinstance(self.plant, Rig)
         return bool(self.noise or self.disturbance or on_a_noisy_log)
 
-    def settling(self, controller: Controller, policy: Policy | None = None) -> Metrics:
-        """Over runs that are long enough for a slow loop to settle."""
-        return replace(self, length=SETTLING_HORIZONS).run(controller, policy).metrics()
+    def settling(self, controller: Controller, policy: Policy | None = None, until: float = 0.0) -> Metrics:
+        """Over runs that are long enough for a slow loop to settle. They end once all are within `until`."""
+        exact = not (self.noisy(controller) or self.drop_rate or controller.observer)
+        return replace(self, length=SETTLING_HORIZONS).run(controller, policy, until * exact).metrics()
 
     def metrics(self, controller: Controller, policy: Policy | None = None) -> Metrics:
         """The shares, cost and convergence of the usual runs, with the settling and steady figures of longer ones."""

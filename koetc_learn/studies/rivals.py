@@ -25,6 +25,7 @@ SAME_LIFT, PERIODIC, ON_DELTA, DEADBAND = (
     "baseline + deadband",
 )
 HOPELESS = 5.0  # times the cost at its first setting, at which a curve ends
+AT_REST = 1e-6  # of the start. Without noise, nothing after that changes the messages to settle, or the cost
 LEEWAY = 1.15  # over the baseline's settling time and cost, within which a saving counts
 
 MEASURE = {
@@ -64,7 +65,7 @@ def rival_curves(controller: Controller, baseline: Controller, problem: Problem,
                 policy = policy_for(setting)
             except InfeasibleError:
                 break
-            points.append(Point(float(setting), metrics := protocol.settling(runs, policy), runs, policy))
+            points.append(Point(float(setting), metrics := protocol.settling(runs, policy, AT_REST), runs, policy))
             hopeless = metrics.cost > HOPELESS * points[0].metrics.cost
             if hopeless or 2 * saved(metrics, protocol.noisy(controller)) < metrics.runs:
                 break

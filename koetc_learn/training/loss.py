@@ -81,9 +81,10 @@ class Loss:
         noise = environment.draw_noise(steps, MEMBERS * STARTS, rng)
         noise = None if noise is None else noise.repeat_interleave(REPEATS, 1)
         exploration = self._exploration(carried[0], progress, len(start), rng)
-        with torch.no_grad():
+        with torch.inference_mode():  # the cheapest, but autograd takes only copies of its tensors
             rollout = environment.run(design.lift, policy, start, steps, noise, exploration)
-            moving = self._moving(rollout)
+        rollout = Rollout._make(part.clone() for part in rollout)
+        moving = self._moving(rollout)
         z = self._lifted(design, rollout, moving)
         log_probability, closeness = likelihood(policy, z[:-1], rollout, exploration)
         score = torch.where(moving | environment.rests, log_probability, 0)
