@@ -11,7 +11,7 @@ demo: $(VENV)/.base
 	$(BIN)/koetc train plant=pendulum dictionary=autoencoder
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

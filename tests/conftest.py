@@ -1,7 +1,8 @@
 import os
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from koetc_learn.cli.process import tune_for_small_tensors
+
+tune_for_small_tensors()
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest

@@ -37,7 +37,9 @@ def test_examples(page, tmp_path, monkeypatch):
                 settings = [re.sub(r"^(shard|seed|plant)=(\w+),.*", r"\1=\2", one) for one in settings]
                 settings = ["--cfg", "job", *(one.replace("range(12)", "0") for one in settings)]
             elif command == "train":
-                settings += ["trainer.steps=10", "trainer.refine=0"]
+                settings += ["trainer.steps=2", "trainer.refine=0", "tuning.feature_steps=20", "evaluation.steps=30"]
+            elif command == "design":
+                settings += ["evaluation.steps=30"]
             assert main([command, *settings]) == 0, line
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from koetc_learn.control.operators import select
+from koetc_learn.control.operators import clipped
 
 LONGEST_TIME_CONSTANT = 1e4  # samples. α = 1 asks for no rate, so this stands in
 
@@ -49,9 +49,7 @@ class Feedback:
         return self.limited(z @ self.K.mT if holding is None else z @ self.K.mT + holding)
 
     def limited(self, u: Any) -> Any:
-        if self.limits is None:
-            return u
-        return select(u < self.limits[0], self.limits[0], select(u > self.limits[1], self.limits[1], u))
+        return u if self.limits is None else clipped(u, *self.limits)
 
     def predict(self, signal: Any, u: Any) -> Any:
         """The lifted model's next z."""

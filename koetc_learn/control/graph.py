@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from koetc_learn.control import messages
 from koetc_learn.control.loop import Loop, sensor_step
-from koetc_learn.control.operators import squared
+from koetc_learn.control.operators import clipped, squared
 from koetc_learn.control.policy import Memory
 from koetc_learn.data.angles import within_half_a_turn
 
@@ -89,7 +89,7 @@ class StepGraph(nn.Module):
         return named | {"angle_turns": self.turns}
 
     def _limited(self, u: Tensor) -> Tensor:
-        return u if self.limits is None else torch.minimum(torch.maximum(u, self.limits[0]), self.limits[1])
+        return u if self.limits is None else clipped(u, *self.limits)
 
     def example(self) -> dict[str, Tensor]:
         """The arguments of `forward` by name."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from koetc_learn._support.checks import Array
+from koetc_learn.control.operators import clipped
 from koetc_learn.control.policy import Decision, Memory, Policy
 from koetc_learn.data.coordinates import Coordinates, DelayWindow, join
 from koetc_learn.dictionaries.lift import Lift
@@ -54,7 +54,7 @@ class Loop:
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
         u = u + self.coords.input
-        return u if self.input_limits is None else np.minimum(np.maximum(u, self.input_limits[0]), self.input_limits[1])
+        return u if self.input_limits is None else clipped(u, *self.input_limits)
 
 
 class ArrayLift:

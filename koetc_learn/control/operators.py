@@ -15,6 +15,12 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
 
 
+def clipped(values: Any, low: Any, high: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return np.minimum(np.maximum(values, low), high)  # twice as fast as np.clip on a few numbers
+    return values.clamp(low, high)
+
+
 def as_number(sent: Any, like: Any) -> Any:
     return sent.astype(like.dtype) if isinstance(sent, (np.ndarray, np.bool_)) else sent.to(like.dtype)
 
