@@ -2,7 +2,6 @@ import os
 
 from koetc_learn.cli.process import tune_for_small_tensors
 
-tune_for_small_tensors()
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
@@ -10,6 +9,7 @@ from hypothesis import settings
 
 import koetc_learn as kl
 
+tune_for_small_tensors()  # before any test imports torch
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -84,7 +84,7 @@ def test_the_config_defaults_are_those_of_the_library():
         ("train alpha=nan", "alpha must"),
         ("train alhpa=0.9", "alhpa"),
         ("train plant=pendulm", "duffing"),
-        ("train data.states=[a(b)]", "quote"),
+        ("train Q=[1(2]", "quote"),
         ("train data.path=absent.csv data.states=[x] data.inputs=[u]", "No log file"),
         ("train resume=true", "no file"),
         ("train experiment=noise", "koetc ablate"),
