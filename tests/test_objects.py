@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import DICTIONARIES, QUICK, linear_log
+from helpers import DICTIONARIES, QUICK, TWO_LAGS, linear_log
 
 import koetc_learn as kl
 
@@ -92,8 +92,15 @@ def test_public_objects_can_be_copied(pendulum, pendulum_data, controller, copie
         assert str(copied(value)) == str(value)
     for plant in (kl.make_plant("air_heater"), kl.from_control(control.tf([0.3], [1, -1.6, 0.63], 0.1))):
         np.testing.assert_array_equal(*(kl.collect(one, 2, 20).states for one in (plant, copied(plant))))
-    module = kl.training_module(pendulum_data, kl.Autoencoder(2), 0.95, tuning=QUICK["tuning"])
-    np.testing.assert_allclose(copied(module).controller(refine=False).gain, module.controller(refine=False).gain)
+
+
+@pytest.mark.parametrize("options", [{}, {"track": [0]}, {"observer": 2}, {"objective": kl.Objective(region=1)}])
+def test_a_training_module_can_be_copied(pendulum_data, options):
+    data = TWO_LAGS.log(600) if "observer" in options else pendulum_data
+    module = kl.training_module(data, kl.Autoencoder(data.n), 0.85, tuning=QUICK["tuning"], **options)
+    twins, expected = [copied(module) for copied in COPIES], module.controller(refine=False).gain
+    for twin in twins:
+        np.testing.assert_allclose(twin.controller(refine=False).gain, expected)
 
 
 def test_inference_mode(pendulum, tmp_path):

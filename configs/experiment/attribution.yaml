@@ -10,3 +10,7 @@ cells:
   - {name: "predictive, steps=0", method: learned, hold: predictive, trainer: {steps: 0}}
   - {name: "static, refine=0", method: learned, trainer: {refine: 0}}
   - {name: "static, no gamma term", method: learned, objective: {gamma: 0}}
+  - {name: "Lyapunov, refine=0", method: learned, trigger: lyapunov, trainer: {refine: 0}}
+  - {name: "predictive, refine=0", method: learned, hold: predictive, trainer: {refine: 0}}
+  - {name: "Lyapunov, no gamma term", method: learned, trigger: lyapunov, objective: {gamma: 0}}
+  - {name: "predictive, no gamma term", method: learned, hold: predictive, objective: {gamma: 0}}

@@ -47,17 +47,15 @@ class Autoencoder(Dictionary):
     def evaluator(self) -> Map:
         layers: list[Any] = [(layer.weight, layer.bias) for layer in self.encoder]
         layers[0] = (layers[0][0] / self.scale, layers[0][1])
-        # The last layer goes by `tanh(a) = 2 sigmoid(2 a) - 1`, which is three times faster.
-        weight, bias = 2 * layers[-1][0].T.contiguous(), 2 * layers[-1][1]
-        gate, code = (self.gate.weight / self.scale).T.contiguous(), 2 * self.code.weight.T.contiguous()
+        gate, code = self.gate.weight / self.scale, self.code.weight
 
         def network(x: Tensor) -> Tensor:
-            for layer in layers[:-1]:
-                x = torch.tanh(linear(x, *layer))
-            return (x @ weight).add_(bias).sigmoid_()
+            for weight, bias in layers:
+                x = torch.tanh(linear(x, weight, bias))
+            return x
 
         at_origin = network(self.origin)[0]
-        return lambda x: ((network(x) - at_origin) * (x @ gate)) @ code
+        return lambda x: linear((network(x) - at_origin) * linear(x, gate), code)
 
     def reconstruct(self, x: Tensor) -> Tensor:
         """Encode and decode: (..., n) -> (..., n)."""

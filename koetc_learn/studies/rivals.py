@@ -45,7 +45,7 @@ CURVES = (
 
 class Point(NamedTuple):
     setting: float  # the period, or the threshold as a share of the usual size
-    metrics: Metrics  # over the longer runs
+    metrics: Metrics
     controller: Controller
     policy: Policy
 
@@ -57,6 +57,7 @@ def rival_curves(controller: Controller, baseline: Controller, problem: Problem,
     """The periodic rivals have the controller's hold. A curve ends at the latest where it loses half of the runs."""
     linear = replace(linear_baseline(problem, protocol.plant is None, problem.hold), surrogate=controller.surrogate)
     size = float(np.linalg.norm(rms(baseline.lift_windows(problem.samples.now))))
+    noisy = protocol.noisy(controller)
 
     def curve(runs: Controller, settings: Iterable[float], policy_for: Callable[..., Policy]) -> list[Point]:
         points = []
@@ -65,9 +66,11 @@ def rival_curves(controller: Controller, baseline: Controller, problem: Problem,
                 policy = policy_for(setting)
             except InfeasibleError:
                 break
-            points.append(Point(float(setting), metrics := protocol.settling(runs, policy, AT_REST), runs, policy))
+            # Under noise the cost keeps growing, so it must be that of one horizon, as the baseline's is.
+            metrics = protocol.metrics(runs, policy) if noisy else protocol.settling(runs, policy, AT_REST)
+            points.append(Point(float(setting), metrics, runs, policy))
             hopeless = metrics.cost > HOPELESS * points[0].metrics.cost
-            if hopeless or 2 * saved(metrics, protocol.noisy(controller)) < metrics.runs:
+            if hopeless or 2 * saved(metrics, noisy) < metrics.runs:
                 break
         return points
 

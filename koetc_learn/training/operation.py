@@ -83,7 +83,7 @@ class Operation(OnDevice):
         self.observer, self.sizes = found.observer.converted(self.tensor), found.events
         self.Q, self.R, self.spread = map(self.tensor, (found.output_weight, problem.R, found.models.scales[0]))
         self.clean = found.clean
-        self._linear = self.parts(linear)
+        self._linear = linear
         self.dead_time = max(found.choice.model.dead_times)
         self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
         self.steps += 2 * self.dead_time  # a load takes one to be seen, and the answer another to act
@@ -117,7 +117,8 @@ class Operation(OnDevice):
 
     def baseline(self, situation: Situation) -> Trace:
         """The linear design, sending on every step."""
-        return self.run(self._linear[0], self._linear[1].periodic(1), situation)
+        lift, policy = self.parts(self._linear)
+        return self.run(lift, policy.periodic(1), situation)
 
     def noise(self, runs: int, steps: int, rng: np.random.Generator) -> Tensor:
         white = self.tensor(rng.normal(size=(MEMBERS, runs * steps, len(self.spread))))
