@@ -120,3 +120,18 @@ def test_a_lower_settling_ceiling_gives_a_faster_loop(pendulum_data):
         return controller.info["training"]["result"]["settling"]
 
     assert settling(0.6) < 0.95 * settling(1.5)
+
+
+def test_ending_runs_at_rest_changes_no_figure(pendulum, controller):
+    protocol = Protocol(pendulum, starts=20)
+    whole, short = (protocol.settling(controller, until=until) for until in (0, rivals.AT_REST))
+    assert protocol.run(controller, until=1e-3).sent.shape[1] < pendulum.steps
+    assert (short.messages, short.settling, short.settled) == (whole.messages, whole.settling, whole.settled)
+    assert short.cost == pytest.approx(whole.cost, rel=1e-9)
+
+
+def test_under_noise_a_rival_is_costed_as_the_baseline_is(pendulum, pendulum_data):
+    problem, protocol = Problem.of(pendulum_data, 0.95), Protocol(pendulum, noise=0.05, starts=5, steps=40)
+    linear = kl.design(pendulum_data, kl.Polynomial(2, 1), 0.95)
+    first = rivals.rival_curves(linear, linear, problem, protocol)[rivals.SAME_LIFT][0]
+    assert first.metrics.cost == protocol.run(linear, linear.policy.periodic(1)).metrics().cost

@@ -78,6 +78,26 @@ def test_the_checkpoint_of_format_2_resumes(tmp_path):
     assert [entry["step"] for entry in controller.info["training"]["history"]] == [0, 2, 4]
 
 
+def test_the_files_of_a_run_with_a_region_and_an_angle(tmp_path):
+    """A checkpoint of format 3, and a controller of format 2 with its optional tensors."""
+    folder = ROOT / "tests/fixtures/format_3"
+    recorded, controller = (
+        json.loads((folder / "recorded.json").read_text()),
+        kl.load(folder / "controller.safetensors"),
+    )
+    inputs, sent = zip(*map(controller.runtime().step, recorded["x"]), strict=True)
+    assert list(sent) == recorded["sent"]
+    np.testing.assert_allclose(inputs, recorded["u"], rtol=1e-9)
+    assert kl.region(controller).level == pytest.approx(recorded["level"], rel=0.05)
+
+    shutil.copy(folder / "checkpoint.safetensors", tmp_path)
+    with np.load(FIXTURES / "checkpoint_data.npz") as log:
+        data = kl.Trajectories(log["states"], log["inputs"], angles={0: 360})
+    options = {"trigger": "lyapunov", "objective": kl.Objective(region=1), "steps": 12, "progress": False}
+    resumed = kl.train(data, kl.Autoencoder(2, 2, [4]), 0.7, out=tmp_path, resume=True, **options)
+    assert [entry["step"] for entry in resumed.info["training"]["history"]] == [0, 10, 12]
+
+
 def test_the_released_checkpoint_resumes(tmp_path):
     shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
     with np.load(FIXTURES / "checkpoint_data.npz") as log:

@@ -56,7 +56,8 @@ class Trial:
             first = size if first is None else first
             off = abs(found["error"][:, 0] - exact.error) + abs(found["threshold"][:, 0] - exact.threshold)
             off = np.where(off == 0, 0, off / np.maximum(exact.error, exact.threshold))
-            rows.append(np.c_[off * (size > SETTLED * first), abs(found["u"] - loop.applied(u)), abs(u)][inside])
+            row = np.c_[off * (size > SETTLED * first), abs(found["u"] - loop.applied(u)), abs(u)]
+            rows.append(row[inside & np.isfinite(exact.error)])  # a dictionary may be undefined in places
         worst, m = np.vstack(rows).max(0), loop.coords.m
         apart = worst[1 : 1 + m] / np.maximum(worst[1 + m :], np.finfo(float).tiny)
         return Rounding(*np.nan_to_num([worst[0], apart.max()], nan=math.inf, posinf=math.inf).tolist())
