@@ -60,7 +60,7 @@ def main(processes: int = 2) -> None:
         messages, shares = np.median(figures[..., 0], 1), figures[..., 3:5].mean(1)
         rows = [[title, *PLANTS, "All"], ["messages", *(f"{x:.2f}" for x in (*messages, geometric_mean(messages)))]]
         for name, share in zip(("from the data", "on the plant"), shares.T, strict=True):
-            rows.append([name, *(f"{x:.0%}" for x in (*share, share.mean()))])
+            rows.append([name, *(f"{x:.1%}" for x in (*share, share.mean()))])
         print(as_markdown(rows))
         print("Settling and cost:", geometric_mean(np.median(figures[..., 1:3], 1)).round(2))
         print(

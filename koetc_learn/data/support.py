@@ -31,15 +31,16 @@ class Support:
     def of(cls, fitted: Array, held_out: Array, scale: Array) -> "Support":
         fitted, held_out, n = fitted / scale, held_out / scale, len(scale)
         gap = max(GAP_FACTOR * float(np.quantile(KDTree(fitted).query(held_out)[0], 0.99)), SMALLEST_GAP)
-        eye, side = np.eye(n), gap / np.sqrt(n)
+        # Held-out samples are data too, and the very places at which the surrogate's error is measured.
+        points, eye, side = np.vstack([fitted, held_out]), np.eye(n), gap / np.sqrt(n)
         diagonals = [eye[i] + sign * eye[j] for i, j in combinations(range(n), 2) for sign in (1, -1)]
         random = np.random.default_rng(0).normal(size=(FACES_PER_STATE * n, n))
         # A thin cloud has its faces across its narrow directions.
-        across = np.linalg.solve(np.linalg.cholesky(fitted.T @ fitted + 1e-9 * eye).T, random.T).T
+        across = np.linalg.solve(np.linalg.cholesky(points.T @ points + 1e-9 * eye).T, random.T).T
         normals = np.vstack([eye, *diagonals, random, across])
         normals = (np.vstack([normals, -normals]) / np.tile(np.linalg.norm(normals, axis=1), 2)[:, None]).T
-        cells = np.unique(np.round(fitted / side), axis=0) * side
-        return cls(scale, normals, (fitted @ normals).max(0), cells, np.array(gap))
+        cells = np.unique(np.round(points / side), axis=0) * side
+        return cls(scale, normals, (points @ normals).max(0), cells, np.array(gap))
 
     def contains(self, states: Array) -> NDArray[np.bool_]:
         """(N, n) -> (N,)."""
