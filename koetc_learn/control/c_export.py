@@ -52,7 +52,7 @@ def export_c(
 def _margin(trial: Trial, program: Program, precision: str) -> float:
     if not max(trial.rounding(program, np.float64)) < FAITHFUL:
         raise ArgumentError(
-            f"The exported step of {_parts(trial.loop)} does not give Python's numbers. Your own parts must keep to "
+            f"The exported step of {trial.loop.parts} does not give Python's numbers. Your own parts must keep to "
             "torch operations on their arguments: no NumPy, .tolist(), random numbers, or attributes that change."
         )
     if precision == "float64":
@@ -78,9 +78,5 @@ def _programs(loop: Loop) -> dict[str, Program]:
         raise
     except Exception as error:  # users' parts raise many kinds
         raise ArgumentError(
-            f"The step of {_parts(loop)} cannot be exported to C: {error!r}. Write your own parts in plain torch."
+            f"The step of {loop.parts} cannot be exported to C: {error!r}. Write your own parts in plain torch."
         ) from error
-
-
-def _parts(loop: Loop) -> str:
-    return ", ".join(type(part).__name__ for part in (loop.lift.dictionary, loop.policy.trigger, loop.policy.hold))

@@ -184,8 +184,7 @@ class Controller:
         """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`."""
         with cpu_default(), torch.no_grad():
             graph = StepGraph(self.loop)
-        parts = (self.lift_module.dictionary, self.trigger_rule, self.hold_rule)
-        onnx_file.write(path, graph, graph.example(), ", ".join(type(part).__name__ for part in parts))
+        onnx_file.write(path, graph, graph.example(), self.loop.parts)
 
     def export_c(
         self, folder: PathLike, precision: str = "float32", name: str = "koetc", *, sequence: bool = False

@@ -48,6 +48,11 @@ class Loop:
     input_limits: Array | None
     logged_range: Array | None  # the rows (least, most) of the logged states
 
+    @property
+    def parts(self) -> str:
+        """The classes of the dictionary, the trigger and the hold, for an exporter's error."""
+        return ", ".join(type(part).__name__ for part in (self.lift.dictionary, self.policy.trigger, self.policy.hold))
+
     def array_lift(self) -> "ArrayLift":
         return ArrayLift(self.lift)
 

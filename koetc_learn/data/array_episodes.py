@@ -18,7 +18,7 @@ SURELY_ROWS, MANY_STATES = 4, 9
 def episodes_of(states: Any, inputs: Any) -> tuple[list[Any], list[Any]]:
     """Two lists of episodes, each as it was given."""
     lengths = [_vector_lengths(value) for value in (states, inputs)]
-    listed = [_lists_episodes(value) for value in (states, inputs)]
+    listed = [_lists_episodes(states, lengths[0]), _lists_episodes(inputs, lengths[1])]
     if lengths[0] and lengths[1] and not any(listed) and len(states) == len(inputs):
         length = lengths[0][0]
         if length > SURELY_ROWS and length - lengths[1][0] in (0, 1):
@@ -78,8 +78,8 @@ def _vector_lengths(value: Any) -> list[int]:
     return []
 
 
-def _lists_episodes(value: Any) -> bool:
+def _lists_episodes(value: Any, lengths: list[int]) -> bool:
     """Whether the value alone shows a list of episodes, and not the list of one episode's rows."""
-    if lengths := _vector_lengths(value):
+    if lengths:
         return lengths[0] > max(len(lengths), 2) or len(set(lengths)) > 1
     return isinstance(value, (list, tuple)) and bool(value) and checks.array("an episode", value[0]).ndim > 1

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.angles import wrapping_period
+from koetc_learn.data.angles import within_half_a_turn, wrapping_period
 
 FEWEST = 30  # samples, to know what is usual
 # A spike leaves and comes back within so many rows, by so many usual steps and this share of the column's spread.
@@ -29,7 +29,7 @@ def spikes_in(
     if not np.nanmax(np.abs(steps)) > USUAL_STEPS * _usual_step(steps, 0.5):
         return np.zeros(0, dtype=np.intp)
     if turn := wrapping_period(values, begins):
-        values = np.r_[0, np.nancumsum(steps := steps - turn * np.round(steps / turn))]
+        values = np.r_[0, np.nancumsum(steps := within_half_a_turn(steps, turn))]
     wrong = _error_values(values, steps, APART[is_input])
     if not is_input:
         rest = np.where(wrong, np.nan, values)

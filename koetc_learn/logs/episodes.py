@@ -7,7 +7,7 @@ import numpy as np
 from koetc_learn._support.display import places
 from koetc_learn.errors import DataError
 from koetc_learn.logs.recording import Recording
-from koetc_learn.logs.spacing import spacing_of
+from koetc_learn.logs.spacing import spacing_of, stretches
 
 MOSTLY = 0.3  # of the rows. If more have an empty cell, the signals have rates of their own
 _OWN_RATES = "If the signals come at rates of their own, give time and resample, the period to bring them to."
@@ -43,5 +43,4 @@ def cut(recording: Recording) -> Cut:
             notes.append(f"There is a gap or jump in time before {places(gaps, where)}; the episode is split there.")
         linked, sample_time = linked & regular, float(f"{step * recording.clock.unit:.9g}")
         notes += filter(None, (note, recording.clock.note))
-    edges = np.flatnonzero(np.diff(np.r_[False, linked, False]))
-    return Cut([(int(start), int(stop) + 1) for start, stop in edges.reshape(-1, 2)], sample_time, notes)
+    return Cut([(int(start), int(stop) + 1) for start, stop in stretches(linked)], sample_time, notes)

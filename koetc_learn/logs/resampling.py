@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from koetc_learn._support.checks import Array
-from koetc_learn.data.angles import wrapping_period
+from koetc_learn.data.angles import within_half_a_turn, wrapping_period
 from koetc_learn.data.spikes import spikes_in
 from koetc_learn.errors import DataError
 from koetc_learn.logs import columns
@@ -174,7 +174,7 @@ def _interpolated(time: Array, values: Array, ticks: Array, period: float) -> Ar
     before, steps = after - 1, np.diff(time)
     change, span = values[after] - values[before], np.maximum(steps[before], SNAP * period)
     if turn := wrapping_period(values):
-        change -= turn * np.round(change / turn)
+        change = within_half_a_turn(change, turn)
     found = values[before] + change * (ticks - time[before]) / span
     found[span > LONGEST_GAP * np.median(steps[steps > 0])] = np.nan
     for nearest in (before, after):

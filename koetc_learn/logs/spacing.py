@@ -40,6 +40,11 @@ def spacing_of(stamps: Array, linked: Flags) -> Spacing:
     return Spacing(regular, float(steps.mean()), note)
 
 
+def stretches(flags: Flags) -> NDArray[np.intp]:
+    """A row (start, stop) for each run of true flags."""
+    return np.flatnonzero(np.diff(np.r_[False, flags, False])).reshape(-1, 2)
+
+
 def _if_rounded(stamps: Array, step: Array, linked: Flags, usual: float) -> Flags | None:
     """The regular steps, if rounding explains the odd ones: stamps repeat, or stay within it of an even clock."""
     repeats = step[linked] == 0
@@ -49,7 +54,7 @@ def _if_rounded(stamps: Array, step: Array, linked: Flags, usual: float) -> Flag
     regular = (step >= 0) & (np.abs(step - period) <= np.maximum(GAP * period, 1.01 * resolution + 0.05 * period))
     if (repeats & (resolution > period)[linked]).sum() >= EVIDENCE:
         return regular
-    edges = np.flatnonzero(np.diff(np.r_[False, regular & linked, False])).reshape(-1, 2)
+    edges = stretches(regular & linked)
     for start, stop in edges[np.diff(edges)[:, 0] > 2]:
         count, times = np.arange(stop - start), stamps[start + 1 : stop + 1] - stamps[start]
         off = times - np.polyval(np.polyfit(count, times, 1), count)

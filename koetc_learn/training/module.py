@@ -151,7 +151,7 @@ class TrainingModule(LightningModule):
 
     def _log(self, step: int, values: dict[str, Tensor]) -> None:
         """Loggers get our own count of steps, which goes on after a resumption."""
-        # `log_dict` would do the same for callbacks, in a tenth of a training step's time.
+        # `log_dict` would do the same for callbacks, but adds a tenth to a training step's time.
         self.trainer.callback_metrics.update({name: value.detach().float() for name, value in values.items()})
         for logger in self.loggers:
             logger.log_metrics({name: value.item() for name, value in values.items()}, step)

@@ -40,15 +40,17 @@ def _comparison(sign: str, evaluate: Callable[..., Any]) -> Operation:
     return Operation(f"{{0}} {sign} {{1}}", evaluate, Binding.COMPARISON, is_condition=True)
 
 
-_SAME_NAME = ("sqrt", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sin", "cos", "tan", "sinh", "cosh")
-_SAME_NAME_TOO = ("tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil", "trunc")
+_SAME_NAME = (
+    "sqrt", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh",
+    "asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil", "trunc",
+)  # fmt: skip
 ELEMENTWISE = {
     "add": Operation("{0} + {1}", np.add, Binding.SUM),
     "sub": Operation("{0} - {1}", np.subtract, Binding.SUM),
     "mul": Operation("{0} * {1}", np.multiply, Binding.PRODUCT),
     "div": Operation("{0} / {1}", np.divide, Binding.PRODUCT),
     "neg": Operation("-{0}", np.negative, Binding.UNARY),
-    **{name: _libm(name, getattr(np, name)) for name in _SAME_NAME + _SAME_NAME_TOO},
+    **{name: _libm(name, getattr(np, name)) for name in _SAME_NAME},
     **{name: _libm(name, getattr(np, name), 2) for name in ("pow", "atan2", "hypot", "fmod")},
     **{name: _libm(name, getattr(special, name)) for name in ("erf", "erfc")},
     "abs": _libm("fabs", np.abs),

@@ -13,8 +13,10 @@ from koetc_learn.errors import ArgumentError
 WIDTH = 110
 LONGEST_IDENTIFIER = 40
 # The folder goes on the include path, where a header of one of these names would hide the system's.
-_HEADERS = "assert complex ctype errno features fenv float inttypes limits locale math memory signal stdarg stdbool"
-_MORE_HEADERS = "stddef stdint stdio stdlib string strings time wchar alloca endian arduino"
+_HEADERS = (
+    "assert complex ctype errno features fenv float inttypes limits locale math memory signal stdarg stdbool "
+    "stddef stdint stdio stdlib string strings time wchar alloca endian arduino"
+)
 
 
 class Precision(NamedTuple):
@@ -79,6 +81,6 @@ def checked_prefix(name: Any) -> str:
             f"name begins the names of C's files and functions, so it must be a letter and then up to "
             f"{LONGEST_IDENTIFIER} letters, digits or underscores, such as 'left_arm'; got {name!r}."
         )
-    if name.lower() in f"{_HEADERS} {_MORE_HEADERS}".split():
+    if name.lower() in _HEADERS.split():
         raise ArgumentError(f"name={name!r} would hide the system's {name}.h. Choose another, such as '{name}_loop'.")
     return name

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TextIO
 
@@ -79,6 +80,7 @@ def open_text(file: TextFile, options: FileOptions) -> Table:
         check_size(path, 0, len(frame))
         return [frame[column] for column in columns]
 
+    @cache  # resampling asks once for each column
     def broken() -> list[int]:
         with body() as lines:
             return broken_lines(lines, delimiter, 0 if layout.names_problem else layout.named)
