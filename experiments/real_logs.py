@@ -16,10 +16,11 @@ from rig_models import MODELS, Ideal, Model, score
 import koetc_learn as kl
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import Runtime
+from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
 from koetc_learn.evaluation.tables import as_markdown
-from koetc_learn.studies.operation_judgement import LEEWAY
+from koetc_learn.studies.measures import OPERATION
 
 PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75)
 
@@ -45,7 +46,7 @@ def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
         "`design`, linear": judged(model, kl.design(data, linear, **options)),
     }
     # The rivals get the trained observer, and their one setting is chosen on the judge itself.
-    problem = Problem.of(data, **options)
+    problem = Problem.of(data, Options(**options))
     assert problem.estimation is not None
     rival = replace(linear_baseline(problem, True, problem.hold), observer=trained.observer)
     spread = problem.estimation.models.scales[1]
@@ -56,7 +57,7 @@ def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
     ours = rows["`train`, autoencoder"]
     for name, policies in families.items():
         results = [judged(model, rival, policy) for policy in policies]
-        fair = [one for one in results if one[1] <= LEEWAY * ours[1] and one[2] <= 0.1] or results[:1]
+        fair = [one for one in results if one[1] <= OPERATION.leeway * ours[1] and one[2] <= 0.1] or results[:1]
         rows[name] = min(fair, key=lambda one: one[0])
     return rows
 

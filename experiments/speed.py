@@ -24,6 +24,7 @@ import numpy as np
 import torch
 
 import koetc_learn as kl
+from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.identification import lifted_fit
 from koetc_learn.paper import algorithm, example_2, experiments
@@ -113,7 +114,7 @@ def long_log(samples: int) -> kl.Trajectories:
 def logs() -> None:
     for samples in (10**5, 10**6):
         data, dictionary = long_log(samples), kl.Polynomial(2, 3)
-        controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, 0.95)
+        controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, Options(0.95))
         jobs = [
             lambda data=data, dictionary=dictionary: kl.design(data, dictionary, 0.95),
             lambda lift=controller.lift_module, problem=problem: lifted_fit.fit(
@@ -148,8 +149,7 @@ def step() -> None:
         module = kl.training_module(long_log(samples), kl.Autoencoder(2), 0.95)
 
         def one_step(module=module) -> None:
-            terms, _ = module.loss.terms(module.learner(), module.carried, np.random.default_rng(0))
-            sum(terms.values()).backward()
+            module.loss(module.learner(), module.carried, np.random.default_rng(0)).total.backward()
 
         print(f"{samples} samples: {seconds(one_step, repeats=30)[0] * 1e3:.0f} ms a training step")
 

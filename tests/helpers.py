@@ -1,5 +1,6 @@
 """Plants, dictionaries and references that several test files use."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import scipy.optimize
 import torch
 
 import koetc_learn as kl
+from koetc_learn.designing.options import Options
+from koetc_learn.designing.problem import Problem
 from koetc_learn.plants.plant import library, runge_kutta
 
 ROOT = Path(__file__).parents[1]
@@ -131,3 +134,12 @@ def pd_feedback(y, before):
 
 def linear_design(data, alpha=0.8, **options):
     return kl.design(data, kl.Polynomial(data.n, 1), alpha, **{"observer": "auto"} | options)
+
+
+def problem_of(data, *alpha, **options):
+    return Problem.of(data, Options(*alpha, **options))
+
+
+def with_policy(design, **changes):
+    """A learner's design with other numbers in its policy."""
+    return replace(design, loops=design.loops._replace(policy=replace(design.loops.policy, **changes)))

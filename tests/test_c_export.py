@@ -16,6 +16,7 @@ from rules import Extrapolating, Integral, SendOnDelta
 import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.control import c_export
+from koetc_learn.control.rounding import Rounding, Trial
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic", SendOnDelta(0.3), Integral()]
@@ -156,6 +157,18 @@ def test_late_and_repeated_messages_are_ignored(tmp_path, controller, in_c):
     for number in (30_000, 60_000, 65_535, 0):
         assert actuator.step(struct.pack("<Hd", number, number)) == number
     assert actuator.step(struct.pack("<Hd", 65_535, 1)) == 0
+
+
+def test_the_sequence_number_in_c_has_two_bytes_and_wraps(tmp_path, controller):
+    send = Loop(Compiled(controller, tmp_path, sequence=True)).sense
+    numbers = [struct.unpack("<Hd", send([(-1) ** k, 0]))[0] for k in range(65_540)]
+    assert numbers == [k % 65_536 for k in range(65_540)]
+
+
+def test_the_margin_is_eight_times_the_largest_rounding(tmp_path, controller, monkeypatch):
+    """A float32 rounding of 2e-5 leaves 1.6e-4, for states and orders of summing that the trial has not met."""
+    monkeypatch.setattr(Trial, "rounding", lambda self, program, dtype: Rounding(2e-5, 0.0))
+    assert controller.export_c(tmp_path) == 1.6e-4
 
 
 def test_names_stay_text(tmp_path):

@@ -114,6 +114,24 @@ def test_a_late_input():
     )
 
 
+def test_a_jump_that_follows_a_pulse_of_the_input_is_real():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": 0.01 * rng.normal(size=600), "u": 0.1 * rng.normal(size=600)})
+    frame.loc[201, "y"] = 5
+    assert kl.read_log(frame, "y", "u").samples < 599
+    frame.loc[200, "u"] = 5
+    assert kl.read_log(frame, "y", "u").samples == 599
+
+
+def test_feedback_does_not_pass_for_a_late_input():
+    """The next row's input is mostly a function of the next state, and so predicts it well."""
+    rng, x, rows = np.random.default_rng(0), 0.0, []
+    for _ in range(2000):
+        rows.append((x, u := -0.8 * x + 0.1 * rng.normal()))
+        x = 0.9 * x + 0.2 * u + rng.normal()
+    assert not kl.read_log(pd.DataFrame(rows), 0, 1).notes
+
+
 @pytest.mark.parametrize("level", [0, 3])
 def test_a_constant_input_is_named(level):
     with pytest.raises(kl.KoetcError, match=f"'fan' is {level} throughout"):

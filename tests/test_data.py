@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from helpers import linear_log
+from helpers import linear_log, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
 from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.designing.problem import Problem
 
 
 def counting_data(lengths):
@@ -75,8 +74,8 @@ def test_bad_episodes(states, inputs, words):
 @pytest.mark.parametrize("name", ["slow_manifold", "pendulum", "cart_pole", "pendulum_ring"])
 def test_noise_is_found_and_never_imagined(name):
     plant = kl.make_plant(name)
-    assert not Problem.of(kl.collect(plant), 0.9).statistics.noise.any()
-    noise = Problem.of(kl.collect(plant, noise=0.01 * plant.box), 0.9).statistics.noise
+    assert not problem_of(kl.collect(plant), 0.9).statistics.noise.any()
+    noise = problem_of(kl.collect(plant, noise=0.01 * plant.box), 0.9).statistics.noise
     np.testing.assert_allclose(noise, 0.01 * plant.box, rtol=0.4)
 
 

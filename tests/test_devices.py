@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from helpers import DICTIONARIES, QUICK, random_model
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._pytree import tree_map_only
 
 import koetc_learn as kl
 from koetc_learn._support import devices
@@ -34,12 +37,13 @@ def test_a_whole_training_step_stays_on_the_device(polynomial_data, name, hold):
     """A meta tensor cannot be read, sent through NumPy, or mixed with one that was left on the CPU."""
     module = kl.training_module(polynomial_data, DICTIONARIES[name](), 0.7, hold=hold, input_limits=(-2, 2))
     module.to("meta")
-    environment = module.loss.environment
-    environment._dynamics = kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta").evaluator()
-    for holder in (environment, module.loss):
-        vars(holder).update({key: value.to("meta") for key, value in vars(holder).items() if torch.is_tensor(value)})
-    terms, carried = module.loss.terms(module.learner(), module.carried, np.random.default_rng(0))
-    (sum(terms.values()) + module.learner.penalty()).backward()
+    loss, surrogate = module.loss, kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta")
+    for holder in (loss, loss.task, loss.gradient, loss.task.ensemble):
+        moved = tree_map_only(torch.Tensor, lambda tensor: tensor.to("meta"), vars(holder))
+        vars(holder).update(moved)
+    loss.task.ensemble = replace(loss.task.ensemble, dynamics=surrogate.evaluator())
+    total, _, carried = loss(module.learner(), module.carried, np.random.default_rng(0))
+    total.backward()
     assert carried.is_meta
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 

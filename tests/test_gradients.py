@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import DICTIONARIES, QUICK
-from rules import Extrapolating
+from helpers import DICTIONARIES, QUICK, linear_log, with_policy
+from rules import BoundedError, Extrapolating
 
 import koetc_learn as kl
 from koetc_learn._support.quasi_newton import minimise
-from koetc_learn.training.likelihood import likelihood
+from koetc_learn.training import loss
+from koetc_learn.training.gradients import replayed
 
 LINEAR = kl.Polynomial(2, 1)
 
@@ -22,18 +23,18 @@ def moved(module, size, seed=0):
 @pytest.mark.parametrize("backend", ["torch", "cvxpylayers"])
 @pytest.mark.parametrize("name", DICTIONARIES)
 def test_gradients_from_the_weights_through_the_layers(polynomial_data, name, backend):
-    def loss(learner, position):
+    def total(learner, position):
         learner.move_to(position)
         design = learner()
-        parts = design.gamma_star.log(), design.residual.log(), design.policy.K.sum(), design.lyapunov.logdet()
-        return sum(parts) + learner.penalty()
+        parts = design.gamma_star.log(), design.residual.log(), design.loops.policy.K.sum(), design.lyapunov.logdet()
+        return sum(parts) + design.penalty
 
     module, rng = (
         kl.training_module(polynomial_data, DICTIONARIES[name](), 0.7, backend=backend),
         np.random.default_rng(0),
     )
     learner, position = module.learner, moved(module, 0.02)
-    loss(learner, position).backward()
+    total(learner, position).backward()
     gradient = torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in learner.parameters()])
     learner.gain_layer.backend = learner.threshold_layer.backend = "torch"
     for kept in ("lift.", "mixing", ""):
@@ -41,57 +42,73 @@ def test_gradients_from_the_weights_through_the_layers(polynomial_data, name, ba
             [torch.tensor(rng.normal(size=p.numel())) * key.startswith(kept) for key, p in learner.named_parameters()]
         )
         with torch.no_grad():
-            expected = (loss(learner, position + 1e-6 * direction) - loss(learner, position - 1e-6 * direction)) / 2e-6
+            expected = (
+                total(learner, position + 1e-6 * direction) - total(learner, position - 1e-6 * direction)
+            ) / 2e-6
         assert gradient @ direction == pytest.approx(expected.item(), rel=1e-2)
 
 
-@pytest.mark.parametrize(("term", "setting"), [("transmissions", "gamma"), ("transmissions", "K"), ("cost", "K")])
-def test_the_likelihood_ratio_gives_the_slope_of_the_mean(pendulum_data, term, setting):
-    module = kl.training_module(pendulum_data, LINEAR, 0.95, Q=1, R=0.1, backend="torch")
-    design, carried = module.learner(), torch.tensor([1.0, 0.0, 0.0], dtype=torch.float64)
+RULES = [
+    (trigger, hold)
+    for trigger in ("static", "dynamic", "lyapunov", "periodic", BoundedError())
+    for hold in ("zoh", "predictive", Extrapolating(0.1))
+]
 
-    def mean(factor):
-        policy = replace(design.policy, **{setting: factor * getattr(design.policy, setting).detach()})
-        batches = (
-            module.loss.terms(replace(design, policy=policy), carried, np.random.default_rng(k)) for k in range(5)
-        )
-        return sum(terms[term] for terms, _ in batches) / 5
 
-    one = torch.ones((), dtype=torch.float64, requires_grad=True)
-    slope = torch.autograd.grad(mean(one), one)[0].item() / (0.6 if term == "cost" else 1)
-    with torch.no_grad():
-        assert slope == pytest.approx((mean(1.05) - mean(0.95)).item() / 0.1, rel=0.2, abs=0.05)
+@pytest.fixture(scope="module")
+def linear_data():
+    return linear_log(np.array([[1.05, 0.3], [0.0, 0.9]]), np.array([[0.0], [0.5]]), 6, 60)
+
+
+@pytest.mark.parametrize(("trigger", "hold"), RULES, ids=str)
+def test_the_likelihood_ratio_gives_the_slope_of_the_mean(linear_data, trigger, hold, monkeypatch):
+    """Against finite differences. The model is made wrong, or the predictive hold would never send."""
+    monkeypatch.setattr(loss, "STARTS", 600)
+    options = {"trigger": trigger, "hold": hold} | ({"period": 3} if trigger == "periodic" else {})
+    module = kl.training_module(linear_data, LINEAR, 0.8, Q=1, R=0.1, backend="torch", **options)
+    design, carried = module.learner(), torch.full_like(module.carried, 2)
+    numbers = {"A": 0.8 * design.loops.policy.A, "K": design.loops.policy.K, "gamma": design.loops.policy.gamma}
+    numbers = {name: value.detach() for name, value in numbers.items()}
+
+    def values_and_slopes(name, factor, seed):
+        factor = torch.tensor(factor, dtype=torch.float64, requires_grad=True)
+        changed = with_policy(design, **numbers | {name: factor * numbers[name]})
+        parts = module.loss(changed, carried, np.random.default_rng(seed)).parts
+        terms = parts["cost"], parts["transmissions"]
+        slopes = (torch.autograd.grad(term, factor, retain_graph=True, materialize_grads=True)[0] for term in terms)
+        return torch.stack([*terms, *slopes]).detach().view(2, 2)
+
+    for name in ["K"] + ["A"] * (hold == "predictive" or trigger == "lyapunov") + ["gamma"] * (trigger != "lyapunov"):
+        low, middle, high = (sum(values_and_slopes(name, at, seed) for seed in (0, 1)) / 2 for at in (0.98, 1, 1.02))
+        expected, found = (high[0] - low[0]) / 0.04, (low[1] + 4 * middle[1] + high[1]) / 6  # Simpson's rule
+        np.testing.assert_allclose(found, expected, rtol=0.25, atol=0.3, err_msg=name)
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"heartbeat": 3},
-        {"trigger": "dynamic"},
-        {"trigger": "lyapunov", "input_limits": (-15, 15)},
-        {"hold": "predictive"},
-        {"hold": Extrapolating(0.1)},
-    ],
-    ids=["heartbeat", "dynamic", "lyapunov", "predictive", "a user's hold"],
+    ("trigger", "hold", "options"),
+    [(*rules, {}) for rules in RULES]
+    + [("static", "zoh", {"heartbeat": 3}), ("lyapunov", "zoh", {"input_limits": (-1, 1)})]
+    + [("static", "predictive", {"track": [0]}), ("dynamic", "zoh", {"delays": 1})],
+    ids=str,
 )
 @torch.no_grad()
-def test_the_likelihood_replays_the_runs_exactly(pendulum_data, options):
+def test_the_likelihood_replays_the_runs_exactly(linear_data, trigger, hold, options):
     """The draws are recovered from what was recorded, so both see the same trigger and hold."""
-    module = kl.training_module(pendulum_data, LINEAR, 0.95, backend="torch", **options)
-    design, environment, start = module.learner(), module.loss.environment, module.loss._starts[:, :4].flatten(0, 1)
-    exploration = module.loss._exploration(torch.tensor(1.0), 0.0, len(start), np.random.default_rng(0))
-    rollout = environment.run(design.lift, design.policy, start, environment.horizon, None, exploration)
-    z = design.lift(rollout.measured[:-1])
-    closeness = likelihood(design.policy, z, rollout, exploration).closeness[1:]
-    decided = closeness > exploration.temperature * exploration.logistic[1:]
-    assert torch.equal(decided | (closeness == 0), rollout.sent > 0)
-    dither_alone = likelihood(design.policy, z, rollout, exploration._replace(temperature=torch.tensor(0.0)))
-    torch.testing.assert_close(dither_alone.log_probability, -exploration.normal.square().sum(-1) / 2)
+    module = kl.training_module(linear_data, LINEAR, 0.8, backend="torch", trigger=trigger, hold=hold, **options)
+    design, rng = module.learner(), np.random.default_rng(0)
+    loops = with_policy(design, A=0.85 * design.loops.policy.A).loops
+    scenario = module.loss.trials.pick(np.arange(12).reshape(3, 4)).scenario
+    shape = scenario.noise.shape[2] - 1, 3, 1, 4
+    draws, dither = torch.tensor(0.2 * rng.logistic(size=shape)), torch.tensor(0.01 * rng.normal(size=(*shape, 1)))
+    trace = module.loss.task.run(loops, scenario, lambda step, window: (draws[step].exp(), dither[step]))
+    mean, margins = replayed(loops.policy, torch.cat([loops.lifted(trace.windows[:-1]), trace.holding], -1), trace)
+    assert torch.equal((margins > draws[: len(mean)]) | (margins == 0), trace.sent > 0)
+    torch.testing.assert_close(trace.inputs - mean, dither[: len(mean)])
 
 
 def test_a_period_is_not_explored(pendulum_data):
     module = kl.training_module(pendulum_data, LINEAR, 0.95, trigger="periodic", period=3, backend="torch")
-    assert module.loss.terms(module.learner(), module.carried, np.random.default_rng(0))[1][0] == 0
+    assert module.loss(module.learner(), module.carried, np.random.default_rng(0)).carried[0] == 0
 
 
 def test_the_dictionary_cannot_move_the_linear_part_of_the_model(pendulum_data):
@@ -104,7 +121,7 @@ def test_the_dictionary_cannot_move_the_linear_part_of_the_model(pendulum_data):
             parameter += 0.3 * torch.tensor(rng.normal(size=parameter.shape))
         design = learner()
     assert design.gamma_star.item() == pytest.approx(before.item(), rel=1e-3)
-    rates = np.log(np.linalg.eigvals(design.policy.A[:2, :2].numpy())) / 0.05
+    rates = np.log(np.linalg.eigvals(design.loops.policy.A[:2, :2].numpy())) / 0.05
     np.testing.assert_allclose(np.sort(rates), np.sort(np.roots([1, 0.1, -9.81])), rtol=1e-3)
 
 
@@ -112,7 +129,7 @@ def test_a_gain_beyond_the_edge_of_the_rate_becomes_its_correction(pendulum_data
     module = kl.training_module(pendulum_data, LINEAR, 0.95, backend="torch")
     with torch.no_grad():
         module.learner.state_gain.mul_(0.1)
-        corrected = module.learner().policy.K
+        corrected = module.learner().loops.policy.K
     module._feasible_design()
     torch.testing.assert_close(module.learner._matrices()[1] * module.learner.input_scale, corrected)
 
@@ -122,7 +139,7 @@ def test_the_first_features_find_the_papers_invariant_subspace():
     module = kl.training_module(kl.collect(plant), kl.Autoencoder(2), 0.9, Q=1, R=0.1)
     module.begin()
     x = plant.starts(300)
-    features = module.learner().lift(torch.from_numpy(x)).detach().numpy()[:, 2:]
+    features = module.learner().loops.lift(torch.from_numpy(x)).detach().numpy()[:, 2:]
     assert abs(np.corrcoef(features[:, 0], x[:, 0] ** 2)[0, 1]) > 0.9999
     assert module.progress["feature_error"] < 1e-3
 
@@ -149,7 +166,7 @@ def test_the_decay_term_sees_a_v_that_does_not_fall(pendulum_data):
     module = kl.training_module(pendulum_data, LINEAR, 0.95, backend="torch")
     design, speed_alone = module.learner(), torch.diag(torch.tensor([1e-3, 1.0], dtype=torch.float64))
     right, wrong = (
-        module.loss.terms(one, module.carried, np.random.default_rng(0))[0]["decay"]
+        module.loss(one, module.carried, np.random.default_rng(0)).parts["decay"]
         for one in (design, replace(design, lyapunov=speed_alone))
     )
     assert wrong > 5 * right

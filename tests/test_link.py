@@ -36,3 +36,22 @@ def test_a_sensor_that_is_reset_is_still_heard(controller):
         assert actuator.step(sensor.step(x)) == controller.runtime().step(x)[0]
     with pytest.raises(kl.KoetcError, match="compact and sequence"):
         actuator.step(controller.sensor_side().step([1.0, 0]))
+
+
+def test_an_actuator_that_is_reset_hears_a_sensor_that_starts_anew(controller):
+    sensor, actuator = controller.sensor_side(sequence=True), controller.controller_side(sequence=True)
+    for x in (1.0, -1.0, 1.0):
+        actuator.step(sensor.step([x, 0]))
+    actuator.reset()
+    first = controller.sensor_side(sequence=True).step([-0.5, 0])
+    assert actuator.step(first) == controller.runtime().step([-0.5, 0])[0]
+    assert actuator.ignored == 0
+
+
+def test_sequence_numbers_wrap(controller):
+    sensor, actuator = controller.sensor_side(True, True), controller.controller_side(True, True)
+    sensor._sequence = 65_533
+    messages = [sensor.step([x, 0]) for x in (1.0, -1.0, 1.0, -1.0)]
+    assert [int.from_bytes(message[:2], "little") for message in messages] == [65_534, 65_535, 0, 1]
+    for message in messages:
+        assert actuator.step(message).tobytes() == message[2:]

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import koetc_learn as kl
 from koetc_learn.evaluation.baselines import periodic_policy
-from koetc_learn.training.rollout import roll_out
+from koetc_learn.identification.ensemble import MeasuredEnsemble
+from koetc_learn.training.rollout import Loops, Scenario, roll_out
 
 combinations = pytest.mark.parametrize(
     ("hold", "trigger"), [(h, t) for h in ("zoh", "predictive") for t in ("static", "dynamic")]
@@ -103,17 +104,23 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
     assert np.diff(np.flatnonzero(sent)).max() <= 7
 
     x_op, u_op = map(torch.tensor, controller.operating_point)
-    rollout = roll_out(
-        lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op,
-        coords,
-        controller.lift_module,
-        controller.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64)),
-        coords.at_rest(torch.tensor(x0) - x_op)[None].requires_grad_(),
-        50,
-        None,
-    )
-    np.testing.assert_array_equal(rollout.sent[:, 0].detach(), sent[1:])
-    np.testing.assert_allclose((rollout.inputs[:, 0] + u_op).detach(), inputs, atol=1e-8)
+    ensemble = MeasuredEnsemble(lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op, coords, 0 * x_op)
+    policy = controller.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64))
+    y, estimator = (torch.tensor(x0) - x_op)[None, None].requires_grad_(), controller.loop.estimator
+    none = torch.zeros(1, 1, 1, dtype=torch.float64)
+    noise = torch.zeros(1, 1, 51, 2, dtype=torch.float64)
+    scenario = Scenario(coords.at_rest(y), estimator.first(y), none[..., :0], none, none, none, noise, none[..., 0] > 0)
+    trace = roll_out(ensemble, Loops(controller.lift_module, policy, estimator), scenario)
+    np.testing.assert_array_equal(trace.sent.detach().flatten(), sent)
+    np.testing.assert_allclose((trace.inputs[:, 0, 0, 0] + u_op).detach(), inputs, atol=1e-8)
+
+
+def test_the_predictive_hold_predicts_with_the_input_after_its_limits():
+    A, B = np.array([[0.9, 0.2], [0, 0.9]]), np.array([[0.0], [1]])
+    controller = kl.design(linear_log(A, B), kl.Polynomial(2, 1), 0.5, hold="predictive", input_limits=(-0.2, 0.2))
+    inputs, sent = stepped(lambda x, u: A @ x + B @ u, controller, np.array([5.0, 0]), 20)
+    assert inputs[:3].tolist() == [[-0.2]] * 3
+    assert sent.sum() == 1
 
 
 def test_the_two_ends_need_only_messages(pendulum, pendulum_data):

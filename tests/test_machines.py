@@ -7,6 +7,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ import koetc_learn as kl
 from koetc_learn._support import devices, files
 from koetc_learn.cli import grammar
 from koetc_learn.cli.main import main
+from koetc_learn.synthesis import layers
 
 LOG = linear_log(np.array([[0.9, 0.1], [0, 0.8]]), np.array([[0.0], [1]]), 300, 1)
 FRAME = pd.DataFrame(np.c_[LOG.states[0][:-1], LOG.inputs[0]], columns=["Ångle (°)", "v=[m/s]", "u ~ V"])
@@ -77,6 +79,7 @@ def test_windows_console_notebook_backend_and_no_diffcp():
 def test_the_missing_backend_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "koetc_learn.synthesis.lmi", None)
     monkeypatch.delattr("koetc_learn.synthesis.lmi", raising=False)
+    monkeypatch.setattr(layers, "_lmi_module", cache(layers._lmi_module.__wrapped__))
     A, B = torch.tensor([[1.1]], dtype=torch.float64), torch.ones(1, 1, dtype=torch.float64)
     assert abs(1.1 + kl.GainLayer(0.81)(A, B).item()) < 0.9
     with pytest.raises(kl.KoetcError, match="torch"):

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from helpers import COUPLED, QUICK, TWO_LAGS, UNSTABLE, LinearRig, linear_design, pd_feedback, random_model
+from helpers import COUPLED, QUICK, TWO_LAGS, UNSTABLE, LinearRig, linear_design, pd_feedback, problem_of, random_model
 from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.designing.linear_loop import LinearLoop, Task
+from koetc_learn.designing import observer_choice
+from koetc_learn.designing.linear_loop import Aim, LinearLoop
 from koetc_learn.designing.observer_choice import choose
-from koetc_learn.designing.problem import Problem
 from koetc_learn.identification.kalman_filter import Uncertainty, design_observer, predicted_model
 from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel
@@ -120,7 +120,7 @@ def test_the_predicted_estimate_has_no_dead_time(seed, first, second):
 
 
 def test_the_loops_noise_is_that_of_a_long_simulation():
-    model, task = model_of(TWO_LAGS.A, TWO_LAGS.B, TWO_LAGS.C, (3,), noise=1), Task(0.8, np.eye(1), np.eye(1), (0,))
+    model, task = model_of(TWO_LAGS.A, TWO_LAGS.B, TWO_LAGS.C, (3,), noise=1), Aim(0.8, np.eye(1), np.eye(1), (0,))
     observer, K = design_observer(model, Uncertainty(load_drift=0.1), (0,), task.Q, task.R), task.gain(model)
     rig, rng, inputs = LinearRig(model.A, model.B, model.C, 3), np.random.default_rng(0), []
     x, memory = np.zeros((200, len(rig.rest))), np.zeros((200, observer.size))
@@ -141,27 +141,40 @@ def test_the_best_predictor_is_passed_over_if_it_controls_badly():
     simple = model_of(0.9, 0.1, 1)
     A, B, C, _ = scipy.signal.tf2ss(0.1 * np.poly([0.9949]), np.poly([0.9, 0.995]))
     fits = [Fit(simple, -3.0), Fit(model_of(A, B, C), -3.3)]
-    assert choose(fits, [], Task(0.8, np.eye(1), np.eye(1), (0,)), None).model is simple
+    assert choose(fits, [], Aim(0.8, np.eye(1), np.eye(1), (0,)), None).model is simple
 
 
 def test_a_higher_order_is_taken_if_the_lower_controls_badly():
     ringing = model_of([[0.97, 0.2], [-0.2, 0.97]], [[0], [0.2]], [[1, 0]])
     fits = [Fit(model_of(0.8, 0.2, 1), -3.0), Fit(ringing, -3.5)]
-    assert choose(fits, [], Task(0.8, np.eye(1), np.eye(1), (0,)), None).model is ringing
+    assert choose(fits, [], Aim(0.8, np.eye(1), np.eye(1), (0,)), None).model is ringing
+
+
+def test_a_loop_is_chosen_with_a_margin_on_the_plants_gain(monkeypatch):
+    """Each candidate meets a plant with a quarter more gain, and one with a fifth less."""
+    model, gains = model_of(0.8, 0.2, 1), set()
+
+    def recorded(plant, observer, K):
+        gains.add(round(plant.B.item() / 0.2, 6))
+        return LinearLoop(plant, observer, K)
+
+    monkeypatch.setattr(observer_choice, "LinearLoop", recorded)
+    choose([Fit(model, -3.0)], [], Aim(0.8, np.eye(1), np.eye(1), (0,)), None)
+    assert gains == {0.8, 1, 1.25}
 
 
 @pytest.mark.parametrize("reversed_models", [1, 5])
 def test_models_that_disagree_warn_or_refuse(reversed_models):
-    found = Problem.of(TWO_LAGS.log(), 0.8, observer="auto", track=[0]).estimation
+    found = problem_of(TWO_LAGS.log(), 0.8, observer="auto", track=[0]).estimation
     models = found.models
     assert not models.warnings
     models.resampled = [replace(models.simplest, B=-models.simplest.B)] * reversed_models
     if reversed_models == 1:
-        models.chosen(found.task)
+        models.chosen(found.aim)
         assert "disagree about the loop" in models.warnings[0]
     else:
         with pytest.raises(kl.KoetcError, match="disagree about the loop"):
-            models.chosen(found.task)
+            models.chosen(found.aim)
 
 
 def test_a_log_that_shows_almost_nothing_is_doubted():
@@ -241,7 +254,7 @@ def test_few_data_near_the_operating_point_matter_only_if_the_plant_is_nonlinear
     for torque in u:
         speed = x[-1][:, 1] + 0.05 * (torque[:, 0] - 10 * stiffness(x[-1][:, 0]) - 0.7 * x[-1][:, 1])
         x.append(np.c_[x[-1][:, 0] + 0.05 * speed, speed])
-    problem = Problem.of(
+    problem = problem_of(
         kl.Trajectories(np.swapaxes(x, 0, 1), u.swapaxes(0, 1)), 0.9, operating_point=([point, 0], [0])
     )
     assert any("near the operating point" in warning for warning in problem.warnings) == warned

@@ -12,6 +12,9 @@ from regions import failures
 import koetc_learn as kl
 from koetc_learn.data.support import Support
 from koetc_learn.designing.worst_step import _worst_direction
+from koetc_learn.evaluation.level_search import Test as LevelTest
+from koetc_learn.evaluation.level_search import search_levels
+from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import certify
 
 LINEAR = kl.Polynomial(2, 1)
@@ -47,6 +50,7 @@ def test_a_deadband_gives_an_inner_level():
     for found in (kl.region(controller), kl.region(controller, lambda x, u: 1.1 * x + u)):
         assert 0 < found.inner_level < 1.1 * 0.01**2 / 0.2 < found.level
         assert found.contains([0.0])
+        assert "keeps the state from converging" in found.detail
 
 
 def test_a_plant_that_the_model_has_wrong_gives_an_empty_region():
@@ -148,3 +152,55 @@ def test_training_for_the_region_enlarges_it():
     assert record["result"]["region"] > record["start"]["region"]
     assert kl.region(trained, plant).contains(plant.starts(1000)).mean() > 0.5
     assert failures(trained, plant, kl.region(trained))[0] == 0
+
+
+def with_members(controller, slopes):
+    """Members `x+ = slope x + u`, in the place of the fitted ones."""
+    L, W, b, G, V = (part.clone() for part in controller.surrogate.buffers())
+    L[:, 0, 0], L[:, 1, 0] = torch.tensor(slopes), 1
+    return replace(controller, surrogate=Surrogate(L, W, b, G, 0 * V))
+
+
+def test_the_region_needs_room_for_the_error_bound():
+    """V falls as long as the worst next state, with the bound added, is nearer than this one."""
+    controller = scalar()
+    error, gain = controller.validity.error, controller.gain[0, 0]
+    inputs = gain * (1 + np.array([-1, 1]) * controller.gamma)
+    sizes = np.hypot(1 / error.scale[0], inputs / error.scale[1]) * abs(error.axes[0, 0])
+    most = ((1 - np.abs(1.1 + inputs)) / sizes).min()
+    for share, empty in ((0.9, False), (1.1, True)):
+        bound = replace(error, factors=np.full_like(error.factors, share * most))
+        assert kl.region(replace(controller, validity=replace(controller.validity, error=bound))).empty == empty
+
+
+@pytest.mark.parametrize("member", range(3))
+def test_v_must_fall_on_every_member(member):
+    controller, odd = scalar(), np.arange(3) == member
+    room = 1 - (1.1 + controller.gain[0, 0] * (1 - controller.gamma))
+    assert not kl.region(with_members(controller, np.where(odd, 1.1 + 0.8 * room, 1.1 - 0.4 * room))).empty
+    assert kl.region(with_members(controller, np.where(odd, 1.1 + 1.2 * room, 1.1 - 0.6 * room))).empty
+
+
+def test_the_bound_holds_for_what_the_text_says_and_its_confidence_counts_episodes(pendulum_data):
+    controller = kl.design(pendulum_data, LINEAR, 0.95, Q=1, R=0.1)
+    x, u = (np.array(part[4::5]) for part in (pendulum_data.states, pendulum_data.inputs))
+    now, u, following = (torch.from_numpy(part.reshape(-1, part.shape[-1])) for part in (x[:, :-1], u, x[:, 1:]))
+    error, missed = controller.validity.error, following - controller.surrogate(now, u)
+    used = np.linalg.norm(missed.numpy() @ np.linalg.inv(error.axes), axis=1) / error.radius(now, u).numpy()
+    assert used.max() == pytest.approx(1 / 1.5, rel=0.1)
+    detail = kl.region(controller).detail
+    assert "the mean of the surrogate's members" in detail
+    assert f"at least {0.05 ** (1 / len(x)):.0%} of episodes like those {len(x)}," in detail
+
+
+@pytest.mark.parametrize(("jump", "empty"), [(50.0, False), (5e4, True)])
+def test_a_state_within_the_deadband_must_not_jump_out_of_the_region(jump, empty):
+    """V rises by this factor where it is near 1e-4, and falls from there up to 1."""
+
+    def value(states):
+        return np.square(states).sum(1)
+
+    def growth(states):
+        return np.where(value(states) < 1e-4, jump, 0.5)
+
+    assert (search_levels(LevelTest(value, growth), np.eye(2), 1.0, True).outer < 1e-3) == empty

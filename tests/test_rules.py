@@ -7,14 +7,13 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import QUICK, TWO_LAGS, linear_design, linear_log, random_model
+from helpers import QUICK, TWO_LAGS, linear_design, linear_log, problem_of, random_model
 from rules import BoundedError, Extrapolating, Impostor, Integral, SendOnDelta, Widened
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.control.holds.zero_order import ZeroOrderHold
 from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
-from koetc_learn.designing.problem import Problem
 from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
 
@@ -156,7 +155,7 @@ def test_the_two_kinds_of_message_are_not_mistaken():
 
 def test_design_and_the_baselines_are_anchored_as_training_is(pendulum, pendulum_data):
     slope = (pendulum(1e-6 * np.eye(2), np.zeros((2, 1))) / 1e-6).T
-    problem = Problem.of(pendulum_data, 0.95, hold="predictive")
+    problem = problem_of(pendulum_data, 0.95, hold="predictive")
     fits = [kl.design(pendulum_data, kl.Polynomial(2, 1), 0.95, hold=hold) for hold in ("predictive", "zoh")]
     errors = [np.abs(one.A - slope).max() for one in (*fits, linear_baseline(problem, False, problem.hold))]
     assert errors[0] == errors[2] < 1e-4 < 1e-2 < errors[1]

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, linear_log
+from helpers import QUICK, linear_log, problem_of, with_policy
 
 import koetc_learn as kl
-from koetc_learn.designing.problem import Problem
 from koetc_learn.studies.judgement import Judgement
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.training import driver
-from koetc_learn.training.weights import weighted_sum
 
 A, B = np.array([[0.9, 0.2], [0.0, 0.8]]), np.array([[0.0], [1.0]])
 LINEAR = kl.Polynomial(2, 1)
@@ -52,8 +50,7 @@ def test_a_run_has_converged_below_15_percent_of_its_start(controller, left, con
 
 
 def judged(module, **changes):
-    design = module.learner()
-    return module.validation.judge(design.lift, replace(design.policy, **changes)).summary()
+    return module.validation.judge(with_policy(module.learner(), **changes).loops).summary()
 
 
 def test_a_design_that_does_not_control_loses_its_runs(pendulum_data):
@@ -65,27 +62,33 @@ def test_a_design_that_does_not_control_loses_its_runs(pendulum_data):
 
 def test_stress_shows_a_threshold_that_is_about_to_fail(pendulum_data):
     def first_failing(**tuning):
-        module = kl.training_module(pendulum_data, LINEAR, 0.95, tuning=kl.Tuning(validation_runs=32, **tuning))
-        return next(gamma for gamma in torch.linspace(0.2, 2, 73).double() if judged(module, gamma=gamma)["lost"])
+        module = kl.training_module(pendulum_data, LINEAR, 0.95, tuning=kl.Tuning(**tuning))
+        return next(gamma for gamma in torch.linspace(0.25, 2, 71).double() if judged(module, gamma=gamma)["lost"])
 
     assert first_failing() < first_failing(stress=1)
 
 
-@pytest.mark.parametrize("trouble", [{"lost": 3.0}, {"cost": 2.0}, {}], ids=["lost runs", "cost", "no progress"])
-def test_two_bad_validations_lead_back_to_the_best(polynomial_data, monkeypatch, trouble):
-    module = kl.training_module(polynomial_data, LINEAR, 0.7, steps=20, refine=0)
+@pytest.mark.parametrize(("lost", "steps"), [(0.0, 60), (1.0, 120)])
+def test_validations_without_a_gain_end_the_steps(polynomial_data, monkeypatch, lost, steps):
+    """While runs are lost, training has not levelled off, and gets all of its steps."""
+    module = kl.training_module(polynomial_data, LINEAR, 0.7, refine=0, backend="torch", tuning=QUICK["tuning"])
     judge = module.validation.judge
 
     def worse_later(*design):
-        scores, changes = judge(*design), {"score": 9.0, "lost": 0.0, "cost": 0.9} | trouble
-        return scores._replace(
-            **{name: torch.tensor([value]) for name, value in changes.items() if module.progress["step"]}
-        )
+        scores = judge(*design)
+        worse = scores._replace(score=torch.tensor([99.0]), figures=scores.figures | {"lost": torch.tensor([lost])})
+        return worse if module.progress["step"] else scores
 
     monkeypatch.setattr(module.validation, "judge", worse_later)
     driver.run(module, progress=False)
-    assert torch.equal(module.learner.position(), module.first) == bool(trouble)
-    assert module.progress["safety_weight"] == (2 if trouble else 1)
+    assert module.progress["step"] == steps
+    assert torch.equal(module.best, module.first)
+
+
+def test_the_refinement_stops_once_it_gains_nothing(polynomial_data):
+    module, generations = kl.training_module(polynomial_data, LINEAR, 0.7, steps=0, refine=500, backend="torch"), []
+    module.controller(report=generations.append)
+    assert 10 < len(generations) < 100
 
 
 def test_training_warns_when_even_the_baseline_fails(pendulum_data):
@@ -98,16 +101,14 @@ def test_training_warns_of_lost_runs(pendulum_data):
     assert any("validation runs that the linear baseline saves" in warning for warning in never.warnings)
 
 
-@pytest.mark.parametrize(("name", "weakened"), [("settling", 0.6), ("coverage", -0.5)])
+@pytest.mark.parametrize(("name", "weakened"), [("settling", 0.6), ("coverage", 0.1)])
 def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, name, weakened):
     module = kl.training_module(pendulum_data, LINEAR, 0.95)
 
     def loss(share):
         design = module.learner()
-        design = replace(design, policy=replace(design.policy, K=share * design.policy.K.detach()))
-        terms = module.loss.terms(design, module.carried, np.random.default_rng(0))[0]
-        alone = {key: term * (key == name) for key, term in terms.items()}
-        return weighted_sum(alone, kl.Objective(), design.policy, torch.tensor(0.0), 1)
+        design = with_policy(design, K=share * design.loops.policy.K.detach())
+        return module.loss(design, module.carried, np.random.default_rng(0)).parts[name]
 
     weak = torch.tensor(weakened, dtype=torch.float64, requires_grad=True)
     assert loss(weak) > 3 * loss(1.0).abs() + 0.05
@@ -117,7 +118,7 @@ def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, nam
 def test_the_verdict_follows_the_runs_and_the_claims():
     plant = kl.make_plant("linear")
     data, protocol = kl.collect(plant), Protocol(plant, starts=10, steps=40)
-    problem, controller = Problem.of(data, 0.9, Q=1, R=0.1), kl.design(data, LINEAR, 0.9, Q=1, R=0.1)
+    problem, controller = problem_of(data, 0.9, Q=1, R=0.1), kl.design(data, LINEAR, 0.9, Q=1, R=0.1)
     cases = {
         "good": [(controller, protocol)],
         "caution": [(controller, Protocol(starts=10)), (replace(controller, heartbeat=1), protocol)],

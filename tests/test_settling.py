@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import QUICK
+from helpers import QUICK, UNSTABLE, linear_log, pd_feedback, problem_of
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.designing.problem import Problem
 from koetc_learn.evaluation.baselines import periodic_policy
-from koetc_learn.evaluation.run import Metrics
 from koetc_learn.studies import rivals
 from koetc_learn.studies.judgement import Judgement
+from koetc_learn.studies.measures import SETTLING, Figures
 from koetc_learn.studies.protocol import Protocol
 
 LINEAR = kl.Polynomial(2, 1)
@@ -68,7 +67,10 @@ def test_bytes_are_those_that_the_sensor_side_sends(pendulum_data, hold):
 
 def test_the_longer_runs_leave_the_older_figures_as_they_were(baseline):
     protocol = Protocol(kl.make_plant("pendulum"), starts=20, steps=30)
-    short, whole = protocol.run(baseline).metrics(), protocol.metrics(baseline)
+    whole, short = (
+        protocol.outcomes(baseline)[0].figures,
+        kl.simulate("pendulum", baseline, protocol.starts_for(baseline), 30).metrics(),
+    )
     assert (whole.sent, whole.cost, whole.converged) == (short.sent, short.cost, short.converged)
     assert short.settled < whole.settled == 20
 
@@ -86,21 +88,21 @@ def test_the_periodic_gain_of_a_lift_is_its_own_at_a_period_of_one():
 
 
 def test_a_rival_is_matched_only_where_it_loses_no_run_and_keeps_pace():
-    base = Metrics(0.5, 0.5, 10.0, 9, 9, 0, settled=9, messages=20, settling=40)
+    base = Figures(0.5, 0.5, 10.0, 9, 9, 0, settled=9, messages=20, settling=40)
     changes = [{"messages": 2, "settled": 8}, {"messages": 3, "settling": 50}, {"messages": 4, "cost": 12.0}]
     changes += [{"messages": 5, "cost": 11.0}, {"messages": 6, "cost": 9.0}]
     points = [rivals.Point(k, replace(base, **change), None, None) for k, change in enumerate(changes)]
-    assert rivals.matched(points, base, noisy=False).setting == 3
-    assert rivals.matched(points[:3], base, noisy=False) is None
+    assert [point.setting for point in rivals.matching(points, base, base, SETTLING)] == [3, 4]
+    assert not rivals.matching(points[:3], base, base, SETTLING)
 
 
 def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
     judgement = Judgement(
         replace(baseline, heartbeat=1),
         Protocol(kl.make_plant("pendulum"), starts=10),
-        Problem.of(pendulum_data, 0.95, Q=1, R=0.1),
+        problem_of(pendulum_data, 0.95, Q=1, R=0.1),
     )
-    assert set(judgement.rival_curves) == {rivals.SAME_LIFT, rivals.PERIODIC, rivals.ON_DELTA, rivals.DEADBAND}
+    assert set(judgement.comparison.curves) == {rivals.SAME_LIFT, rivals.PERIODIC, rivals.ON_DELTA, rivals.DEADBAND}
     judgement.metrics = replace(judgement.metrics, cost=2 * judgement.metrics.cost)
     assert "sends less at less cost" in judgement.verdict().text
 
@@ -122,16 +124,66 @@ def test_a_lower_settling_ceiling_gives_a_faster_loop(pendulum_data):
     assert settling(0.6) < 0.95 * settling(1.5)
 
 
-def test_ending_runs_at_rest_changes_no_figure(pendulum, controller):
-    protocol = Protocol(pendulum, starts=20)
-    whole, short = (protocol.settling(controller, until=until) for until in (0, rivals.AT_REST))
-    assert protocol.run(controller, until=1e-3).sent.shape[1] < pendulum.steps
-    assert (short.messages, short.settling, short.settled) == (whole.messages, whole.settling, whole.settled)
-    assert short.cost == pytest.approx(whole.cost, rel=1e-9)
+@pytest.mark.parametrize("options", [{}, {"noise": 0.02, "disturbance": 0.002, "drop_rate": 0.1}])
+def test_policies_in_one_batch_run_as_they_do_alone(pendulum, controller, options):
+    protocol = Protocol(pendulum, starts=6, steps=20, **options)
+    policies = [periodic_policy(controller, period) for period in (1, 3, 7)]
+    for policy, together in zip(policies, protocol.outcomes(controller, policies), strict=True):
+        (alone,) = protocol.outcomes(controller, [policy])
+        np.testing.assert_allclose(together.run.states, alone.run.states, atol=1e-9)
+        assert together.figures.messages == alone.figures.messages
+
+
+def compared(controller, data, protocol, *alpha, starts=50, **options):
+    return rivals.Comparison(protocol.outcomes(controller)[0], problem_of(data, *alpha, **options), protocol, starts)
 
 
 def test_under_noise_a_rival_is_costed_as_the_baseline_is(pendulum, pendulum_data):
-    problem, protocol = Problem.of(pendulum_data, 0.95), Protocol(pendulum, noise=0.05, starts=5, steps=40)
+    protocol = Protocol(pendulum, noise=0.05, starts=5, steps=40)
     linear = kl.design(pendulum_data, kl.Polynomial(2, 1), 0.95)
-    first = rivals.rival_curves(linear, linear, problem, protocol)[rivals.SAME_LIFT][0]
-    assert first.metrics.cost == protocol.run(linear, linear.policy.periodic(1)).metrics().cost
+    first = compared(linear, pendulum_data, protocol, 0.95).curves[rivals.SAME_LIFT][0]
+    alone = kl.simulate(pendulum, linear, pendulum.starts(5), 40, period=1, noise=0.05 * pendulum.box)
+    assert first.figures.cost == pytest.approx(alone.metrics().cost)
+
+
+@pytest.mark.parametrize("options", [{}, {"observer": 2, "track": [0]}], ids=["recovery", "operation"])
+def test_a_clock_gets_the_predictive_hold(options):
+    """On a model that is right, it then loses nothing by a long period."""
+    data, options = UNSTABLE.log(feedback=pd_feedback, noise=1e-4), options | {"hold": "predictive"}
+    if "observer" not in options:
+        data = linear_log(UNSTABLE.A, UNSTABLE.B, 10, 30)
+    controller = kl.design(data, kl.Polynomial(data.n, 1), 0.8, **options)
+    curves = compared(controller, data, Protocol(starts=4), 0.8, **options).curves
+    for points in (curves[name] for name in curves if name.startswith("periodic")):
+        assert {point.policy.hold.label for point in points} == {"predictive"}
+        assert {point.setting: point.figures for point in points}[4].cost < 2 * points[0].figures.cost
+
+
+def test_a_clock_under_the_zero_order_hold_gets_a_gain_for_its_period(pendulum, pendulum_data, baseline):
+    """The baseline's own gain is unstable at this period."""
+    starts = 0.02 * pendulum.starts(5)
+    curves = compared(baseline, pendulum_data, Protocol(pendulum, x0=starts), 0.95, Q=1, R=0.1).curves
+    assert not kl.simulate(pendulum, baseline, starts, 400, period=12).metrics().settled
+    for name in (rivals.SAME_LIFT, rivals.PERIODIC):
+        assert any(point.setting == 12 and point.figures.settled == 5 for point in curves[name])
+
+
+def test_settling_weighs_the_columns_by_q(pendulum_data):
+    """The first column is within 1 % at once. The second halves in each step, and begins at a hundredth of it."""
+    settling = [
+        kl.simulate(lambda x, u: x * [0, 0.5], kl.design(pendulum_data, LINEAR, 0.95, Q=Q), [1, 0.01], 30)
+        .metrics()
+        .settling
+        for Q in ([1, 1], [1, 1e4])
+    ]
+    assert settling == [1, np.ceil(np.log2(100 / np.sqrt(2)))]
+
+
+def test_a_rivals_setting_must_hold_on_all_starts(pendulum, pendulum_data, baseline):
+    """Its curve has only starts near the operating point, which a long period can hold."""
+    protocol = Protocol(pendulum, x0=np.vstack([0.02 * pendulum.starts(3), pendulum.starts(20)]))
+    few, whole = (compared(baseline, pendulum_data, protocol, 0.95, Q=1, R=0.1, starts=count) for count in (3, 23))
+    first_choice = rivals.matching(few.curves[rivals.SAME_LIFT], few.base, few.base, SETTLING)[0]
+    found = few.matched.get(rivals.SAME_LIFT)
+    assert found is None or found.setting < first_choice.setting
+    assert all(point.figures.settled == 23 for one in (few, whole) for point in one.matched.values())

@@ -137,7 +137,7 @@ def test_damaged_files(saved, damage, words):
     ],
 )
 def test_an_edited_file_is_neither_believed_nor_run(saved, change, words, capsys):
-    description, tensors = tensor_files.read(saved, "controller", 1)
+    description, tensors, _ = tensor_files.read(saved, "controller", 1)
     tensor_files.write(saved, "controller", 1, description | change, tensors)
     with pytest.raises(kl.KoetcError, match=words):
         kl.load(saved)

@@ -9,7 +9,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import COUPLED, DICTIONARIES, QUICK, TWO_LAGS, UNSTABLE, LinearRig, linear_design, pd_feedback
+from helpers import COUPLED, DICTIONARIES, QUICK, TWO_LAGS, UNSTABLE, LinearRig, linear_design, pd_feedback, with_policy
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -204,7 +204,7 @@ def test_the_surrogate_is_like_the_plant():
 
 
 def test_send_on_delta_sends_when_the_input_would_move(tracker):
-    run = Protocol(starts=3).run(tracker, send_on_delta(tracker, 0.1, np.array([2.0])))
+    run = Protocol(starts=3).outcomes(tracker, [send_on_delta(tracker, 0.1, np.array([2.0]))])[0].run
     jumps = np.abs(np.diff(run.inputs[..., 0]))
     assert jumps[run.sent[:, 1:]].min() > 0.2
     assert not jumps[~run.sent[:, 1:]].any()
@@ -223,7 +223,7 @@ def trained(rig, **options):
 def test_training_on_the_built_in_rigs(name, hold, most):
     rig = kl.make_plant(name)
     controller, protocol = trained(rig, hold=hold, steps=10, refine=10), Protocol(rig, starts=20)
-    ours, every_step = protocol.run(controller), protocol.run(controller, controller.policy.periodic(1))
+    ours, every_step = (protocol.outcomes(controller, one)[0].run for one in ([], [controller.policy.periodic(1)]))
     errors = [np.sqrt(np.square(run.deviations()[0]).mean()) for run in (ours, every_step)]
     assert ours.converged.all()
     assert ours.sent.mean() < most
@@ -235,7 +235,7 @@ def test_training_on_the_built_in_rigs(name, hold, most):
 def test_the_error_ceiling_trades_error_for_messages():
     rig = kl.make_plant("air_heater")
     tight, loose = (trained(rig, steps=0, refine=10, objective=kl.Objective(error_ceiling=c)) for c in (1.03, 1.8))
-    runs = [Protocol(rig, starts=20).run(one) for one in (tight, loose)]
+    runs = [Protocol(rig, starts=20).outcomes(one)[0].run for one in (tight, loose)]
     assert runs[1].sent.mean() < 0.6 * runs[0].sent.mean()
     assert runs[1].metrics().cost > runs[0].metrics().cost
     assert tight.info["training"]["result"]["error"] < 1.04
@@ -285,8 +285,8 @@ def test_the_report_of_a_log(tmp_path):
 def test_validation_loses_the_runs_of_a_loop_that_falls_silent():
     module = kl.training_module(UNSTABLE.log(feedback=pd_feedback, noise=0.002), kl.Polynomial(1, 1), 0.8, observer=2)
     design = module.learner()
-    silent = replace(design.policy, deadband=1e6 * design.policy.deadband)
-    lost = [module.validation.judge(design.lift, policy).summary()["lost"] for policy in (design.policy, silent)]
+    silent = with_policy(design, deadband=1e6 * design.loops.policy.deadband)
+    lost = [module.validation.judge(one.loops).summary()["lost"] for one in (design, silent)]
     assert lost[0] == 0 < 100 < lost[1]
 
 
@@ -294,10 +294,15 @@ def test_unseen_pushes_keep_the_filter_from_ignoring_its_measurements():
     module = kl.training_module(TWO_LAGS.log(noise=0), kl.Polynomial(1, 1), 0.7, observer=2)
     design, found = module.learner(), module.learner.problem.estimation
     deaf = found.retuned(1e-6, 1e-6).observer.converted(torch.tensor)
+    loops = design.loops._replace(policy=design.loops.policy.periodic(1).converted(torch.as_tensor))
     errors = [
-        module.validation.judge(
-            design.lift, design.policy.periodic(1).converted(torch.as_tensor), observer=one
-        ).summary()["error"]
-        for one in (None, deaf)
+        module.validation.judge(one).summary()["error"]
+        for one in (loops._replace(estimator=module.validation.task.baseline.estimator), loops._replace(estimator=deaf))
     ]
     assert errors[1] > errors[0] * 1.03
+
+
+def test_the_claim_is_about_the_estimate_of_the_load(tracker):
+    assert "the estimate of the load rest" in kl.claims(tracker).certified.detail
+    spare_input = linear_design(LinearRig(0.9, [[0.1, 0.1]], 1).log(noise=0.001), observer=1, track=[0])
+    assert ["first message" in kl.claims(one).certified.detail for one in (tracker, spare_input)] == [False, True]

@@ -9,7 +9,7 @@ from helpers import FINITE_ESCAPE, QUICK, RIGID_BODY, linear_log
 import koetc_learn as kl
 from koetc_learn.errors import InfeasibleError
 from koetc_learn.training.learner import Learner
-from koetc_learn.training.module import TrainingModule
+from koetc_learn.training.stages import TrainingModule
 
 
 def quick(data, **options):
@@ -97,7 +97,7 @@ def test_one_bad_step_is_taken_back(polynomial_data, monkeypatch, fault):
         if next(calls) == 4:
             if fault == "infeasible":
                 raise InfeasibleError("injected")
-            design.policy.K.register_hook(lambda gradient: gradient * np.nan)
+            design.loops.policy.K.register_hook(lambda gradient: gradient * np.nan)
         return design
 
     monkeypatch.setattr(Learner, "forward", faulty)
@@ -156,7 +156,7 @@ def test_a_plant_that_needs_no_control_is_not_exploited():
     A, B = np.array([[0.8, 0.1], [0.0, 0.7]]), np.array([[0.0], [1.0]])
     data = linear_log(A, B, 100)
     controller = kl.train(data, kl.Polynomial(2, 1), 0.9, **QUICK | {"steps": 30, "refine": 4})
-    assert controller.gamma <= kl.design(data, kl.Polynomial(2, 1), 0.9, scale=True).gamma
+    assert controller.gamma <= kl.design(data, kl.Polynomial(2, 1), 0.9, scale=True, backend="torch").gamma
     assert controller.info["training"]["result"]["cost"] < 1.01
 
 

@@ -20,7 +20,8 @@ def write(path: PathLike, kind: str, version: int, description: dict[str, Any], 
     write_bytes(path, safetensors.torch.save(tensors, metadata | {"sha256": _digest(text, tensors)}))
 
 
-def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Tensor], int]:
+    """The description, the tensors and the version."""
     if not as_path(path).is_file():
         raise StorageError(f"There is no file {path}. Give the path of a {kind}.safetensors file.")
     damaged = "It is truncated, damaged or of another kind. Copy it again, or train anew."
@@ -39,7 +40,7 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[s
         )
     if not version.isdecimal() or metadata.get("sha256") != _digest(metadata.get("description", ""), tensors):
         raise StorageError(f"{path} does not match its checksum. {damaged}")
-    return json.loads(metadata["description"]), tensors
+    return json.loads(metadata["description"]), tensors, int(version)
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

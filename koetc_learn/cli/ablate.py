@@ -13,7 +13,7 @@ from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.tables import as_text
 from koetc_learn.studies.ablation import Cell, finished, run_cell
-from koetc_learn.studies.ablation_records import Record, lost
+from koetc_learn.studies.ablation_records import Record, lost, measure
 from koetc_learn.studies.ablation_summary import write_summary
 
 _SWEEP_KEYS = ("out", "cells", "seeds", "shard", "shards")
@@ -51,7 +51,7 @@ def run(settings: Settings, out: Path) -> str:
 
 
 def _in_short(record: Record) -> str:
-    spent = f"steady rate {record['steady_rate']:.1%}" if record["noisy"] else f"{record['messages']:.1f} messages"
+    spent = f"{measure(record).labels[measure(record).spent]} {record[measure(record).spent]:.3g}"
     return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs lost"
 
 

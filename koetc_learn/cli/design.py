@@ -6,7 +6,7 @@ from koetc_learn._support.devices import threads
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.designing.design import solve
 from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
-from koetc_learn.studies.operation_judgement import judgement_of
+from koetc_learn.studies.judgement import Judgement
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -23,4 +23,4 @@ def run(settings: Settings, out: Path) -> str:
         )
         write_config(settings, out, problem)
         controller.save(out / "controller.safetensors")
-        return judgement_of(controller, protocol, problem).write(out, "Designed controller")
+        return Judgement(controller, protocol, problem).write(out, "Designed controller")

@@ -15,6 +15,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.files import as_path, write_text
 from koetc_learn.control.controller import Controller, load
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, KoetcError
@@ -25,22 +26,6 @@ from koetc_learn.studies.protocol import Protocol
 
 Settings = dict[str, Any]
 _RATES = ("alpha", "time_constant", "settling_time")
-_PROBLEM = (
-    *_RATES,
-    "Q",
-    "R",
-    "hold",
-    "trigger",
-    "period",
-    "deadband",
-    "heartbeat",
-    "delays",
-    "observer",
-    "track",
-    "operating_point",
-    "input_limits",
-    "backend",
-)
 
 
 def picked(settings: Settings, keys: Iterable[str]) -> Settings:
@@ -69,7 +54,7 @@ def log_of(settings: Settings) -> Trajectories:
 
 def problem_of(settings: Settings, protocol: Protocol) -> Problem:
     """A log, or else episodes of the plant, which also supplies the defaults of alpha, Q and R."""
-    data, options, plant = settings.get("data", {}), picked(settings, _PROBLEM), protocol.plant
+    data, options, plant = settings.get("data", {}), dict(settings), protocol.plant
     if data.get("path") is None and (data.get("states") or data.get("inputs")):
         raise ArgumentError("data.states and data.inputs need data.path, the log to read them from.")
     if plant is not None:
@@ -83,7 +68,7 @@ def problem_of(settings: Settings, protocol: Protocol) -> Problem:
         protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
     )
     protocol.check(trajectories.n, trajectories.m)
-    return Problem.of(trajectories, device=settings["trainer"]["device"], **options)
+    return Problem.of(trajectories, from_arguments(Options, options | {"device": settings["trainer"]["device"]}))
 
 
 def dictionary_of(settings: Settings, n: int) -> Dictionary:

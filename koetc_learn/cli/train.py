@@ -15,12 +15,12 @@ from koetc_learn.cli.settings import (
     write_config,
 )
 from koetc_learn.errors import ArgumentError
-from koetc_learn.studies.operation_judgement import judgement_of
+from koetc_learn.studies.judgement import Judgement
 from koetc_learn.training import driver
 from koetc_learn.training.checkpoints import load_checkpoint
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.schedule import Schedule, Tuning
-from koetc_learn.training.setup import prepare
+from koetc_learn.training.stages import TrainingModule
 
 
 def schedule_of(settings: Settings) -> Schedule:
@@ -48,7 +48,7 @@ def run(settings: Settings, out: Path) -> str:
         )
         loggers = driver.make_loggers(out, trainer["tensorboard"], built_all("logger", trainer.get("logger")))
         callbacks = driver.checked_callbacks(built_all("callback", trainer.get("callbacks")))
-        module = prepare(problem, dictionary, objective_of(settings), schedule_of(settings), plant)
+        module = TrainingModule(problem, dictionary, objective_of(settings), schedule_of(settings), plant)
         if settings["resume"]:
             load_checkpoint(module, out / "checkpoint.safetensors")
         write_config(settings, out, problem)
@@ -58,4 +58,4 @@ def run(settings: Settings, out: Path) -> str:
             raise KeyboardInterrupt(
                 f"The best controller so far is in {out}. To go on, run the command again with out={out} resume=true"
             ) from None
-        return judgement_of(controller, protocol, problem).write(out, "Trained controller")
+        return Judgement(controller, protocol, problem).write(out, "Trained controller")

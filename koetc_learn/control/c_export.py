@@ -1,5 +1,6 @@
 """From a loop to a folder of C: trace it, check it against Python, and leave a margin for its rounding."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from koetc_learn.export.c.program import Program
 from koetc_learn.export.c.text import PRECISIONS, checked_prefix
 from koetc_learn.export.c.tracing import traced
 
+PROGRAMS = ("sense", "receive", "actuate")  # only the first depends on the margin
 FAITHFUL = 1e-4  # in double precision, a larger difference is no rounding
 COSTLY_MARGIN, LARGEST_MARGIN = 0.02, 0.5  # the first shows in the number of messages
 COUNTED_IN_FLOAT32 = 2**24  # steps of silence
@@ -33,9 +35,9 @@ def export_c(
     if precision == "float32" and (loop.policy.heartbeat or 0) > COUNTED_IN_FLOAT32:
         raise ArgumentError(f"float32 cannot count to a heartbeat of {loop.policy.heartbeat} steps. {remedy}.")
     with own_modes(), torch.no_grad(), np.errstate(all="ignore"):
-        margin = _margin(trial, _programs(loop)["sense"], precision)
+        margin = _margin(trial, _programs(loop, ["sense"])["sense"], precision)
         trial = replace(trial, loop=replace(loop, policy=replace(loop.policy, margin=margin)))
-        programs, first_held = _programs(trial.loop), StepGraph(loop).first_held().numpy()
+        programs, first_held = _programs(trial.loop, PROGRAMS), StepGraph(loop).first_held().numpy()
         self_test = trial.self_test(programs["sense"], chosen.dtype)
     if margin > COSTLY_MARGIN:
         effect = "may void the trigger's threshold" if margin == LARGEST_MARGIN else "costs messages"
@@ -63,7 +65,7 @@ def _margin(trial: Trial, program: Program, precision: str) -> float:
     return min(float(f"{SAFETY * rounding.decision:.1e}"), LARGEST_MARGIN)
 
 
-def _programs(loop: Loop) -> dict[str, Program]:
+def _programs(loop: Loop, wanted: Sequence[str]) -> dict[str, Program]:
     graph = StepGraph(loop)
     held, names = graph.first_held(), graph.constants()
     fresh = held if loop.policy.hold.constant_input else held[: loop.policy.width]
@@ -73,7 +75,7 @@ def _programs(loop: Loop) -> dict[str, Program]:
         "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held},
     }
     try:
-        return {name: traced(getattr(graph, name), example, names) for name, example in examples.items()}
+        return {name: traced(getattr(graph, name), examples[name], names) for name in wanted}
     except KoetcError:
         raise
     except Exception as error:  # users' parts raise many kinds

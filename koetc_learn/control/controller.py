@@ -128,7 +128,7 @@ class Controller:
             self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband, limits,
             holding_error(self.gain) if self.track else None,
             self.lyapunov if self.trigger_rule.uses_lyapunov else None,
-            self.hold_rule, self.trigger_rule, self.heartbeat,
+            self.heartbeat, self.hold_rule, self.trigger_rule,
         )  # fmt: skip
 
     @cached_property

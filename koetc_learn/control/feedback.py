@@ -30,6 +30,7 @@ class Feedback:
     limits: Any  # None, or the rows (low, high)
     holding_error: Any  # None without tracking; see the function of this name
     S: Any  # None unless the trigger uses V
+    heartbeat: Any  # None, or the most steps from one message to the next
 
     @cached_property
     def p(self) -> int:

@@ -1,6 +1,7 @@
 """Everything between a measurement and an input, for the runtime, the simulator and the exported graph."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -31,12 +32,16 @@ def sensor_step(
     y: Any,
     setpoint: Any,
     soften: Any = None,
+    jitter: Any = None,
 ) -> Step:
-    """Estimate, lift, decide, on arrays or tensors. y and the set-point are deviations from the operating point."""
+    """Estimate, lift, decide, on arrays or tensors. y and the set-point are deviations from the operating point.
+
+    Training passes `soften` or `jitter`, a function of the window; see `Policy.step`.
+    """
     window, holding = estimator.read(past, y, setpoint)
     signal = lift(window) if holding is None else join([lift(window), holding])
-    decision = policy.step(signal, memory, soften)
-    return Step(window, signal, decision, estimator.advance(past, y, decision.u))
+    decision = policy.step(signal, memory, soften, jitter and jitter(window))
+    return Step(window, signal, decision, estimator.advance(past, y, decision.u, window))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,10 @@ class Loop:
     input_limits: Array | None
     logged_range: Array | None  # the rows (least, most) of the logged states
 
+    @cached_property
+    def tracked_names(self) -> list[str]:
+        return [self.coords.state_names[index] for index in self.estimator.tracked]
+
     @property
     def parts(self) -> str:
         """The classes of the dictionary, the trigger and the hold, for an exporter's error."""
@@ -58,7 +67,10 @@ class Loop:
 
     def applied(self, u: Array) -> Array:
         """The policy's input in the user's units. Adding the offset back must not round it past a limit."""
-        u = u + self.coords.input
+        return self.limited(u + self.coords.input)
+
+    def limited(self, u: Array) -> Array:
+        """In the user's units."""
         return u if self.input_limits is None else clipped(u, *self.input_limits)
 
 
@@ -74,5 +86,5 @@ class ArrayLift:
 
     def __call__(self, windows: Array) -> Array:
         with torch.inference_mode():
-            z = self._lift(torch.from_numpy(windows if windows.ndim > 1 else windows[None])).numpy()
-        return z if windows.ndim > 1 else z[0]
+            z = self._lift(torch.from_numpy(windows.reshape(-1, windows.shape[-1]))).numpy()
+        return z.reshape(*windows.shape[:-1], -1)

@@ -28,3 +28,8 @@ def as_number(sent: Any, like: Any) -> Any:
 def squared(vectors: Any) -> Any:
     """The squared norm along the last axis."""
     return (vectors * vectors).sum(-1)
+
+
+def quadratic(vectors: Any, matrix: Any) -> Any:
+    """`v' M v` along the last axis."""
+    return ((vectors @ matrix) * vectors).sum(-1)

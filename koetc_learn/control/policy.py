@@ -3,7 +3,7 @@
 It is written in the operators that NumPy arrays and torch tensors share, for any batch shape.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -37,7 +37,6 @@ class Decision(NamedTuple):
 class Policy(Feedback):
     hold: Hold
     trigger: Trigger
-    heartbeat: int | None
     margin: float = 0.0  # the share of the threshold that is given up, to cover the rounding of exported code
 
     def first_memory(self, zeros: Any) -> Memory:
@@ -51,9 +50,18 @@ class Policy(Feedback):
 
     def converted(self, convert: Callable[[Any], Any]) -> "Policy":
         """The same policy with its numbers passed through `convert`, to tensors for example."""
-        numbers = {field.name: getattr(self, field.name) for field in fields(Feedback)}
+        numbers = {field.name: getattr(self, field.name) for field in fields(Feedback) if field.name != "heartbeat"}
         numbers = {name: convert(value) for name, value in numbers.items() if value is not None}
         return replace(self, **numbers, hold=self.hold.converted(convert), trigger=self.trigger.converted(convert))
+
+    @staticmethod
+    def stacked(policies: Sequence["Policy"]) -> "Policy":
+        """For arrays (policies, runs, columns). They may differ in their gain, deadband and heartbeat."""
+        first, deadbands = policies[0], np.array([[one.deadband] for one in policies])
+        if len(policies) == 1:
+            return first
+        heartbeats = None if first.heartbeat is None else np.array([[one.heartbeat] for one in policies])
+        return replace(first.with_gain(np.stack([one.K for one in policies])), deadband=deadbands, heartbeat=heartbeats)
 
     def periodic(self, period: int) -> "Policy":
         """Time-triggered: only the heartbeat transmits, and the error is still on record."""

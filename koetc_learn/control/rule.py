@@ -14,8 +14,8 @@ class Rule(Rebuildable):
     """Its methods get NumPy arrays or torch tensors with any leading axes, and must keep to what both share.
 
     Attributes:
-        anchored: whether the fit is tied to an accurate linearisation at the operating point. Set it if the rule
-            runs the model: there, the error of a global fit would cause most of the messages.
+        anchored: asks `design` for the anchored fit of docs/method.md, and nothing else. Set it if the rule runs the
+            model. `train` anchors every fit.
         feature_ridge: how much `train` holds back the features' dynamics. Lower it if the rule runs the model.
         loss_weights: factors on the weights of `Objective`, by name.
     """

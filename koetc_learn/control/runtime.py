@@ -10,7 +10,6 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.warning import warn
 from koetc_learn.control import messages, setpoints
 from koetc_learn.control.loop import Loop, sensor_step
-from koetc_learn.control.operators import clipped
 from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 
@@ -95,7 +94,7 @@ class ControllerSide:
         loop, values = self._loop, None if message is None else self._received(message)
         if self._inputs_arrive:
             self._input = self._input if values is None else values
-            return self._input.copy() if loop.input_limits is None else clipped(self._input, *loop.input_limits)
+            return loop.limited(self._input.copy())
         signal = self._held[: loop.policy.width] if values is None else values
         u, self._held = loop.policy.act(np.bool_(values is not None), signal, self._held)
         return loop.applied(u)

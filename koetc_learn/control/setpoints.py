@@ -24,13 +24,14 @@ class Watch(NamedTuple):
     outside: bool = False
     steps_beyond: int = 0
 
-    def after(self, loop: Loop, setpoint: Array, holding: Array) -> tuple["Watch", list[str]]:
+    def after(self, loop: Loop, setpoint: Array, holding: Array, steps: int = 0) -> tuple["Watch", list[str]]:
+        """`steps` replaces the usual patience, for a simulation that is shorter."""
         outside, doubts = self.outside, []
         if setpoint.tolist() != self.setpoint.tolist():
             found = outside_the_data(loop, setpoint)
             outside, doubts = bool(found), [] if outside else found
         steps_beyond = self.steps_beyond + 1 if beyond_limits(loop, holding) else 0
-        if steps_beyond and steps_beyond == patience(loop):
+        if steps_beyond and steps_beyond == (steps or patience(loop)):
             doubts.append(unreachable(loop, holding))
         return Watch(setpoint, outside, steps_beyond), doubts
 
@@ -40,8 +41,10 @@ def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Arr
     tracked = list(loop.estimator.tracked)
     if not tracked:
         raise ArgumentError("This controller takes no setpoint. Design or train it with track=[...].")
-    names = [loop.coords.state_names[index] for index in tracked]
-    wanted = checks.schedule(f"setpoint, for {names},", in_order("setpoint", setpoint, names), len(tracked), steps)
+    try:
+        wanted = checks.schedule("setpoint", in_order("setpoint", setpoint, loop.tracked_names), len(tracked), steps)
+    except ArgumentError as error:
+        raise ArgumentError(f"{error} The tracked outputs are {loop.tracked_names}.") from None
     wanted = wanted - loop.coords.state[tracked]
     return wanted if loop.coords.turns is None else within_half_a_turn(wanted, loop.coords.turns[tracked])
 

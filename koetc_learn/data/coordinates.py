@@ -84,8 +84,8 @@ class DelayWindow:
             return y, None
         return self.coords.shift(memory[..., : -self.coords.m], memory[..., -self.coords.m :], y), None
 
-    def advance(self, memory: Any, y: Any, u: Any) -> Any:
-        return join([self.read(memory, y, None)[0], u])
+    def advance(self, memory: Any, y: Any, u: Any, window: Any) -> Any:
+        return join([window, u])
 
 
 def join(parts: list[Any]) -> Any:

@@ -58,7 +58,7 @@ def make_coordinates(data: Trajectories, operating_point: Any, delays: int) -> t
         data.state_names,
         data.input_names,
         data.sample_time,
-        np.array([data.angles.get(name, 0.0) for name in data.state_names]) if data.angles else None,
+        data.turns if data.angles else None,
     )
     if held_by is None:
         coords = replace(coords, input=_holding_input(data, coords))

@@ -67,12 +67,16 @@ class Trajectories:
         """The number of transitions (x, u, next x)."""
         return len(self.state_rows) - len(self.states)
 
+    @property
+    def turns(self) -> Array:
+        """The period of each state, or 0 if it is no angle."""
+        return np.array([self.angles.get(name, 0.0) for name in self.state_names])
+
     def about(self, state: Array) -> "Trajectories":
         """With each angle within half a turn of `state`, and episodes split where one passes the far side."""
         if not self.angles:
             return self
-        turns = np.array([self.angles.get(name, 0.0) for name in self.state_names])
-        xs, us = [], []
+        turns, xs, us = self.turns, [], []
         for x, u in zip(self.states, self.inputs, strict=True):
             x = state + within_half_a_turn(x - state, turns)
             edges = np.flatnonzero(((np.abs(np.diff(x, axis=0)) > turns / 2) & (turns > 0)).any(1)) + 1

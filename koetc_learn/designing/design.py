@@ -16,6 +16,7 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import with_evidence
 from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
 from koetc_learn.designing.held_out import check_held_out
+from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, InfeasibleError
@@ -75,13 +76,9 @@ def design(
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
     """
+    options = from_arguments(Options, locals())
     with own_modes():
-        problem = Problem.of(
-            data, alpha, time_constant=time_constant, settling_time=settling_time, Q=Q, R=R, hold=hold,
-            trigger=trigger, deadband=deadband, heartbeat=heartbeat, delays=delays, observer=observer, track=track,
-            period=period, operating_point=operating_point, input_limits=input_limits, backend=backend, device=device,
-        )  # fmt: skip
-        return solve(problem, dictionary, gain=gain, gamma=gamma, scale=scale)
+        return solve(Problem.of(data, options), dictionary, gain=gain, gamma=gamma, scale=scale)
 
 
 def smallest_alpha(
@@ -92,7 +89,7 @@ def smallest_alpha(
     It is 0 for a controllable model, and 1 or more for one that cannot be stabilised.
     """
     with own_modes():
-        problem = Problem.of(data, 1.0, delays=delays, operating_point=operating_point)
+        problem = Problem.of(data, Options(1.0, delays=delays, operating_point=operating_point))
         model = FixedModel(problem, dictionary, scale=True)
         return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.fit(model.table)))) ** 2
 
@@ -125,7 +122,7 @@ def solve(
             f"The dictionary's features have modes slower than alpha that the input barely reaches, so their part in "
             f"the model was shrunk (ridge {ridge:g}). A larger alpha, fewer features or train may do better."
         )
-    if certificate.gamma_star < 0.01 and not scale and problem.estimation is None:
+    if certificate.gamma_star < 0.01 and not model.scaled:
         doubts.append(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."

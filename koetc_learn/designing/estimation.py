@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.regression import rms
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import Events, usual_events
-from koetc_learn.designing.linear_loop import LinearLoop, Task
+from koetc_learn.designing.linear_loop import Aim, LinearLoop
 from koetc_learn.designing.observer_choice import Choice
 from koetc_learn.designing.plant_models import PlantModels
 from koetc_learn.identification.candidates import LEAST_SENSOR_NOISE
@@ -29,18 +29,23 @@ MEMBER_GAINS = (1.0, 1.15, 1 / 1.15)  # the surrogate's members stand for other 
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
+    """The sensing of a problem with `observer` or `track`; see `MeasuredState` for the other."""
+
+    has_units: ClassVar[bool] = False
+    filter_settings: ClassVar[int] = 2  # the arguments of `retuned`
+
     logged: Pairs  # the log itself, in the user's coordinates
     models: PlantModels
-    task: Task
+    aim: Aim
     choice: Choice
     limits: Array | None  # as deviations
     basis: Array  # the estimate is the model's state times this
 
     @classmethod
-    def of(cls, logged: Pairs, models: PlantModels, task: Task, limits: Array | None) -> "Estimation":
-        choice, (outputs, inputs) = models.chosen(task), models.scales
-        found = cls(logged, models, task, choice, limits, np.eye(choice.model.order))
-        if models.order is None:  # the columns are the state, and keep their meaning
+    def of(cls, logged: Pairs, models: PlantModels, aim: Aim, limits: Array | None) -> "Estimation":
+        choice, (outputs, inputs) = models.chosen(aim), models.scales
+        found = cls(logged, models, aim, choice, limits, np.eye(choice.model.order))
+        if models.state_is_measured:  # the columns are the state, and keep their meaning
             return replace(found, basis=np.diag(logged.coords.spread(outputs, inputs)))
         return replace(found, basis=outputs_first(found.pairs.data.state_rows, choice.model.C * outputs[:, None]))
 
@@ -48,13 +53,28 @@ class Estimation:
         """With a filter that expects so many times the drift of loads, and so many times the log's disturbances."""
         return replace(self, choice=self.choice._replace(uncertainty=self.choice.uncertainty.scaled(added, own)))
 
+    def estimators(self, factors: Array) -> Observer:
+        return Observer.stacked([self.retuned(*row).observer for row in factors])
+
+    @property
+    def logged_statistics(self) -> Statistics:
+        return self.models.statistics
+
+    @property
+    def spread(self) -> tuple[Array, Array]:
+        return self.models.scales
+
+    @property
+    def dead_time(self) -> int:
+        return max(self.choice.model.dead_times)
+
     @cached_property
     def observer(self) -> Observer:
         return self._unit_observer.in_units(*self.models.scales, self.basis)
 
     @cached_property
     def _unit_observer(self) -> Observer:
-        return design_observer(self.choice.model, self.choice.uncertainty, self.task.tracked, self.task.Q, self.task.R)
+        return design_observer(self.choice.model, self.choice.uncertainty, self.aim.tracked, self.aim.Q, self.aim.R)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -67,10 +87,14 @@ class Estimation:
         return Pairs(data, coords)
 
     @cached_property
+    def samples(self) -> Samples:
+        return self.pairs.sample(SAMPLE_LIMIT)
+
+    @cached_property
     def statistics(self) -> Statistics:
         """Of the estimates. Their noise is what the linear loop shows at rest."""
-        model, samples = self.choice.model, self.pairs.sample(SAMPLE_LIMIT)
-        loop = LinearLoop(model, self._unit_observer, self.task.gain(model))
+        model, samples = self.choice.model, self.samples
+        loop = LinearLoop(model, self._unit_observer, self.aim.gain(model))
         estimate = self.basis.T @ loop.estimate
         at_rest = np.sqrt(np.abs(np.diag(estimate @ loop.noise_covariance() @ estimate.T)))
         return Statistics(self.pairs.coords, rms(samples.now), rms(samples.input), at_rest, [])
@@ -84,23 +108,23 @@ class Estimation:
     @property
     def output_weight(self) -> Array:
         """The user's Q."""
-        return self.task.Q / np.outer(self.models.scales[0], self.models.scales[0])
+        return self.aim.Q / np.outer(self.models.scales[0], self.models.scales[0])
 
     @property
     def estimate_weight(self) -> Array:
         """The same cost, on the estimate."""
         readout = np.linalg.solve(self.basis, self.choice.model.C.T)
-        Q = readout @ self.task.Q @ readout.T
+        Q = readout @ self.aim.Q @ readout.T
         return (Q + Q.T) / 2
 
     @property
     def events(self) -> Events:
-        return usual_events(self.observer, self.models.scales, self.limits, self.task.Q, self.task.R)
+        return usual_events(self.observer, self.models.scales, self.limits, self.aim.Q, self.aim.R)
 
     @property
     def noise(self) -> Array:
         """Of each output."""
-        if self.models.order is None:
+        if self.models.state_is_measured:
             return self.models.statistics.noise
         return self.models.scales[0] * np.sqrt(np.diag(self.choice.plausible[0].covariance))
 
@@ -120,7 +144,7 @@ class Estimation:
     def record(self) -> dict[str, Any]:
         """What `controller.info["observer"]` holds."""
         return {
-            "order": None if self.models.order is None else self.choice.model.order,
+            "order": None if self.models.state_is_measured else self.choice.model.order,
             "dead_times": list(self.choice.model.dead_times),
             "decay_rate": self.observer.decay_rate,
             "orders_fitted": [fit.model.order for fit in self.models.fits],
@@ -128,9 +152,13 @@ class Estimation:
             "events": self.events._asdict(),
         }
 
+    def identity(self) -> dict[str, Any]:
+        record = self.record()
+        return {"observer": [record["order"], record["dead_times"]], "track": list(self.observer.tracked)}
+
     def describe(self) -> str:
         rate = f"Its own error decays at alpha={self.observer.decay_rate:.6g}."
-        if self.models.order is None:
+        if self.models.state_is_measured:
             return f"A Kalman filter on the measured state estimates the loads. {rate}"
         names, model, fits = self.logged.coords.input_names, self.choice.model, self.models.fits
         late = ", ".join(f"{d} samples on {name!r}" for name, d in zip(names, model.dead_times, strict=True) if d)

@@ -36,7 +36,7 @@ class FixedModel:
 
     def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool) -> None:
         self.problem, samples, m = problem, problem.samples, problem.coords.m
-        scale = scale or problem.estimation is not None  # an estimate has no units of its own
+        self.scaled = scale = scale or not problem.sensing.has_units
         scaling = problem.statistics.whitening(samples) if scale else None
         self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
         self.p = self.lift.mixing.shape[1]

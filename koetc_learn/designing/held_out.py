@@ -13,7 +13,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.regression import regress, rms
-from koetc_learn.designing.worst_step import bounds_the_input, through, worst_step
+from koetc_learn.designing.worst_step import through, worst_step
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 
@@ -59,7 +59,7 @@ def _after_its_own_inputs(controller: Controller, samples: Samples, surrogate: S
         return coords.shift(windows, u, predicted + unexplained)
 
     policy = replace(controller.policy, trigger=StaticTrigger())
-    policy = controller.policy if bounds_the_input(controller.trigger_rule) else policy
+    policy = controller.policy if controller.trigger_rule.bounds_the_input else policy
     policy = policy.converted(lambda values: torch.as_tensor(values, dtype=torch.float64))
     return worst_step(policy, S, lift(now), through(step, lift, S, now)).value.numpy()
 

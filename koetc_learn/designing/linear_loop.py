@@ -19,7 +19,7 @@ FOREVER = 2**22  # steps after which a stable loop has surely come to rest
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Aim:
     """What the loop is for, in the models' units."""
 
     alpha: float
@@ -60,13 +60,13 @@ class LinearLoop:
         step = np.vstack([moved, observer.advance(memory.T, (self.y + self._noise).T, self.u.T).T])
         self.F, self._driven = step[:, : order + size], step
 
-    def cost(self, task: Task) -> float:
+    def cost(self, aim: Aim) -> float:
         """Of a push, a set-point step, a load and a sensor's bias, and of the noise. Infinite if it is unstable."""
         states = len(self.F)
         if not self.stable():
             return math.inf
-        stage = self.y.T @ task.Q @ self.y + self.u.T @ task.R @ self.u
-        doublings = max(round(math.log2(EVENT_SPACING * task.time_constant + max(self.plant.dead_times))), 1)
+        stage = self.y.T @ aim.Q @ self.y + self.u.T @ aim.R @ self.u
+        doublings = max(round(math.log2(EVENT_SPACING * aim.time_constant + max(self.plant.dead_times))), 1)
         weighted = _summed(self.F * LATE_WEIGHT ** (0.5**doublings / 2), stage[:states, :states], doublings)
         starts = self._events()
         return float(np.sum(starts * (weighted @ starts)) + 2**doublings * np.sum(stage * self.noise_covariance()))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koetc_learn._support.checks import Array
-from koetc_learn.designing.linear_loop import LinearLoop, Task
+from koetc_learn.designing.linear_loop import Aim, LinearLoop
 from koetc_learn.identification.kalman_filter import Uncertainty, design_observer
 from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel
@@ -45,7 +45,7 @@ def plausible_models(fits: list[Fit]) -> list[InnovationsModel]:
     return [fit.model for fit in fits if fit.loss <= best + PLAUSIBLE][:MOST_PLAUSIBLE]
 
 
-def choose(fits: list[Fit], resampled: list[InnovationsModel], task: Task, order: int | None) -> Choice | None:
+def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: int | None) -> Choice | None:
     """The lowest order that controls about as well as any, or the given one. None if no gain meets the rate."""
     plausible, best = plausible_models(fits), min(fit.loss for fit in fits)
     tried = [
@@ -55,7 +55,7 @@ def choose(fits: list[Fit], resampled: list[InnovationsModel], task: Task, order
     ]
     plausible += resampled
     plants = plausible + [replace(plausible[0], B=plausible[0].B * GAIN_ERROR**sign) for sign in (1, -1)]
-    trials = [trial for model in tried if (trial := _tuned(model, plants, task))]
+    trials = [trial for model in tried if (trial := _tuned(model, plants, aim))]
     wanted = [index for index, trial in enumerate(trials) if order in (None, trial.model.order)]
     if not wanted:
         return None
@@ -76,22 +76,22 @@ def _largest_poles(models: list[InnovationsModel]) -> Array:
     return np.array([np.abs(np.linalg.eigvals(model.A)).max() for model in models])
 
 
-def _tuned(model: InnovationsModel, plants: list[InnovationsModel], task: Task) -> Trial | None:
+def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) -> Trial | None:
     """Set one uncertainty after the other to the least level that does about as well as any."""
     length = max(max(one.dead_times) for one in (model, *plants))
     try:
-        K = task.gain(model)
+        K = aim.gain(model)
     except (np.linalg.LinAlgError, ValueError):
         return None
 
     def costs(uncertainty: Uncertainty) -> Array:
         with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
-            observer = design_observer(model, uncertainty, task.tracked, task.Q, task.R, length)
-            return np.array([LinearLoop(plant, observer, K).cost(task) for plant in plants])
+            observer = design_observer(model, uncertainty, aim.tracked, aim.Q, aim.R, length)
+            return np.array([LinearLoop(plant, observer, K).cost(aim) for plant in plants])
         return np.full(len(plants), np.inf)
 
     biased = len(model.C) > model.B.shape[1]
-    varied = ["load_drift", *["bias_drift", "load_drift"] * biased] if task.tracked else ["input_noise"]
+    varied = ["load_drift", *["bias_drift", "load_drift"] * biased] if aim.tracked else ["input_noise"]
     trial = Trial(model, Uncertainty(bias_drift=LEVELS[0]), np.zeros(0))
     for name in varied:
         options = [trial.uncertainty._replace(**{name: level}) for level in LEVELS]

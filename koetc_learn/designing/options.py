@@ -1,17 +1,60 @@
-"""The checks of the arguments that `design` and `train` share."""
+"""The arguments that `design` and `train` share, and their checks."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn._support.devices import resolve
+from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.control.triggers.periodic import PeriodicTrigger
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.errors import ArgumentError
 from koetc_learn.logs.columns import matches
+from koetc_learn.synthesis.layers import BACKENDS
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`design` describes them. What can be checked without the data is checked here, and the rest by `Problem.of`."""
+
+    alpha: float | None = None
+    time_constant: float | None = None
+    settling_time: float | None = None
+    Q: Any = None
+    R: Any = None
+    hold: Any = "zoh"
+    trigger: Any = "static"
+    period: int | None = None
+    deadband: float | None = None
+    heartbeat: int | None = None
+    delays: int = 0
+    observer: int | str | None = None
+    track: Any = None
+    operating_point: Any = None
+    input_limits: Any = None
+    backend: str = "auto"
+    device: Any = "cpu"
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            hold=Hold.of(self.hold),
+            trigger=_trigger(self.trigger, self.period),
+            deadband=None if self.deadband is None else checks.number("deadband", self.deadband),
+            heartbeat=None if self.heartbeat is None else checks.whole("heartbeat", self.heartbeat, 1),
+            backend=checks.choice("backend", self.backend, BACKENDS),
+            device=resolve(self.device),
+        )
+
+
+def from_arguments(kind: Any, arguments: Mapping[str, Any]) -> Any:
+    """The dataclass `kind`, from those of a call's arguments that are its fields."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind) if field.name in arguments})
 
 
 def given_rate(alpha: Any, time_constant: Any, settling_time: Any, sample_time: float) -> float | None:
@@ -47,7 +90,7 @@ def limits(input_limits: Any, coords: Coordinates) -> Array | None:
     return limits
 
 
-def trigger(given: Any, period: Any) -> Trigger:
+def _trigger(given: Any, period: Any) -> Trigger:
     if period is None:
         return Trigger.of(given)
     if not isinstance(given, str) or given != PeriodicTrigger.name:

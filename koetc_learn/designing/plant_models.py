@@ -13,7 +13,7 @@ from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.linear_loop import Task
+from koetc_learn.designing.linear_loop import Aim
 from koetc_learn.designing.observer_choice import PLAUSIBLE, Choice, choose, plausible_models
 from koetc_learn.designing.rates import natural_alpha
 from koetc_learn.errors import ArgumentError, DataError, InfeasibleError
@@ -79,6 +79,11 @@ class PlantModels:
         self.warnings = diagnostics.input_warnings(self.inputs)
 
     @property
+    def state_is_measured(self) -> bool:
+        """The filter then serves only to estimate the loads."""
+        return self.order is None
+
+    @property
     def simplest(self) -> InnovationsModel:
         """The plausible model of lowest order."""
         return plausible_models(self.fits)[0]
@@ -103,13 +108,13 @@ class PlantModels:
                 f"near {wanted[index]:.3g}, so expect an offset. Give the operating state alone, or use track."
             )
 
-    def chosen(self, task: Task) -> Choice:
+    def chosen(self, aim: Aim) -> Choice:
         """Raises when no model controls most of the plausible ones, and adds warnings when it is in doubt."""
-        self._check_reach(task)
-        choice = choose(self.fits, self.resampled, task, None if self.order in ("auto", None) else self.order)
+        self._check_reach(aim)
+        choice = choose(self.fits, self.resampled, aim, None if self.order in ("auto", None) else self.order)
         remedy = "Ask for a slower loop, or log more, with more excitation near the operating point."
         if choice is None:
-            raise InfeasibleError(f"No gain meets alpha={task.alpha:g} on the identified model. {remedy}")
+            raise InfeasibleError(f"No gain meets alpha={aim.alpha:g} on the identified model. {remedy}")
         unstable, count = int(np.isinf(choice.excess).sum()), len(choice.excess)
         disagree = f"The models that fit these data disagree about the loop: that of order {choice.model.order}"
         if self.order != "auto":
@@ -144,16 +149,16 @@ class PlantModels:
         in_units = Forecast._make(part * outputs + coords.state for part in found)
         return Check(in_units, max(found.fit(1), 0), max(found.fit(horizon), 0), refitted is not None)
 
-    def _check_reach(self, task: Task) -> None:
-        if not task.tracked:
+    def _check_reach(self, aim: Aim) -> None:
+        if not aim.tracked:
             return
         model, none = self.simplest, np.zeros((self.simplest.order + self.coords.n, 0))
         x, u = np.vsplit(
-            target(model, none[: model.order], none[model.order :], task.tracked, task.Q, task.R), [model.order]
+            target(model, none[: model.order], none[model.order :], aim.tracked, aim.Q, aim.R), [model.order]
         )
-        missed = np.abs(model.C[list(task.tracked)] @ x - np.eye(len(task.tracked))).max()
+        missed = np.abs(model.C[list(aim.tracked)] @ x - np.eye(len(aim.tracked))).max()
         needed = max(np.abs(u).max(), np.abs(model.C @ x).max())
-        names = [self.coords.state_names[index] for index in task.tracked]
+        names = [self.coords.state_names[index] for index in aim.tracked]
         if missed > 1e-3 or needed > OUT_OF_REACH:
             raise ArgumentError(
                 f"track={names}: set-points cannot be reached, since no constant input holds these outputs at values "

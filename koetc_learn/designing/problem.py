@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
-from koetc_learn._support.devices import CPU, Device, resolve
+from koetc_learn._support.devices import CPU
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
@@ -27,10 +26,11 @@ from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing import options
 from koetc_learn.designing.estimation import Estimation
-from koetc_learn.designing.linear_loop import Task
+from koetc_learn.designing.linear_loop import Aim
+from koetc_learn.designing.options import Options
 from koetc_learn.designing.plant_models import PlantModels
 from koetc_learn.designing.rates import LinearModel
-from koetc_learn.dictionaries.base import Map
+from koetc_learn.designing.sensing import MeasuredState
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identification.lifted_fit import check_sample_count
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
@@ -38,7 +38,6 @@ from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
-from koetc_learn.synthesis.layers import BACKENDS
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
 DEADBAND_PER_NOISE = 1.5 * math.sqrt(2)
@@ -64,46 +63,19 @@ class Problem:
     estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
 
     @classmethod
-    def of(
-        cls,
-        data: Trajectories,
-        alpha: float | None = None,
-        *,
-        time_constant: float | None = None,
-        settling_time: float | None = None,
-        Q: Any = None,
-        R: Any = None,
-        hold: str | Hold = "zoh",
-        trigger: str | Trigger = "static",
-        period: int | None = None,
-        deadband: float | None = None,
-        heartbeat: int | None = None,
-        delays: int = 0,
-        observer: int | str | None = None,
-        track: Any = None,
-        operating_point: Any = None,
-        input_limits: Any = None,
-        backend: str = "auto",
-        device: Device = "cpu",
-    ) -> "Problem":
-        data = centred(data, operating_point)
+    def of(cls, data: Trajectories, given: Options) -> "Problem":
+        data = centred(data, given.operating_point)
         damage.check_inputs_vary(data)
         warn(damaged := damage.doubts_about(data))
-        coords, estimated = make_coordinates(data, operating_point, delays)
-        alpha = options.given_rate(alpha, time_constant, settling_time, coords.sample_time or 1.0)
-        order, tracked = options.observer_order(observer, coords), options.tracked_outputs(track, coords)
-        settings = (
-            Hold.of(hold),
-            options.trigger(trigger, period),
-            None if deadband is None else checks.number("deadband", deadband),
-            None if heartbeat is None else checks.whole("heartbeat", heartbeat, 1),
-        )
-        backend, device = checks.choice("backend", backend, BACKENDS), resolve(device)
+        coords, estimated = make_coordinates(data, given.operating_point, given.delays)
+        alpha = options.given_rate(given.alpha, given.time_constant, given.settling_time, coords.sample_time or 1.0)
+        order, tracked = options.observer_order(given.observer, coords), options.tracked_outputs(given.track, coords)
         pairs = Pairs(data, coords)
         check_sample_count(len(pairs), coords.size, coords.m)
         samples = pairs.sample(SAMPLE_LIMIT)
         statistics = Statistics.of(samples, coords)
-        Q = checks.weight_matrix("Q", statistics.state_scale**-2 if Q is None else Q, coords.n, definite=False)
+        Q = statistics.state_scale**-2 if given.Q is None else given.Q
+        Q = checks.weight_matrix("Q", Q, coords.n, definite=False)
         outside = diagnostics.range_warnings(samples, coords)
         doubts = outside or coverage_warnings(pairs)
         if order is None:
@@ -117,10 +89,9 @@ class Problem:
             pairs = Pairs(data, coords := replace(coords, input=models.holding_input()))
         elif models is not None and not tracked:
             models.check_equilibrium()
-        limits = options.limits(input_limits, coords)
-        R = checks.weight_matrix(
-            "R", _usable_inputs(statistics, limits) ** -2 if R is None else R, coords.m, definite=True
-        )
+        limits = options.limits(given.input_limits, coords)
+        R = _usable_inputs(statistics, limits) ** -2 if given.R is None else given.R
+        R = checks.weight_matrix("R", R, coords.m, definite=True)
 
         notes = []
         if estimated:
@@ -131,26 +102,16 @@ class Problem:
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
         problem = cls(
-            pairs,
-            samples,
-            statistics,
-            alpha,
-            Q,
-            R,
-            *settings,
-            limits,
-            backend,
-            device,
-            notes,
-            [*data.notes, *damaged, *doubts],
-        )
+            pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, given.deadband, given.heartbeat, limits,
+            given.backend, given.device, notes, [*data.notes, *damaged, *doubts],
+        )  # fmt: skip
         return problem if models is None else problem._on_estimates(models, tracked)
 
     def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
         outputs, inputs = models.scales
-        task = Task(self.alpha, self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs), tracked)
+        aim = Aim(self.alpha, self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs), tracked)
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
-        found = Estimation.of(self.pairs, models, task, limits)
+        found = Estimation.of(self.pairs, models, aim, limits)
         warn(models.warnings)
         problem = replace(
             self, statistics=found.statistics, Q=found.estimate_weight, warnings=self.warnings + models.warnings
@@ -158,35 +119,35 @@ class Problem:
         return problem.with_estimation(found)
 
     def with_estimation(self, found: Estimation) -> "Problem":
-        return replace(self, pairs=found.pairs, samples=found.pairs.sample(SAMPLE_LIMIT), estimation=found)
+        return replace(self, pairs=found.pairs, samples=found.samples, estimation=found)
+
+    def retuned(self, factors: Array) -> "Problem":
+        """With one of `sensing.estimators`."""
+        return self if self.estimation is None else self.with_estimation(self.estimation.retuned(*factors))
+
+    @property
+    def sensing(self) -> Estimation | MeasuredState:
+        """How the dictionary gets to see the plant."""
+        return self.estimation or MeasuredState(self.pairs, self.statistics, self.samples, self.Q)
 
     @property
     def logged(self) -> Pairs:
         """The user's own columns."""
-        return self.pairs if self.estimation is None else self.estimation.logged
+        return self.sensing.logged
 
     @property
-    def tracks(self) -> bool:
-        return self.estimation is not None and bool(self.estimation.observer.tracked)
+    def coords(self) -> Coordinates:
+        return self.pairs.coords
 
     @property
-    def tunes_deadband(self) -> bool:
-        """Whether training chooses the deadband freely, as it does with an observer."""
-        return self.estimation is not None and self.deadband is None
-
-    @property
-    def widens_deadband(self) -> bool:
-        """Whether training puts a factor on a deadband that follows the noise."""
-        return self.estimation is None and self.deadband is None and bool(self.statistics.noise.any())
+    def state_is_measured(self) -> bool:
+        return self.estimation is None or self.estimation.models.state_is_measured
 
     def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | LinearSurrogate:
         """What stands in for the plant. `steps` and `more` are those of `fit_surrogate`."""
-        if (found := self.estimation) is not None and found.models.order is not None:
-            return found.surrogate()
-        (training, held_out), statistics = (
-            self.logged.split(),
-            self.statistics if found is None else found.models.statistics,
-        )
+        if self.estimation is not None and not self.state_is_measured:
+            return self.estimation.surrogate()
+        (training, held_out), statistics = self.logged.split(), self.sensing.logged_statistics
         samples = training.sample(SURROGATE_SAMPLES)
         anchors = Anchors.of(samples, statistics) if anchored else None
         return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more).to(CPU).double()
@@ -196,13 +157,9 @@ class Problem:
             return None
         return Validity.of(surrogate, self.pairs, self.statistics)
 
-    @property
-    def coords(self) -> Coordinates:
-        return self.pairs.coords
-
     @cached_property
     def anchors(self) -> Anchors | None:
-        """What every fit for this problem is tied to. No held-out sample plays a part in a linearisation."""
+        """What `design` ties its fit to. No held-out sample plays a part in a linearisation."""
         if self.estimation is not None:
             return self.estimation.anchors
         if not (self.hold.anchored or self.trigger.anchored):
@@ -214,17 +171,16 @@ class Problem:
         """Of γ*. At γ* itself the Riccati equation for S is singular, and has no derivative."""
         return LYAPUNOV_SHARE if self.trigger.uses_lyapunov else 1.0
 
-    def deadband_for(self, lift: Map, noise: Tensor) -> Tensor:
-        """The user's deadband, or one that follows the window's `noise` through the lift."""
+    def deadband_for(self, lift: Lift) -> float:
+        """The user's deadband, or one that follows the window's noise through the lift."""
         if self.deadband is not None or not self.statistics.noise.any():
-            return noise.new_full((), self.deadband or 0.0)
-        return DEADBAND_PER_NOISE * torch.linalg.vector_norm(lift(torch.diag(noise)))
+            return self.deadband or 0.0
+        with torch.no_grad():
+            return DEADBAND_PER_NOISE * float(lift(torch.diag(torch.from_numpy(self.statistics.window_noise))).norm())
 
     def controller(self, lift: Lift, certificate: Certificate, deadband: float | None = None) -> Controller:
         """Join a lift on the CPU and its certificate with the user's options."""
-        if deadband is None:
-            with torch.no_grad():
-                deadband = float(self.deadband_for(lift, torch.from_numpy(self.statistics.window_noise)))
+        deadband = self.deadband_for(lift) if deadband is None else deadband
         coords, found = self.logged.coords, self.estimation
         logged = self.samples if found is None else self.logged.sample(SAMPLE_LIMIT)
         state_range = np.quantile(logged.now[:, : coords.n], [0.05, 0.95], axis=0) + coords.state

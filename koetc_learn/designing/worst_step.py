@@ -6,15 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from koetc_learn.control.operators import quadratic
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
-from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import Dynamics
 from koetc_learn.identification.validity import ErrorBound
-from koetc_learn.synthesis.layers import gram_root
 
 HALVINGS = 14  # of the interval that holds the log of the multiplier, for the worst direction of several inputs
 
@@ -27,18 +25,13 @@ class Step(NamedTuple):
     input: Tensor  # (..., N, m)
 
 
-def bounds_the_input(trigger: Trigger) -> bool:
-    """Whether the inputs that it lets through are known from the present state alone."""
-    return type(trigger).compare in (StaticTrigger.compare, LyapunovTrigger.compare)
-
-
 def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger) -> str | None:
     if estimated or coords.delays:
         return (
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "
             "states says where it falls. Judge the loop with simulate."
         )
-    if not bounds_the_input(trigger):
+    if not trigger.bounds_the_input:
         return (
             f"Under the {trigger.label} trigger, V need not fall in each step, and the state alone does not tell "
             "which errors get through. The static and the Lyapunov trigger have a region."
@@ -46,15 +39,9 @@ def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger) -> str
     return None
 
 
-def lyapunov_value(z: Tensor, S: Tensor) -> Tensor:
-    return ((z @ S) * z).sum(-1)
-
-
 def worst_step(policy: Policy, S: Tensor, z: Tensor, successor: Successor, more: Tensor | None = None) -> Step:
     """For lifted states (..., N, p), whatever the hold believes. `more` (k, m), in the unit ball, are tried too."""
-    centre, axes, radius = _ellipsoid(policy, S, z)
-    first = policy.limited(centre)[None]
-    following, value = successor(first)
+    centre, axes, radius = policy.trigger.held_inputs(policy, z)
 
     def towards(directions: Tensor) -> Tensor:
         directions = directions if directions.ndim > 2 else directions.view(-1, *[1] * (z.ndim - 1), len(axes))
@@ -64,18 +51,12 @@ def worst_step(policy: Policy, S: Tensor, z: Tensor, successor: Successor, more:
         direction = torch.ones_like(centre)  # a single input has but two, and both are tried
         if len(axes) > 1:
             eye = torch.eye(len(axes), dtype=z.dtype, device=z.device)
-            ahead, behind = successor(towards(torch.cat([eye, -eye])))[0].chunk(2)
+            following = successor(towards(torch.cat([0 * eye[:1], eye, -eye])))[0]
+            ahead, behind = following[1:].chunk(2)
             direction = _worst_direction(following[0], (ahead - behind).movedim(0, -1) / 2, S)
-    inputs = towards(torch.stack([direction, -direction]))
-    inputs = inputs if more is None else torch.cat([inputs, towards(more)])
-    if not isinstance(policy.trigger, LyapunovTrigger):
-        inputs, values = torch.cat([first, inputs]), torch.cat([value, successor(inputs)[1]])
-    else:  # the limits may have moved an input to where the trigger would send
-        fresh, inputs = policy.input(z)[None], torch.cat([first, inputs])
-        allowed = (1 + torch.finfo(z.dtype).eps ** 0.4) * policy.trigger.allowed(policy, lyapunov_value(z, S))
-        inputs = torch.where((lyapunov_value(policy.predict(z, inputs), S) <= allowed)[..., None], inputs, fresh)
-        inputs = torch.cat([fresh, inputs])
-        values = successor(inputs)[1]
+    inputs = towards(torch.stack([0 * direction, direction, -direction]))
+    inputs = policy.trigger.acting(policy, z, inputs if more is None else torch.cat([inputs, towards(more)]))
+    values = successor(inputs)[1]
     worst, index = values.nan_to_num(torch.inf, torch.inf).max(0)
     return Step(worst, inputs.take_along_dim(index[None, ..., None], 0)[0])
 
@@ -89,7 +70,7 @@ def through(dynamics: Dynamics, lift: Map, S: Tensor, x: Tensor, error: ErrorBou
     def successor(u: Tensor) -> tuple[Tensor, Tensor]:
         following = dynamics(x.expand(*u.shape[:-1], -1), u)
         z = lift(following)
-        value = lyapunov_value(z, S)
+        value = quadratic(z, S)
         if error is not None:
             axes = x.new_tensor(error.axes).view(x.shape[-1], *[1] * (u.ndim - 1), -1)
             moves = lift(following + error.radius(x, u)[..., None] * axes) - z
@@ -99,18 +80,6 @@ def through(dynamics: Dynamics, lift: Map, S: Tensor, x: Tensor, error: ErrorBou
         return z, value
 
     return successor
-
-
-def _ellipsoid(policy: Policy, S: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Before their limits, the inputs are `centre + radius * axes @ direction` for a direction in the unit ball."""
-    tiny = torch.finfo(z.dtype).tiny
-    if not isinstance(policy.trigger, LyapunovTrigger):
-        radius = (policy.gamma**2 * z.square().sum(-1) + policy.deadband**2 + tiny).sqrt()
-        return z @ policy.K.mT, gram_root(policy.K @ policy.K.mT), radius
-    axes = torch.linalg.inv_ex(gram_root(policy.B.mT @ S @ policy.B)).inverse.mT
-    centre = -z @ (policy.A.mT @ S @ policy.B @ axes) @ axes.mT
-    room = policy.trigger.allowed(policy, lyapunov_value(z, S)) - lyapunov_value(policy.predict(z, centre), S)
-    return centre, axes, room.clamp_min(tiny).sqrt()
 
 
 def _worst_direction(following: Tensor, effect: Tensor, S: Tensor) -> Tensor:

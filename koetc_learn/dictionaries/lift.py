@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -64,6 +65,11 @@ class Lift(nn.Module):
     def nonlinear(self) -> Tensor:
         """Which of the p observables contain a feature."""
         return (self.mixing[len(self.scaling) :] != 0).any(0)
+
+    def readout(self, count: int) -> Array:
+        """The matrix (p, count) that recovers the leading entries of the window from z."""
+        unmixed = np.linalg.pinv(self.mixing.numpy())[:, : len(self.scaling)]
+        return unmixed @ np.linalg.inv(self.scaling.numpy())[:, :count]
 
     def evaluator(self, mixing: Tensor | None = None) -> Map:
         """The lift of windows (N, d) as a plain function, for loops that call it many times."""

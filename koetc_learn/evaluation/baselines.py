@@ -22,9 +22,12 @@ from koetc_learn.errors import InfeasibleError, KoetcWarning
 
 
 def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> Controller:
-    """Linear dictionary, discounted LQR, γ* and the static trigger. The model is fitted as its `hold` needs."""
+    """Linear dictionary, discounted LQR, γ* and the static trigger. The model is fitted as its `hold` needs.
+
+    The torch backend gives the same numbers, and spares a large lift's run the import of cvxpy.
+    """
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):
-        plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger())
+        plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger(), backend="torch")
         return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale)
 
 
@@ -57,9 +60,7 @@ def send_on_delta(linear: Controller, delta: Any, spread: Array) -> Policy:
 
 def _sampled_gain(linear: Controller, period: int, Q: Array) -> Array:
     """Discounted LQR of the slower loop, with the cost of the steps between samples counted exactly."""
-    (p, m), n = linear.B.shape, len(Q)
-    mixing, scaling = (part.numpy() for part in (linear.lift_module.mixing, linear.lift_module.scaling))
-    readout = np.linalg.pinv(mixing)[:, : len(scaling)] @ np.linalg.inv(scaling)[:, :n]
+    (p, m), readout = linear.B.shape, linear.lift_module.readout(len(Q))
     stage = block_diag(readout @ Q @ readout.T, linear.R)
     step = np.block([[linear.A, linear.B], [np.zeros((m, p)), np.eye(m)]]) / np.sqrt(linear.alpha)
     cost, flow = np.zeros_like(stage), np.eye(p + m)

@@ -8,7 +8,6 @@ from koetc_learn._support import checks
 from koetc_learn._support.display import html_table, printable
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
-from koetc_learn.designing.worst_step import bounds_the_input
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.guarantee_check import violations
 from koetc_learn.evaluation.run import Run, share_at_least
@@ -74,7 +73,8 @@ def _certified(controller: Controller) -> Claim:
     trigger = controller.trigger_rule
     detail = trigger.guarantee(controller.policy, controller.hold_rule)
     if detail is None:
-        return Claim(TITLES["certified"], False, f"The certificate does not cover {trigger!r} with this gain and hold.")
+        parts = "this gain and hold" + f", and a heartbeat of {controller.heartbeat}" * bool(controller.heartbeat)
+        return Claim(TITLES["certified"], False, f"The certificate does not cover {trigger!r} with {parts}.")
     if not trigger.built_in():
         if share := violations(controller):
             wrong = f"{trigger.label} states a guarantee, but V fails to shrink by α on {share:.2%} of sampled steps."
@@ -83,12 +83,21 @@ def _certified(controller: Controller) -> Claim:
     if controller.input_limits is not None:
         detail += ", while no input saturates"
     if controller.observer is not None:
-        detail += ", for as long as set-point and load rest" * bool(controller.track)
+        detail += _while_the_target_rests(controller)
         rate = controller.observer.decay_rate
         detail += f". The model is that of the observer's estimate, whose own error decays at α = {rate:.6g}"
     if not controller.certificate.valid:  # an earlier release checked it in float64 alone
         return Claim(TITLES["certified"], False, "The stored S fails its inequality by a rounding error. Design anew.")
     return Claim(TITLES["certified"], True, f"{detail}. This is no proof about the plant.")
+
+
+def _while_the_target_rests(controller: Controller) -> str:
+    if not controller.track:
+        return ""
+    text = ", for as long as the set-point and the estimate of the load rest, which noise keeps moving"
+    # A stale holding input that no error in z could cause is outside the certificate, until it has been replaced.
+    covered = np.linalg.matrix_rank(controller.gain) == controller.coords.m
+    return text if covered else f"{text}, from the first message after they do"
 
 
 def _consistent(controller: Controller) -> Claim:
@@ -113,7 +122,7 @@ def _consistent(controller: Controller) -> Claim:
     if tested is not None and tested < record["samples"]:
         sentences.append(f"Another {record['samples'] - tested} lie within the deadband's bound, and were left out.")
     rule = controller.trigger_rule
-    if not (bounds_the_input(rule) and (own_inputs or rule.uses_gamma)):
+    if not (rule.bounds_the_input and (own_inputs or rule.uses_gamma)):
         sentences.append("That is for the errors that the static trigger lets through; this one may let others.")
     if controller.observer is not None:
         sentences.append("The observer's model was fitted to these samples too, so this is optimistic.")

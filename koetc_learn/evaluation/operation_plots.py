@@ -86,32 +86,5 @@ def plot_responses(runs: Mapping[str, Run], events: Sequence[str]) -> Figure:
     return figure
 
 
-def plot_curves(
-    curves: Mapping[str, Sequence[tuple[float, float]]], delivered: tuple[float, float], on_surrogate: bool
-) -> Figure:
-    """Points are (share of steps sent, error relative to sending on every step)."""
-    figure, (axes,) = new_figure(1, 1, (7.5, 4.4))
-    for name, points in curves.items():
-        axes.plot(*(np.reshape(points, (-1, 2)) * [100, 1]).T, ".-", label=name)
-    axes.plot(
-        100 * delivered[0],
-        delivered[1],
-        "*",
-        color=COLOURS[0],
-        markersize=15,
-        markeredgecolor="black",
-        label="as delivered",
-    )
-    axes.axhline(1, color="grey", linewidth=0.6, linestyle=":")
-    axes.set(xscale="log", xlabel="steps with a message (%)", ylabel="rms error / sending on every step")
-    axes.set_ylim(top=min(axes.get_ylim()[1], max(2.5, 1.2 * np.nan_to_num(delivered[1], posinf=0))))
-    axes.set_ylim(bottom=0.95 * min([1.0, *(error for points in curves.values() for _, error in points)]))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(frameon=False)
-    if on_surrogate:
-        figure.suptitle(SURROGATE_NOTE, fontsize=11)
-    return figure
-
-
 def _label(name: str) -> str:
     return textwrap.fill(literal(name), 16)

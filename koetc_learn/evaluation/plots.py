@@ -96,7 +96,7 @@ def plot_training(controller: Controller) -> Figure:
     history, final = record["history"], record["result"] | {"gamma_star": controller.gamma_star}
     steps, lost = (np.array([entry[name] for entry in history]) for name in ("step", "lost"))
     titles = {"gamma_star": "γ*"} | {name: f"{name} / baseline" for name in ("messages", "settling", "cost")}
-    if controller.observer is not None:
+    if "error" in final:
         titles = {"gamma_star": "γ*", "sent": "share of steps sent", "error": "error / sending on every step"}
     figure, axes = new_figure(1, len(titles), (10, 3.3))
     for panel, (name, title) in zip(axes, titles.items(), strict=True):

@@ -12,7 +12,8 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn._support.display import html_table, printable
 from koetc_learn.control.controller import Controller
-from koetc_learn.designing.worst_step import Step, lyapunov_value, through, why_no_region, worst_step
+from koetc_learn.control.operators import quadratic
+from koetc_learn.designing.worst_step import Step, through, why_no_region, worst_step
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.level_search import Levels, Test, search_levels
 from koetc_learn.evaluation.record import Flags
@@ -113,10 +114,10 @@ def _why_none(controller: Controller, on_plant: bool) -> str | None:
 
 
 class _Steps:
-    """V and the worst step on `models`, for arrays of deviations from the operating point."""
+    """V and the worst step on `models`, each with its error, for arrays of deviations from the operating point."""
 
-    def __init__(self, controller: Controller, models: list[Dynamics], error: ErrorBound | None = None) -> None:
-        self.lift, self.models, self.error = controller.lift_module, models, error
+    def __init__(self, controller: Controller, models: list[tuple[Dynamics, ErrorBound | None]]) -> None:
+        self.lift, self.models = controller.lift_module, models
         self.policy = controller.policy.converted(lambda values: torch.as_tensor(values, dtype=torch.float64))
         self.S, m = torch.from_numpy(controller.lyapunov), controller.coords.m
         random = np.random.default_rng(0).normal(size=(RANDOM_INPUTS * (m - 1), m))
@@ -125,17 +126,15 @@ class _Steps:
         self.more = torch.from_numpy(np.vstack([more, -more[:m]]))
 
     def value(self, states: Array) -> Array:
-        return lyapunov_value(self.lift(torch.from_numpy(states)), self.S).numpy()
+        return quadratic(self.lift(torch.from_numpy(states)), self.S).numpy()
 
-    def worst(self, states: Array, model: Dynamics) -> Step:
+    def worst(self, states: Array, model: Dynamics, error: ErrorBound | None = None) -> Step:
         x = torch.from_numpy(states)
-        return worst_step(
-            self.policy, self.S, self.lift(x), through(model, self.lift, self.S, x, self.error), self.more
-        )
+        return worst_step(self.policy, self.S, self.lift(x), through(model, self.lift, self.S, x, error), self.more)
 
     def growth(self, states: Array) -> Array:
         parts = np.array_split(states, len(states) * len(self.more) // 8000 + 1)  # which stay in the cache
-        after = [np.concatenate([self.worst(part, model).value.numpy() for part in parts]) for model in self.models]
+        after = [np.concatenate([self.worst(part, *model).value.numpy() for part in parts]) for model in self.models]
         return np.max(after, 0) / self.value(states)
 
     def shape(self) -> Array:
@@ -153,8 +152,9 @@ def _from_data(controller: Controller) -> Region:
     assert controller.validity is not None
     assert isinstance(controller.surrogate, Surrogate)
     support, error, coords = controller.validity.support, controller.validity.error, controller.coords
-    members = [_batched(controller.surrogate.member(index).evaluator()) for index in range(MEMBERS)]
-    steps = _Steps(controller, members, error)
+    # Held-out data bound the error of the members' mean. Each member alone shows where the data leave doubt.
+    members = [(_batched(controller.surrogate.member(index).evaluator()), None) for index in range(MEMBERS)]
+    steps = _Steps(controller, [(_batched(controller.surrogate), error), *members])
 
     def growth(states: Array) -> Array:
         found, known = np.full(len(states), np.inf), support.contains(states)
@@ -167,7 +167,7 @@ def _from_data(controller: Controller) -> Region:
     at_the_edge = not len(levels.failures) or not support.contains(levels.failures[:1])[0]
     if levels.outer:
         ends = "the data do" if at_the_edge else "V may stop falling"
-        detail = f"{_in_words(levels)}; it ends where {ends}. {_assumptions(error)} {NO_PROOF}"
+        detail = f"{_in_words(levels)}. The region ends where {ends}. {_assumptions(error)} {NO_PROOF}"
     elif at_the_edge:
         detail = "empty, as the data do not surround the operating point. Log on all sides of it."
     else:
@@ -194,7 +194,7 @@ def _on_plant(controller: Controller, plant: Any) -> Region:
             raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
         return torch.from_numpy(coords.deviation(following))
 
-    steps = _Steps(controller, [model := _batched(step)])
+    steps = _Steps(controller, [(model := _batched(step), None)])
     box = np.abs(controller.state_range - coords.state).max(0)
     if controller.validity is not None:
         support = controller.validity.support
@@ -207,8 +207,8 @@ def _on_plant(controller: Controller, plant: Any) -> Region:
     inputs = steps.worst(states, model).input.numpy() if len(states) else np.zeros((0, coords.m))
     if levels.outer:
         beyond = len(states) and steps.value(levels.failures).max() > levels.outer
-        ends = "It ends at a counterexample" if beyond else "The search ended there, beyond the data"
-        detail = f"{_in_words(levels)}, at all {levels.tested:,} states that were tried. {ends}. Sampling is no proof."
+        ends = "The region ends at a counterexample" if beyond else "The search ended there, beyond the data"
+        detail = f"{_in_words(levels)}. {levels.tested:,} states were tried. {ends}. Sampling is no proof."
     else:
         detail = (
             "empty: V can rise next to the operating point; see counterexamples. The loop may still converge. "
@@ -225,15 +225,16 @@ def _levels(test: Test, steps: _Steps, ceiling: float, controller: Controller) -
 
 def _in_words(levels: Levels) -> str:
     within = f"{levels.inner:.3g} < V ≤ {levels.outer:.3g}" if levels.inner else f"V ≤ {levels.outer:.3g}"
-    return f"V falls wherever {within}, for every error that the trigger lets through"
+    rests = ". The deadband keeps the state from converging: it ends up near that inner level" * bool(levels.inner)
+    return f"V falls wherever {within}, for every error that the trigger lets through{rests}"
 
 
 def _assumptions(error: ErrorBound) -> str:
     samples, episodes = error.counts
     return (
         "This assumes a plant with no hidden state, an exact measurement, no disturbance and no lost message, and "
-        f"that each member of the surrogate errs by at most {SAFETY:g} times the most that was seen on {samples:.0f} "
-        f"samples it was not fitted to, also under inputs unlike the logged ones. With {CONFIDENCE:.0%} confidence, "
-        f"that bound holds along at least {(1 - CONFIDENCE) ** (1 / episodes):.0%} of episodes like those "
-        f"{episodes:.0f}, if they are independent."
+        f"that the mean of the surrogate's members errs by at most {SAFETY:g} times the most that was seen on "
+        f"{samples:.0f} samples it was not fitted to, also under inputs unlike the logged ones. With {CONFIDENCE:.0%} "
+        f"confidence, that bound holds along at least {(1 - CONFIDENCE) ** (1 / episodes):.0%} of episodes like "
+        f"those {episodes:.0f}, if they are independent."
     )

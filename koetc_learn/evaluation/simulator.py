@@ -1,7 +1,8 @@
 """The batched closed-loop simulator."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,8 @@ def simulate(
     if not isinstance(controller, Controller):
         raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
-    run = run_policy(
-        plant, controller, policy, x0, steps, setpoint=setpoint, load=load,
+    (run,) = run_policies(
+        plant, controller, [policy], x0, steps, setpoint=setpoint, load=load,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, measure=measure, seed=seed,
     )  # fmt: skip
     warn(_setpoint_warnings(run))
@@ -74,10 +75,10 @@ def simulate(
     return run
 
 
-def run_policy(
+def run_policies(
     plant: Any,
     controller: Controller,
-    policy: Policy,
+    policies: Sequence[Policy],
     x0: Any,
     steps: int,
     *,
@@ -89,15 +90,14 @@ def run_policy(
     delay: int = 0,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
-    until: float = 0.0,
-) -> Run:
-    """Simulate `policy` on the controller's lift. The periodic baseline passes a policy with no certificate.
+) -> list[Run]:
+    """Simulate policies on the controller's lift, in one batch, each from the same starts and with the same noise.
 
-    With `until`, it ends early once every run is within that share of its start.
+    The rivals pass policies that have no certificate.
     """
     coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
     x0 = in_order("x0", x0, coords.state_names) if measure is None else x0
-    simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed)
+    simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed, len(policies))
     noise, disturbance = (
         checks.vector("noise", noise, coords.n),
         checks.vector("disturbance", disturbance, simulated.size),
@@ -111,41 +111,60 @@ def run_policy(
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policy, wanted, loads, noise, disturbance, *link, seed, until)
-        pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
-        floor = 5 * noise + 10 * pushed
-        if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
-            floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
+        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, *link, seed)
+    pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
+    floor = 5 * noise + 10 * pushed
+    if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
+        floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
+    rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(floor, 5 * controller.noise) ** 2).sum()))
+    runs = []
+    for index, policy in enumerate(policies):
+        own = {name: values[index] for name, values in record.items()}
         if tracked:
-            record["setpoint"] = np.tile(wanted + coords.state[tracked], (len(simulated.start), 1, 1))
-        rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(floor, 5 * controller.noise) ** 2).sum()))
-        record["converged"], record["diverged"] = _outcomes(record, controller, rest, bool(loads.any()))
-    if np.ndim(x0) != 2:
-        record = {name: values[0] for name, values in record.items()}
-    own = policy is controller.policy
-    return Run(**record, controller=controller, on_surrogate=plant is None, own_trigger=own, noise_level=rest)
+            own["setpoint"] = np.tile(wanted + coords.state[tracked], (len(own["states"]), 1, 1))
+        own["converged"], own["diverged"] = _outcomes(own, controller, rest, bool(loads.any()))
+        own = own if np.ndim(x0) == 2 else {name: values[0] for name, values in own.items()}
+        about: dict[str, Any] = {
+            "on_surrogate": plant is None,
+            "own_trigger": policy is controller.policy,
+            "noise_level": rest,
+        }
+        runs.append(Run(**own, controller=controller, **about))
+    return runs
+
+
+def part_of(run: Run, runs: int | None = None, steps: int | None = None) -> Run:
+    """The first runs of a batch, or their first steps, judged anew as if under no load."""
+    names = ("states", "inputs", "sent", "delivered", "error", "threshold", "setpoint", "target", "holding")
+    arrays = {name: values for name in names if (values := getattr(run, name)) is not None}
+    arrays = {name: values[:runs, : steps and steps + (name == "states")] for name, values in arrays.items()}
+    converged, diverged = _outcomes(arrays, run.controller, run.noise_level, False)
+    return replace(run, **arrays, converged=converged, diverged=diverged)
 
 
 def _setpoint_warnings(run: Run) -> list[str]:
+    """Those that the runtime would give, once each."""
     if run.setpoint is None or run.holding is None:
         return []
     loop, steps = run.controller.loop, run.sent.shape[-1]
     tracked = list(loop.estimator.tracked)
-    doubts = setpoints.outside_the_data(
-        loop, run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.coords.state[tracked]
-    )
-    holding, patience = (
-        run.holding.reshape(-1, steps, loop.coords.m) - loop.coords.input,
-        min(setpoints.patience(loop), steps),
-    )
-    beyond = np.pad(setpoints.beyond_limits(loop, holding).cumsum(1), ((0, 0), (1, 0)))
-    for index, start in np.argwhere(beyond[:, patience:] - beyond[:, :-patience] == patience)[:1]:
-        doubts.append(setpoints.unreachable(loop, holding[index, start + patience - 1]))
+    wanted = run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.coords.state[tracked]
+    holding = run.holding.reshape(-1, steps, loop.coords.m) - loop.coords.input
+    patience, doubts = min(setpoints.patience(loop), steps), setpoints.outside_the_data(loop, wanted)
+    for suspect in holding[setpoints.beyond_limits(loop, holding).sum(1) >= patience]:
+        watch = setpoints.Watch(wanted[0])
+        for row in suspect:
+            watch, unreachable = watch.after(loop, wanted[0], row, patience)
+            if unreachable:
+                return doubts + unreachable
     return doubts
 
 
-def _simulated(plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int) -> SimulatedPlant:
-    coords, simulated = controller.coords, None
+def _simulated(
+    plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int, copies: int
+) -> SimulatedPlant:
+    coords = controller.coords
+    simulated: SimulatedPlant | None = None
     if isinstance(plant, GymPlant):
         if x0 is not None:
             raise ArgumentError("A GymPlant chooses its own start. Leave out x0, and vary seed.")
@@ -163,23 +182,25 @@ def _simulated(plant: Any, controller: Controller, x0: Any, measure: Any, steps:
         )
     if isinstance(plant, Rig) and measure is None:
         measure = plant.measure
-    chosen: SimulatedPlant = simulated or (
-        surrogate_plant(controller.surrogate, coords, controller.noise, simulated_plants.starts(x0))
-        if plant is None
-        else simulated_plants.FunctionPlant(plant, simulated_plants.starts(x0), measure)
-    )
-    if chosen.start.shape[1] != coords.n:
+    if simulated is None:
+        x0 = np.tile(simulated_plants.starts(x0), (copies, 1))
+        simulated = (
+            surrogate_plant(controller.surrogate, coords, controller.noise, x0)
+            if plant is None
+            else simulated_plants.FunctionPlant(plant, x0, measure)
+        )
+    if simulated.start.shape[1] != coords.n:
         raise ArgumentError(
             f"The controller measures {coords.n} states, {list(coords.state_names)}, and the start has "
-            f"{chosen.start.shape[1]}. If the plant has further states, pass measure=lambda x: x[..., :{coords.n}]."
+            f"{simulated.start.shape[1]}. If the plant has further states, pass measure=lambda x: x[..., :{coords.n}]."
         )
-    return chosen
+    return simulated
 
 
 def _close_loop(
     simulated: SimulatedPlant,
     controller: Controller,
-    policy: Policy,
+    policies: Sequence[Policy],
     wanted: Array,
     loads: Array,
     noise: Array,
@@ -187,46 +208,44 @@ def _close_loop(
     drop_rate: float,
     delay: int,
     seed: int,
-    until: float,
 ) -> dict[str, Any]:
-    coords, estimator, lift, x = (
-        controller.coords,
-        controller.loop.estimator,
-        controller.loop.array_lift(),
-        controller.coords.nearest(simulated.start),
-    )
-    count, steps = len(x), len(wanted)
+    """Arrays (policies, runs, steps, columns)."""
+    coords, estimator, lift = controller.coords, controller.loop.estimator, controller.loop.array_lift()
+    policy, x = Policy.stacked(policies), coords.nearest(simulated.start).reshape(len(policies), -1, coords.n)
+    batch, steps = x.shape[:2], len(wanted)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
     sensor_rng, plant_rng, link_rng = np.random.default_rng(seed).spawn(3)
+
+    def drawn(size: Array, rng: np.random.Generator) -> Array:
+        return np.tile(size * rng.normal(size=(batch[1], len(size))), (batch[0], 1))
+
     record: dict[str, Any] = {
-        "states": np.full((steps + 1, count, coords.n), np.nan),
-        "inputs": np.full((steps, count, coords.m), np.nan),
-        **{name: np.ones((steps, count), dtype=bool) for name in ("sent", "delivered")},
-        **{name: np.full((steps, count), np.nan) for name in ("error", "threshold")},
+        "states": np.full((steps + 1, *batch, coords.n), np.nan),
+        "inputs": np.full((steps, *batch, coords.m), np.nan),
+        **{name: np.ones((steps, *batch), dtype=bool) for name in ("sent", "delivered")},
+        **{name: np.full((steps, *batch), np.nan) for name in ("error", "threshold")},
     }
     record["states"][0] = x
-    if controller.track:
-        record["target"], record["holding"] = (np.full((steps, count, size), np.nan) for size in (coords.n, coords.m))
+    if estimator.tracked:
+        record["target"], record["holding"] = (np.full((steps, *batch, size), np.nan) for size in (coords.n, coords.m))
     bound = BLOW_UP * (
         np.abs(x - coords.state) + np.abs(controller.state_range - coords.state).max(0) + controller.noise
     )
-    weights = norm_weights(controller.Q)
-    first = np.square(x - coords.state) @ weights
-    memory = policy.first_memory(np.zeros(count))
-    received, alive, past = memory.held, np.ones(count, dtype=bool), None
+    memory = policy.first_memory(np.zeros(batch))
+    received, alive, past = memory.held, np.ones(batch, dtype=bool), None
     under_way: deque[tuple[Any, Array]] = deque()
-    for k in range(steps):
-        y = x - coords.state + (simulated.sensed(noise * sensor_rng.normal(size=x.shape)) if noise.any() else 0)
-        before, setpoint = estimator.first(y) if past is None else past, wanted[k : k + 1].repeat(count, 0)
+    for k, setpoint in enumerate(np.broadcast_to(wanted[:, None, None], (steps, *batch, wanted.shape[1]))):
+        y = x - coords.state + (simulated.sensed(drawn(noise, sensor_rng)).reshape(x.shape) if noise.any() else 0)
+        before = estimator.first(y) if past is None else past
         _, z, (sent, u, memory, error, threshold), past = sensor_step(
             estimator, lift, policy, before, memory, y, setpoint
         )
-        if controller.observer is not None and controller.observer.tracked:
+        if controller.observer is not None and estimator.tracked:
             record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
-            record["holding"][k] = z[:, -coords.m :] + coords.input
+            record["holding"][k] = z[..., -coords.m :] + coords.input
         delivered = sent
         if drop_rate or delay:
-            under_way.append((sent & (link_rng.random(count) >= drop_rate), z))
+            under_way.append((sent & (link_rng.random(batch[1]) >= drop_rate), z))
             delivered, z = under_way.popleft() if k >= delay else (np.zeros_like(sent), z)
             u, received = policy.act(delivered, z, received)
         u = controller.loop.applied(u)
@@ -234,16 +253,17 @@ def _close_loop(
         record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
         record["inputs"][k, ~alive] = np.nan
 
-        push = disturbance * plant_rng.normal(size=(count, simulated.size)) if disturbance.any() else 0.0
-        x = coords.nearest(simulated.advance(u + loads[k], push, alive))
-        alive = alive & (np.abs(x - coords.state) <= bound).all(1)
-        record["states"][k + 1] = x = np.where(alive[:, None], x, np.nan)
+        push = drawn(disturbance, plant_rng) if disturbance.any() else 0.0
+        x = coords.nearest(simulated.advance((u + loads[k]).reshape(-1, coords.m), push, alive.ravel())).reshape(
+            x.shape
+        )
+        if not ((inside := np.abs(x - coords.state) <= bound).all() and alive.all()):
+            alive = alive & inside.all(-1)
+            x = np.where(alive[..., None], x, np.nan)
+        record["states"][k + 1] = x
         if not alive.any():
             break
-        if until and (np.square(x - coords.state) @ weights <= until**2 * first).all():
-            record = {name: values[: k + 1 + (name == "states")] for name, values in record.items()}
-            break
-    return {name: values.swapaxes(0, 1) for name, values in record.items()}
+    return {name: np.moveaxis(values, 0, 2) for name, values in record.items()}
 
 
 def _outcomes(record: dict[str, Any], controller: Controller, rest: float, loaded: bool) -> tuple[Any, Any]:

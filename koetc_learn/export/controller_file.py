@@ -73,7 +73,7 @@ def read(path: PathLike, build: Callable[..., Built]) -> Built:
 
     Whatever it refuses is a fault of the file.
     """
-    description, tensors = tensor_files.read(path, "controller", VERSION)
+    description, tensors, _ = tensor_files.read(path, "controller", VERSION)
     try:
         with cpu_default(), torch.random.fork_rng([]):  # a custom dictionary may draw its first weights
             return build(**_parts(description, tensors))

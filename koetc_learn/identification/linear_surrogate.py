@@ -13,7 +13,7 @@ PARTS = ("start", "transition", "output", "noise")
 
 
 class LinearSurrogate(nn.Module):
-    """`x+ = [s, u, v] @ transition` and `y = s @ output + v`, on batches (members, N, ...) in the user's units."""
+    """The `Ensemble` with `x+ = [s, u, v] @ transition` and `y = s @ output + v`, in the user's units."""
 
     start: Tensor  # (members, n, size): the state of a plant that rests at given outputs
     transition: Tensor  # (members, size + m + n, order): the rest of s are past inputs
@@ -41,8 +41,8 @@ class LinearSurrogate(nn.Module):
             members.append((start.T, transition.T, C, np.linalg.cholesky(model.covariance).T * outputs))
         return cls(*(torch.from_numpy(np.stack(part)) for part in zip(*members, strict=True)))
 
-    def first(self, y: Tensor) -> Tensor:
-        return y @ self.start
+    def first(self, window: Tensor) -> Tensor:
+        return window @ self.start
 
     def outputs(self, state: Tensor) -> Tensor:
         return torch.bmm(state, self.output)
@@ -50,8 +50,11 @@ class LinearSurrogate(nn.Module):
     def coloured(self, white: Tensor) -> Tensor:
         return white @ self.noise
 
-    def advance(self, state: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return shifted_in(torch.bmm(torch.cat([state, u, v], -1), self.transition), u, state)
+    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+        return shifted_in(torch.bmm(torch.cat([state, u, noise], -1), self.transition), u, state)
+
+    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
+        return state + self.first(push)
 
     def nominal(self) -> "LinearSurrogate":
         """The first member alone."""

@@ -65,7 +65,7 @@ class Observer:
         """The outputs at which the loop is to come to rest."""
         return join([memory, y, setpoint]) @ self.resting
 
-    def advance(self, memory: Any, y: Any, u: Any) -> Any:
+    def advance(self, memory: Any, y: Any, u: Any, window: Any = None) -> Any:
         """`u` is the input that was applied, after the limits, so nothing winds up."""
         return shifted_in(join([memory, y, u]) @ self.transition, u, memory)
 

@@ -28,7 +28,7 @@ ROUNDING = 1e-12  # the least relative error
 
 @dataclass(frozen=True, eq=False)
 class ErrorBound:
-    """The next state is within `factor(|x|) |[x; u]|` times an ellipsoid of the surrogate's, at unit size."""
+    """The next state is within `factor(|x|) |[x; u]|` times an ellipsoid of the members' mean, at unit size."""
 
     scale: Array  # (n + m,)
     axes: Array  # (n, n): the rows span the ellipsoid, in the states' units

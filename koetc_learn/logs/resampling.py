@@ -32,10 +32,25 @@ class _Signal(NamedTuple):
 
 def resampled(tables: list[Table], choice: Choice, period: float) -> list[Recording]:
     """A table that holds every column is a recording of its own. Otherwise all of them make one."""
-    tables = [_wide(table, choice) for table in tables]
+    tables = [_read_once(_wide(table, choice), choice) for table in tables]
     signals = [*choice.states, *choice.inputs]
     whole = all(_is_in(column, table) for table in tables for column in signals)
     return [_recording(group, choice, period) for group in ([[table] for table in tables] if whole else [tables])]
+
+
+def _read_once(table: Table, choice: Choice) -> Table:
+    """Each signal asks for its own columns, and a text file would be parsed anew for each."""
+    names = [_own_name(column, table) for role in choice[:4] for column in role]
+    wanted = {k for name in names for k in (columns.matches(name, table.names) if isinstance(name, str) else [name])}
+    wanted &= set(range(len(table.names)))
+    cells: dict[int, pd.Series] = {}
+
+    def read(chosen: list[int]) -> list[pd.Series]:
+        if missing := sorted((wanted | set(chosen)) - set(cells)):
+            cells.update(zip(missing, table.read(missing), strict=True))
+        return [cells[index] for index in chosen]
+
+    return replace(table, read=read)
 
 
 def _own_name(column: Column, table: Table) -> Column:

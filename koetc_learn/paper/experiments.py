@@ -79,7 +79,7 @@ def uncertified_loop(
     x = np.asarray(x0, dtype=float)
     size = len(watched(x))
     no_model, no_gain = (None, None), np.zeros((1, size))
-    trigger = Policy(*no_model, no_gain, 1.0, gamma, 0.0, None, None, None, ZeroOrderHold(), StaticTrigger(), None)
+    trigger = Policy(*no_model, no_gain, 1.0, gamma, 0.0, None, None, None, None, ZeroOrderHold(), StaticTrigger())
     memory, states, u = trigger.first_memory(np.float64(0)), [x], law(x)
     rows: list[tuple[Any, ...]] = []
     while len(rows) < steps and np.abs(x).max() < 1e6:

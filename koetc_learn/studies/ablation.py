@@ -18,16 +18,16 @@ from koetc_learn.designing.design import solve
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
-from koetc_learn.evaluation.baselines import linear_baseline
 from koetc_learn.evaluation.claims import claims
-from koetc_learn.studies import rivals
 from koetc_learn.studies.ablation_records import Record
+from koetc_learn.studies.measures import MEASURES, SETTLING
 from koetc_learn.studies.protocol import Protocol
+from koetc_learn.studies.rivals import Comparison
 from koetc_learn.training import driver
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.prediction import train_for_prediction
 from koetc_learn.training.schedule import Schedule
-from koetc_learn.training.setup import prepare
+from koetc_learn.training.stages import TrainingModule
 
 METHODS = ("fixed", "learned", "prediction")
 
@@ -61,8 +61,7 @@ class Cell:
 
 def finished(cells: Sequence[Cell], out: Path) -> list[Record]:
     paths = (out / "cells" / cell.folder / "result.json" for cell in cells)
-    records = [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
-    return [record for record in records if record["problem"] or "messages" in record]  # the rest must be judged anew
+    return [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
 
 
 def run_cell(cell: Cell, out: Path) -> Record:
@@ -87,7 +86,9 @@ def run_cell(cell: Cell, out: Path) -> Record:
 def _controller(cell: Cell, problem: Problem) -> Controller:
     if cell.method == "learned":
         plant = cell.protocol.plant if cell.through_plant else None
-        return driver.run(prepare(problem, cell.dictionary, cell.objective, cell.schedule, plant), progress=False)
+        return driver.run(
+            TrainingModule(problem, cell.dictionary, cell.objective, cell.schedule, plant), progress=False
+        )
     if cell.method == "prediction":
         return solve(problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True})
     return solve(problem, cell.dictionary, **cell.design_options)
@@ -96,14 +97,8 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
 def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
     """Each cell meets the baselines on its own data, noise and starts."""
     protocol = cell.protocol
-    run, linear = protocol.run(controller), linear_baseline(problem, scale=False)
-    baseline, noisy = protocol.metrics(linear), protocol.noisy(controller)
-    curves = (
-        rivals.rival_curves(controller, linear, problem, protocol)
-        if cell.with_rivals and controller.observer is None
-        else {}
-    )
-    metrics = protocol.metrics(controller)
+    run, figures, _ = outcome = protocol.outcomes(controller)[0]
+    comparison = Comparison(outcome, problem, protocol, figures.runs * cell.with_rivals)
     return {
         "observables": len(controller.A),
         "hold": controller.hold,
@@ -112,16 +107,11 @@ def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
         "noise": protocol.noise,
         "disturbance": protocol.disturbance,
         "gamma_star": controller.gamma_star,
-        **asdict(metrics),
-        "noisy": noisy,
+        **asdict(figures),
+        "noisy": comparison.measure is not SETTLING,
+        "measure": next(name for name, one in MEASURES.items() if one is comparison.measure),
         **{name: claim.holds for name, claim in claims(controller, run)._asdict().items()},
-        "baseline": asdict(baseline),
-        "rival_curves": rivals.as_record(
-            {name: rivals.frontier(points, baseline, noisy) for name, points in curves.items()}
-        ),
-        "rivals": {
-            name: {"setting": point.setting, **asdict(point.metrics)}
-            for name, points in curves.items()
-            if (point := rivals.matched(points, baseline, noisy))
-        },
+        "baseline": asdict(comparison.baseline),
+        "rival_curves": {name: [point.record() for point in one] for name, one in comparison.frontiers().items()},
+        "rivals": {name: point.record() for name, point in comparison.matched.items()},
     }

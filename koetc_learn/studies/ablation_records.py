@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from koetc_learn.studies.measures import MEASURES, Measure
+
 Record = dict[str, Any]
 
 
@@ -28,14 +30,15 @@ def values(records: Sequence[Record], name: str, baseline: bool = False) -> np.n
     return np.array([math.inf if source[name] is None else source[name] for source in sources], dtype=float)
 
 
-def measure(record: Record) -> tuple[str, str, str]:
-    """The names of what a cell spends, of its pace, and of its cost."""
-    return ("steady_rate", "steady_error", "cost") if record["noisy"] else ("messages", "settling", "cost")
+def measure(record: Record) -> Measure:
+    """Cells that an earlier release finished say only whether they were noisy."""
+    return MEASURES[record.get("measure", "steady" if record["noisy"] else "settling")]
 
 
 def ratios(seeds: Sequence[Record]) -> np.ndarray:
-    """A row of `measure` for each seed, relative to its baseline. Against one that diverged, a cost has no ratio."""
-    ours, base = (np.transpose([values(seeds, name, side) for name in measure(seeds[0])]) for side in (False, True))
+    """For each seed what it spends, its pace and its cost, over its baseline's. One that diverged gives no ratio."""
+    names = measure(seeds[0]).spent, measure(seeds[0]).pace, "cost"
+    ours, base = (np.transpose([values(seeds, name, side) for name in names]) for side in (False, True))
     with np.errstate(all="ignore"):
         return np.where(np.isfinite(base), ours / base, np.nan)
 
@@ -47,4 +50,4 @@ def medians(seeds: Sequence[Record]) -> np.ndarray:
 
 
 def lost(seeds: Sequence[Record], baseline: bool = False) -> np.ndarray:
-    return values(seeds, "runs") - values(seeds, "converged" if seeds[0]["noisy"] else "settled", baseline)
+    return values(seeds, "runs") - values(seeds, measure(seeds[0]).saved, baseline)

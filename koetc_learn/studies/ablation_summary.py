@@ -12,7 +12,7 @@ from koetc_learn.evaluation.report import Section, Verdict, write_report
 from koetc_learn.evaluation.tables import Rows, as_csv, as_markdown
 from koetc_learn.studies.ablation_plot import draw_ablation
 from koetc_learn.studies.ablation_records import Record, by_cell, lost, medians, ratios, solved, values
-from koetc_learn.studies.rivals import LEEWAY
+from koetc_learn.studies.measures import LEEWAY
 
 _CSV_COLUMNS = (
     "cell",
@@ -42,8 +42,9 @@ _ABOUT = (
     "Medians over seeds, with the range in brackets. Ratios are to the linear baseline on the same data and starts. "
     "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does is lost, "
     "and counts as sending on every step. Under noise, the steady rate and its error stand in for messages and "
-    "settling, and a run is lost if it does not converge. 'Consistent' counts the seeds whose certificate "
-    "tolerates the model's error on held-out data."
+    "settling, and a run is lost if it does not converge; with an observer, the share of steps sent and the rms error "
+    "do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the model's error "
+    "on held-out data."
 )
 
 

@@ -18,6 +18,7 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.designing.held_out import prediction_fit
+from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import LinearModel
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning
@@ -57,9 +58,9 @@ class Inspection:
 
     def _operating_point(self, given: Any) -> Any:
         # Angles are seen from their circular mean, or those that rest at the wrap would seem to surround zero.
-        turns = np.array([self.data.angles.get(name, np.inf) for name in self.data.state_names])
-        mean = np.angle(np.exp(2j * np.pi * self.data.state_rows[: 10**5] / turns).mean(0)) / (2 * np.pi)
-        states = self.data.about(mean * np.where(np.isinf(turns), 0, turns)).state_rows
+        turns = self.data.turns
+        mean = np.angle(np.exp(2j * np.pi * self.data.state_rows[: 10**5] / (turns + (turns == 0))).mean(0))
+        states = self.data.about(mean * turns / (2 * np.pi)).state_rows
         low, middle, high = np.quantile(states[:: len(states) // 10**5 + 1], [0.05, 0.5, 0.95], axis=0)
         if given is not None or ((low <= 0) & (high >= 0)).all():
             return given
@@ -102,7 +103,7 @@ class Inspection:
         """Whether the data support one."""
         try:
             with warnings.catch_warnings(action="ignore", category=KoetcWarning):
-                problem = Problem.of(self.data, observer="auto", operating_point=self.point)
+                problem = Problem.of(self.data, Options(observer="auto", operating_point=self.point))
         except (DataError, InfeasibleError) as error:
             self.notes.append(f"An observer would suit these data, but none was found. {error}")
             return False

@@ -1,82 +1,59 @@
 """What `train`, `design` and `simulate` leave behind: metrics, figures, a report and a summary."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from koetc_learn._support.files import write_json
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.errors import KoetcError
-from koetc_learn.evaluation import figures, plots
-from koetc_learn.evaluation.baselines import linear_baseline
+from koetc_learn.evaluation import figures, operation_plots, plots
 from koetc_learn.evaluation.claims import claims, optimism
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.phase_portrait import plot_phase
 from koetc_learn.evaluation.region import Region, region
 from koetc_learn.evaluation.report import Section, Verdict, write_report
-from koetc_learn.evaluation.run import Metrics
 from koetc_learn.evaluation.tables import Rows, as_text
-from koetc_learn.studies import rivals
+from koetc_learn.studies.measures import LEEWAY, SETTLING, STEADY, Figures
 from koetc_learn.studies.protocol import Protocol
+from koetc_learn.studies.rivals import EVERY_STEP, OWN_CURVE, Comparison
 from koetc_learn.studies.tradeoff_plot import plot_tradeoff
+
+CURVES = (
+    "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
+)
 
 
 class Judgement:
-    """A controller's runs, beside the baselines' when the `problem` that they need is given."""
+    """A controller's runs, beside its rivals' when the `problem` that they need is given."""
 
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
         self.controller, self.protocol, self.problem = controller, protocol, problem
-        self.run = protocol.run(controller)
-        self.noisy, self.claims = protocol.noisy(controller), claims(controller, self.run)
-        self.metrics = self._measured()
-        self.baseline: Metrics | None = None
-        self.rivals: dict[str, tuple[float | None, Metrics]] = {}
-        self.rival_curves: rivals.Curves = {}
+        self.run, self.metrics, _ = outcome = protocol.outcomes(controller)[0]
+        self.measure, self.claims = protocol.measure(controller), claims(controller, self.run)
+        self.comparison: Comparison | None = None
         if problem is not None:
             with suppress(KoetcError):  # a lift can be feasible where the linear model is not
-                self._add_rivals(problem)
-
-    def _measured(self) -> Metrics:
-        return self.protocol.metrics(self.controller)
-
-    def _add_rivals(self, problem: Problem) -> None:
-        # A log's columns come in any units, where an unscaled trigger would be a straw man.
-        linear = linear_baseline(problem, scale=self.protocol.plant is None)
-        linear = replace(linear, surrogate=self.controller.surrogate)
-        self.baseline = self.protocol.metrics(linear)
-        self.rivals["baseline (linear, static, zoh)"] = linear.gamma_star, self.baseline
-        self.rivals["linear, every step"] = None, self.protocol.metrics(linear, linear.policy.periodic(1))
-        self.rival_curves = rivals.rival_curves(self.controller, linear, problem, self.protocol)
-        for name, points in self.rival_curves.items():
-            if point := rivals.matched(points, self.baseline, self.noisy):
-                self.rivals[f"{name} ({point.setting:.2g})"] = (
-                    None,
-                    self.protocol.metrics(point.controller, point.policy),
-                )
+                self.comparison = Comparison(outcome, problem, protocol, self.measure.curve_starts)
+        self.baseline = self.comparison.baseline if self.comparison else None
+        self.rivals = {name: row.figures for name, row in self.comparison.rows.items()} if self.comparison else {}
 
     def table(self) -> Rows:
-        rows = {"this controller": (self.controller.gamma_star, self.metrics)} | self.rivals
-        measure = ["steady rate", "steady error"] if self.noisy else ["messages", "bytes", "settling", "settled"]
-
-        def cells(m: Metrics) -> list[str]:
-            if self.noisy:
-                return [f"{m.steady_rate:.1%}", f"{m.steady_error:.3g}"]
-            return [f"{m.messages:.1f}", f"{m.bytes:.0f}", f"{m.settling:.1f}", f"{m.settled}/{m.runs}"]
-
-        return [["", "γ*", *measure, "cost", "sent", "converged"]] + [
-            [
-                name,
-                f"{gamma:.4f}" if gamma else "",
-                *cells(m),
-                f"{m.cost:.4g}",
-                f"{m.sent:.1%}",
-                f"{m.converged}/{m.runs}",
-            ]
-            for name, (gamma, m) in rows.items()
+        """Only this controller and the baseline's trigger have a γ*."""
+        rows, columns = {"this controller": self.metrics} | self.rivals, self.measure.columns
+        gammas = {"this controller": self.controller.gamma_star}
+        if self.comparison is not None:
+            gammas |= {name: self.comparison.linear.gamma_star for name in list(self.rivals)[:1] if name != EVERY_STEP}
+        return [["", "γ*", *columns]] + [
+            [name, f"{gammas[name]:.4f}" if name in gammas else "", *(cell(one) for cell in columns.values())]
+            for name, one in rows.items()
         ]
 
     @cached_property
@@ -102,17 +79,15 @@ class Judgement:
             for found in self.regions
         ]
 
-    def _must_settle(self) -> bool:
-        """A deadband is the user's choice not to."""
-        return not (self.noisy or self.controller.deadband or self.metrics.converged < self.metrics.runs)
-
     def verdict(self) -> Verdict:
         ours, base, where = self.metrics, self.baseline, self.protocol.where
-        reached, aim = ("settled", "settle") if self._must_settle() else ("converged", "converge")
+        # A deadband is the user's choice not to settle.
+        must_settle = self.measure is SETTLING and not self.controller.deadband and ours.converged == ours.runs
+        reached, aim = ("settled", "settle") if must_settle else ("converged", "converge")
         if lost := ours.runs - getattr(ours, reached):
             text = f"On {where}, {lost} of {ours.runs} runs did not {aim}"
             text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-            text += "" if base is None else f", against {base.runs - getattr(base, reached)} under the linear baseline"
+            text += "" if base is None else f", against {base.runs - getattr(base, reached)} under the baseline"
             return Verdict("bad", f"{text}. They count as sending on every step.")
         if (ends := endings_of(self.run)).growing.any() or ends.offset.any():
             text = f"On {where}, all runs came near, but {ends.growing.sum()} of {ours.runs} were growing at the end"
@@ -132,30 +107,27 @@ class Judgement:
 
     def _comparison(self) -> tuple[str, bool]:
         """In words that continue the verdict, and whether it is in this controller's favour."""
-        ours, base, resting = self.metrics, self.baseline, self.noisy or self.metrics.settled < self.metrics.runs
-        if resting:
-            text = f"converged, and at rest it sends on {ours.steady_rate:.1%} of steps"
-            names = {"rate": "steady_rate", "error at rest": "steady_error", "cost": "cost"}
-        else:
-            text = f"converged, with {ours.messages:.1f} messages in the {ours.settling:.0f} steps until within 1 %"
-            names = {"messages": "messages", "settling time": "settling", "cost": "cost"}
-        if base is None or not all(getattr(base, name) > 0 for name in names.values()):
+        ours, base, comparison = self.metrics, self.baseline, self.comparison
+        measure = self.measure if getattr(ours, self.measure.saved) == ours.runs else STEADY
+        text = f"converged, {measure.result(ours)}"
+        if comparison is None or not all(getattr(base, name) > 0 for name in measure.labels):
             return text, True
-        spent, pace, cost = ratios = [getattr(ours, name) / getattr(base, name) for name in names.values()]
-        text += ". Against the linear baseline: " + ", ".join(map("{} {:.2f}×".format, names, ratios))
-        beaten = [
-            name for name, (_, other) in self.rivals.items()
-            if rivals.spent(other, resting) < rivals.spent(ours, resting) and other.cost < ours.cost
-        ]  # fmt: skip
+        ratios = {name: getattr(ours, name) / getattr(base, name) for name in measure.labels}
+        text += f". Against {comparison.against}: "
+        text += ", ".join(f"{label} {ratios[name]:.2f}×" for name, label in measure.labels.items())
+
+        def beats(other: Figures, us: Figures) -> bool:
+            return all(getattr(other, name) < getattr(us, name) for name in (measure.spent, measure.price))
+
+        beaten = [name for name, other in self.rivals.items() if beats(other, ours)]
         # A setting that only hindsight on these runs would pick is named, but does not lower the verdict.
-        named = beaten + [
-            f"{name} ({point.setting:.2g})"
-            for name, points in self.rival_curves.items()
-            for point in rivals.frontier(points, base, resting)
-            if rivals.spent(point.metrics, resting) < rivals.spent(ours, resting) and point.metrics.cost < ours.cost
+        points = [
+            point for name, points in comparison.frontiers(measure).items() if name != OWN_CURVE for point in points
         ]
-        text += f"; {named[0]} sends less at less cost" if named else ""
-        return text, spent <= 1 and cost <= 1 and pace <= rivals.LEEWAY and not beaten
+        named = beaten + [point.label for point in points if beats(point.figures, comparison.ours)]
+        text += f"; {named[0]} sends less at less {measure.labels[measure.price]}" if named else ""
+        keeps_up = measure.matches_ours or (ratios[measure.price] <= 1 and ratios[measure.pace] <= LEEWAY)
+        return text, ratios[measure.spent] <= 1 and keeps_up and not beaten
 
     def summary(self) -> str:
         lines = [self.verdict().text, "", as_text(self.table()), "", *(f"  {claim}" for claim in self.claims)]
@@ -165,15 +137,24 @@ class Judgement:
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
 
     def record(self) -> dict[str, Any]:
-        controller = self.controller
+        controller, comparison, relative = self.controller, self.comparison, {}
+        curves = comparison.curves if comparison else {}
+        if comparison is not None:
+            relative = {
+                "error": np.divide(self.metrics.rms_error, comparison.baseline.rms_error or np.nan),
+                "curves": {name: comparison.relative(point.figures for point in one) for name, one in curves.items()},
+            }
         return {
             "evaluated_on": "surrogate" if self.protocol.plant is None else "plant",
             "trained_on": controller.info.get("trained_on", "data"),
             **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
             **asdict(self.metrics),
             "baseline": None if self.baseline is None else asdict(self.baseline),
-            "compared_with": {name: asdict(metrics) for name, (_, metrics) in self.rivals.items()},
-            "rival_curves": rivals.as_record(self.rival_curves),
+            "compared_with": {name: asdict(one) for name, one in self.rivals.items()},
+            "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
+            "observer": controller.info.get("observer"),
+            "track": controller.track,
+            **relative,
             "claims": {
                 name: {"holds": claim.holds, "detail": claim.detail} for name, claim in self.claims._asdict().items()
             },
@@ -194,10 +175,10 @@ class Judgement:
         """Write the files, and return the summary for the terminal."""
         controller = self.controller
         write_json(out / "metrics.json", self.record())
-        sections = [Section("Against the baselines" if self.rivals else "Result", self._about(), self.table())]
+        about = f"Means over {self.metrics.runs} runs on {self.protocol.where}. {self.measure.about}"
+        sections = [Section("Against the baselines" if self.rivals else "Result", about, self.table())]
         if self.rivals and controller.info.get("training", {}).get("history"):
-            figures.save(plots.plot_training(controller), out / "training.png")
-            sections.append(Section("Training", image=out / "training.png"))
+            sections.append(_drawn("Training", "", plots.plot_training(controller), out / "training.png"))
         sections += self._loop_sections(out)
         sections.append(
             Section(
@@ -214,25 +195,32 @@ class Judgement:
             else f"{self.summary()}\n\nFiles in {out}"
         )
 
-    def _about(self) -> str:
-        return (
-            f"Means over {self.metrics.runs} starts on {self.protocol.where}. {rivals.MEASURE[self.noisy]} Cost is the "
-            "sum of x'Qx + u'Ru, and 'sent' the share of steps in one horizon. "
-        ) + rivals.MATCHED * bool(self.rival_curves)
-
-    def _loop_sections(self, out: Path) -> list[Section]:
+    def _loop_sections(self, out: Path) -> Iterator[Section]:
+        controller, comparison, coords = self.controller, self.comparison, self.controller.coords
+        if comparison is not None:
+            figure, price = plot_tradeoff(comparison, self.run.on_surrogate), self.measure.labels[self.measure.price]
+            about = f"{CURVES} These are {comparison.base.runs} of the runs."
+            yield _drawn(f"Messages against {price}", about, figure, out / "tradeoff.png")
+        if controller.observer is not None:
+            rows = comparison.rows if comparison else {}
+            runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
+            events = ["push", "set-point step", "load"] if controller.track else ["push"]
+            yield _drawn("Responses", "", operation_plots.plot_responses(runs, events), out / "responses.png")
+        found = self.problem and self.problem.estimation
+        if found and (check := found.models.checked(found.choice.model, coords)):
+            figure = operation_plots.plot_forecast(check.forecast, coords)
+            yield _drawn("Measured against predicted", check.describe(), figure, out / "prediction.png")
         self.run.plot(out / "closed_loop.png")
-        sections, coords = [Section("Closed loop", image=out / "closed_loop.png")], self.controller.coords
-        if self.baseline is not None and self.rival_curves:
-            figure = plot_tradeoff(self.metrics, self.baseline, self.rival_curves, self.noisy, self.run.on_surrogate)
-            figures.save(figure, out / "tradeoff.png")
-            sections.insert(0, Section("Messages against cost", rivals.CURVES, image=out / "tradeoff.png"))
+        yield Section("Closed loop", image=out / "closed_loop.png")
         if self.regions:
-            rows = [[line, found.detail] for line, found in zip(self._region_lines(), self.regions, strict=True)]
-            sections.append(Section("Region of attraction", table=[["size", "what that means"], *rows]))
-        if coords.n == 2 or (self.regions and coords.n > 2):
+            table = [[line, one.detail] for line, one in zip(self._region_lines(), self.regions, strict=True)]
+            yield Section("Region of attraction", table=[["size", "what that means"], *table])
+        if controller.observer is None and (coords.n == 2 or (self.regions and coords.n > 2)):
             logged = None if self.problem is None else self.problem.samples.now[:, : coords.n] + coords.state
-            figures.save(plot_phase(self.run, self.regions, logged), out / "phase.png")
             note = "With delays, V is drawn for a plant that has rested at each point." if coords.delays else ""
-            sections.append(Section("Phase portrait", note, image=out / "phase.png"))
-        return sections
+            yield _drawn("Phase portrait", note, plot_phase(self.run, self.regions, logged), out / "phase.png")
+
+
+def _drawn(title: str, text: str, figure: Any, path: Path) -> Section:
+    figures.save(figure, path)
+    return Section(title, text, image=path)

@@ -1,7 +1,8 @@
 """How a controller is judged: on which plant, from which starts, against what."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,21 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
 from koetc_learn.errors import ArgumentError
-from koetc_learn.evaluation.run import Metrics, Run
-from koetc_learn.evaluation.simulator import run_policy
+from koetc_learn.evaluation.run import Run
+from koetc_learn.evaluation.simulator import part_of, run_policies
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
+from koetc_learn.studies.measures import OPERATION, SETTLING, STEADY, Figures, Measure
 
-SETTLING_HORIZONS = 4
-_OVER_THE_HORIZON = ("sent", "sent_raw", "cost", "converged", "diverged")
+
+class Outcome(NamedTuple):
+    run: Run  # of one horizon
+    figures: Figures
+    longer: Run  # the same runs, continued
+
+    def first(self, runs: int) -> Figures:
+        return Figures.of(part_of(self.run, runs), part_of(self.longer, runs))
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,6 @@ class Protocol:
     x0: Any = None
     drop_rate: float = 0.0
     seed: int = 0
-    length: int = 1  # of a run, in horizons
 
     def __post_init__(self) -> None:
         checks.number("noise", self.noise)
@@ -82,7 +89,22 @@ class Protocol:
             low, high = controller.coords.state + np.outer([-1, 1], controller.info["observer"]["events"]["push"])
         return np.random.default_rng(self.seed).uniform(low, high, (self.starts, len(low)))
 
-    def run(self, controller: Controller, policy: Policy | None = None, until: float = 0.0) -> Run:
+    def measure(self, controller: Controller) -> Measure:
+        """With an observer a loop is judged in operation. Noise keeps any other from settling."""
+        if controller.observer is not None:
+            return OPERATION
+        on_a_noisy_log = controller.noise.any() if self.plant is None else isinstance(self.plant, Rig)
+        return STEADY if self.noise or self.disturbance or on_a_noisy_log else SETTLING
+
+    def outcomes(self, controller: Controller, policies: Sequence[Policy] = ()) -> list[Outcome]:
+        """Of the controller's own policy, or of others on its lift and observer."""
+        horizons, found = self.measure(controller).horizons, []
+        for longer in self._runs(controller, policies or [controller.policy], horizons):
+            usual = longer if horizons == 1 else part_of(longer, steps=longer.sent.shape[1] // horizons)
+            found.append(Outcome(usual, Figures.of(usual, longer), longer))
+        return found
+
+    def _runs(self, controller: Controller, policies: Sequence[Policy], horizons: int) -> list[Run]:
         """With tracking, a run has three equal phases: the start, a set-point step, and a load on top."""
         if self.plant is None:
             box, steps = (
@@ -113,24 +135,7 @@ class Protocol:
                     "setpoint": home + (phase > 0) * record["events"]["step"],
                     "load": (phase > 1) * record["events"]["load"],
                 }
-        return run_policy(
-            self.plant, controller, policy or controller.policy, self.starts_for(controller),
-            self.length * (self.steps or steps),
-            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, until=until,
-            **events,
+        return run_policies(
+            self.plant, controller, policies, self.starts_for(controller), horizons * (self.steps or steps),
+            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
         )  # fmt: skip
-
-    def noisy(self, controller: Controller) -> bool:
-        """Whether something keeps the runs from settling, so that the steady rate and error are the measure."""
-        on_a_noisy_log = controller.noise.any() if self.plant is None else isinstance(self.plant, Rig)
-        return bool(self.noise or self.disturbance or on_a_noisy_log)
-
-    def settling(self, controller: Controller, policy: Policy | None = None, until: float = 0.0) -> Metrics:
-        """Over runs that are long enough for a slow loop to settle. They end once all are within `until`."""
-        exact = not (self.noisy(controller) or self.drop_rate or controller.observer)
-        return replace(self, length=SETTLING_HORIZONS).run(controller, policy, until * exact).metrics()
-
-    def metrics(self, controller: Controller, policy: Policy | None = None) -> Metrics:
-        """The shares, cost and convergence of the usual runs, with the settling and steady figures of longer ones."""
-        usual, longer = self.run(controller, policy).metrics(), self.settling(controller, policy)
-        return replace(longer, **{name: getattr(usual, name) for name in _OVER_THE_HORIZON})

@@ -1,8 +1,10 @@
-"""Simpler ways to save messages, each over the whole range of its one setting."""
+"""A controller beside its baseline, and beside simpler ways to save messages over the whole range of their setting."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,115 +14,166 @@ from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError
 from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
-from koetc_learn.evaluation.run import Metrics
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.studies.measures import OPERATION, Figures, Measure
+from koetc_learn.studies.protocol import Outcome, Protocol
 
-PERIODS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 50, 75)
+PERIODS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 50, 75, 120, 200)
 # Of the usual size of the inputs, or of z. Below this range they send on every step, and above it few runs settle.
 THRESHOLDS = np.geomspace(3e-4, 0.3, 13)
-SAME_LIFT, PERIODIC, ON_DELTA, DEADBAND = (
-    "periodic, same lift",
-    "periodic, linear",
-    "send-on-delta",
-    "baseline + deadband",
-)
-HOPELESS = 5.0  # times the cost at its first setting, at which a curve ends
-AT_REST = 1e-6  # of the start. Without noise, nothing after that changes the messages to settle, or the cost
-LEEWAY = 1.15  # over the baseline's settling time and cost, within which a saving counts
+DELTAS, DEADBAND_FACTORS = np.geomspace(0.003, 3, 25), np.geomspace(1 / 8, 8, 13)  # the same in operation
+SAME_LIFT, PERIODIC, ON_DELTA = "periodic, same lift", "periodic, linear", "send-on-delta"
+DEADBAND, EVERY_STEP, OWN_CURVE = "baseline + deadband", "linear, every step", "this controller, other deadbands"
+HOPELESS = 5.0  # times the price at its first setting, at which a curve ends
+BATCH = 1200  # runs that are simulated together. More would gain little, and mostly lie beyond a curve's end
 
-MEASURE = {
-    False: "Messages, their bytes if compact, and settling (in steps) count until the state stays within 1 % of its "
-    "starting norm, in runs of four horizons.",
-    True: "Noise keeps a loop from settling, so the measure is the steady rate of messages and the rms error that goes "
-    "with it, over the second half of runs of four horizons.",
-}
-MATCHED = (
-    "Each rival has the period or threshold, in brackets, with the fewest messages that loses no run and stays within "
-    f"{LEEWAY} times the baseline's cost and its settling time or error. One that has none is left out."
-)
-CURVES = (
-    "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
-)
+
+class Rival(NamedTuple):
+    name: str
+    controller: Controller  # whose lift and observer it runs on
+    settings: Iterable[float]
+    policy_for: Callable[[Any], Policy]
+    label: str = "{name} ({setting:.2g})"
+
+    def policies(self) -> Iterator[tuple[float, Policy]]:
+        with suppress(InfeasibleError):
+            yield from ((setting, self.policy_for(setting)) for setting in self.settings)
 
 
 class Point(NamedTuple):
     setting: float  # the period, or the threshold as a share of the usual size
-    metrics: Metrics
-    controller: Controller
-    policy: Policy
+    figures: Figures
+    rival: Any = None
+    policy: Any = None
+
+    @property
+    def label(self) -> str:
+        return self.rival.label.format(name=self.rival.name, setting=self.setting, s="s" * (self.setting > 1))
+
+    def record(self) -> dict[str, Any]:
+        return {"setting": self.setting, **asdict(self.figures)}
 
 
-Curves = dict[str, list[Point]]
+class Comparison:
+    """`rows` has the baseline, and then each rival at its best setting, on all starts.
+
+    The curves have the first `curve_starts`, and so have `ours` and `base`. With 0 there are none.
+    """
+
+    def __init__(self, outcome: Outcome, problem: Problem, protocol: Protocol, curve_starts: int) -> None:
+        controller = outcome.run.controller
+        self.measure = measure = protocol.measure(controller)
+        field = _in_operation if measure is OPERATION else _in_recovery
+        self.against, self.linear, yardsticks, rivals = field(controller, problem, protocol)
+        self.rows = {name: protocol.outcomes(self.linear, [policy])[0] for name, policy in yardsticks.items()}
+        self.ours, self.base = outcome.figures, next(iter(self.rows.values())).figures
+        self.baseline, few = self.base, protocol
+        if 0 < curve_starts < outcome.figures.runs:
+            few = replace(protocol, x0=protocol.starts_for(controller)[:curve_starts])
+            self.ours, self.base = (one.first(curve_starts) for one in (outcome, next(iter(self.rows.values()))))
+
+        self.curves: dict[str, list[Point]] = {}
+        for rival in rivals if curve_starts else []:
+            self.curves.setdefault(rival.name, []).extend(_curve(rival, few, measure))
+        self.matched: dict[str, Point] = {}
+        whole, part = (outcome.figures, self.ours) if measure.matches_ours else (self.baseline, self.base)
+        for name in [name for name in self.curves if name != OWN_CURVE]:
+            for point in matching(self.curves[name], self.base, part, measure):
+                (row,) = protocol.outcomes(point.rival.controller, [point.policy])
+                # A setting that only suits the curve's few starts gives way to the next.
+                if matching([point := point._replace(figures=row.figures)], self.baseline, whole, measure):
+                    self.matched[name], self.rows[point.label] = point, row
+                    break
+
+    def frontiers(self, measure: Measure | None = None) -> dict[str, list[Point]]:
+        return {name: frontier(points, self.base, measure or self.measure) for name, points in self.curves.items()}
+
+    def relative(self, figures: Iterable[Figures]) -> np.ndarray:
+        """Rows of what is spent and of the price, over the baseline's."""
+        rows = [[getattr(one, self.measure.spent), getattr(one, self.measure.price)] for one in (self.base, *figures)]
+        with np.errstate(all="ignore"):
+            return np.array(rows)[1:] / np.array(rows[0])
 
 
-def rival_curves(controller: Controller, baseline: Controller, problem: Problem, protocol: Protocol) -> Curves:
-    """The periodic rivals have the controller's hold. A curve ends at the latest where it loses half of the runs."""
-    linear = replace(linear_baseline(problem, protocol.plant is None, problem.hold), surrogate=controller.surrogate)
-    size = float(np.linalg.norm(rms(baseline.lift_windows(problem.samples.now))))
-    noisy = protocol.noisy(controller)
+Field = tuple[str, Controller, dict[str, Policy], list[Rival]]
 
-    def curve(runs: Controller, settings: Iterable[float], policy_for: Callable[..., Policy]) -> list[Point]:
-        points = []
-        for setting in settings:
-            try:
-                policy = policy_for(setting)
-            except InfeasibleError:
-                break
-            # Under noise the cost keeps growing, so it must be that of one horizon, as the baseline's is.
-            metrics = protocol.metrics(runs, policy) if noisy else protocol.settling(runs, policy, AT_REST)
-            points.append(Point(float(setting), metrics, runs, policy))
-            hopeless = metrics.cost > HOPELESS * points[0].metrics.cost
-            if hopeless or 2 * saved(metrics, noisy) < metrics.runs:
-                break
-        return points
 
-    # The controller's own gain may suit a period better than one that is designed for it, so both compete.
-    same_lift = curve(controller, PERIODS, controller.policy.periodic)
-    if controller.hold_rule.constant_input:
-        same_lift += curve(controller, PERIODS, lambda period: periodic_policy(controller, period, problem.Q))
-    return {
-        SAME_LIFT: same_lift,
-        PERIODIC: curve(linear, PERIODS, lambda period: periodic_policy(linear, period, problem.Q)),
-        ON_DELTA: curve(
-            baseline, THRESHOLDS, lambda share: send_on_delta(baseline, share, problem.statistics.input_scale)
+def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
+    """The periodic rivals have the controller's hold."""
+    # A log's columns come in any units, where an unscaled trigger would be a straw man.
+    baseline, linear = (
+        replace(linear_baseline(problem, protocol.plant is None, hold), surrogate=controller.surrogate)
+        for hold in (None, problem.hold)
+    )
+    size, spread = (
+        float(np.linalg.norm(rms(baseline.lift_windows(problem.samples.now)))),
+        problem.statistics.input_scale,
+    )
+    rivals = [
+        Rival(SAME_LIFT, controller, PERIODS, controller.policy.periodic),
+        Rival(PERIODIC, linear, PERIODS, lambda period: periodic_policy(linear, period, problem.Q)),
+        Rival(ON_DELTA, baseline, THRESHOLDS, lambda share: send_on_delta(baseline, share, spread)),
+        Rival(DEADBAND, baseline, THRESHOLDS, lambda share: replace(baseline.policy, deadband=share * size)),
+    ]
+    if controller.hold_rule.constant_input:  # its own gain may suit a period better than a redesigned one: both compete
+        rivals.append(
+            Rival(SAME_LIFT, controller, PERIODS, lambda period: periodic_policy(controller, period, problem.Q))
+        )
+    yardsticks = {"baseline (linear, static, zoh)": baseline.policy, EVERY_STEP: baseline.policy.periodic(1)}
+    return "the linear baseline", baseline, yardsticks, rivals
+
+
+def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
+    """The baseline keeps the observer that was designed for sending on every step. The rivals get the controller's."""
+    baseline = replace(
+        linear_baseline(problem, True, problem.hold), surrogate=controller.surrogate, info=controller.info
+    )
+    linear, spread, own = replace(baseline, observer=controller.observer), problem.sensing.spread[1], controller.policy
+    rivals = [
+        Rival(OWN_CURVE, controller, DEADBAND_FACTORS, lambda factor: replace(own, deadband=factor * own.deadband)),
+        Rival(
+            "periodic",
+            linear,
+            PERIODS,
+            lambda period: periodic_policy(linear, period, problem.Q),
+            "every {setting:g} step{s}",
         ),
-        DEADBAND: curve(baseline, THRESHOLDS, lambda share: replace(baseline.policy, deadband=share * size)),
-    }
+        Rival(ON_DELTA, linear, DELTAS, lambda delta: send_on_delta(linear, delta, spread), "{name}"),
+    ]
+    return "sending on every step", baseline, {EVERY_STEP: baseline.policy.periodic(1)}, rivals
 
 
-def as_record(curves: Curves) -> dict[str, list[dict[str, float]]]:
-    return {
-        name: [{"setting": point.setting, **asdict(point.metrics)} for point in points]
-        for name, points in curves.items()
-    }
+def _curve(rival: Rival, protocol: Protocol, measure: Measure) -> list[Point]:
+    """It ends at the latest where it loses half of the runs."""
+    points: list[Point] = []
+    policies, together = rival.policies(), max(BATCH // len(protocol.starts_for(rival.controller)), 1)
+    while batch := dict(islice(policies, together)):
+        outcomes = protocol.outcomes(rival.controller, list(batch.values()))
+        for (setting, policy), (_, figures, _) in zip(batch.items(), outcomes, strict=True):
+            points.append(Point(float(setting), figures, rival, policy))
+            hopeless = getattr(figures, measure.price) > HOPELESS * getattr(points[0].figures, measure.price)
+            if hopeless or 2 * getattr(figures, measure.saved) < figures.runs:
+                return points
+    return points
 
 
-def saved(metrics: Metrics, noisy: bool) -> int:
-    """Under noise no run settles to 1 %, so there it is enough to converge."""
-    return metrics.converged if noisy else metrics.settled
-
-
-def spent(metrics: Metrics, noisy: bool) -> float:
-    return metrics.steady_rate if noisy else metrics.messages
-
-
-def frontier(points: list[Point], baseline: Metrics, noisy: bool) -> list[Point]:
-    """The points that lose no more runs than the baseline, and that no other beats in both messages and cost."""
+def frontier(points: list[Point], baseline: Figures, measure: Measure) -> list[Point]:
+    """The points that lose no more runs than the baseline, and that no other beats in both messages and price."""
     kept: list[Point] = []
-    for point in sorted(points, key=lambda point: (spent(point.metrics, noisy), point.metrics.cost)):
-        cheaper = not kept or point.metrics.cost < kept[-1].metrics.cost
-        if cheaper and saved(point.metrics, noisy) >= saved(baseline, noisy) and np.isfinite(point.metrics.cost):
-            kept.append(point)
+    least = np.inf
+    for point in sorted(
+        points, key=lambda point: [getattr(point.figures, name) for name in (measure.spent, measure.price)]
+    ):
+        price, saved = getattr(point.figures, measure.price), getattr(point.figures, measure.saved)
+        if price < least and saved >= getattr(baseline, measure.saved):
+            kept, least = [*kept, point], price
     return kept
 
 
-def matched(points: list[Point], baseline: Metrics, noisy: bool) -> Point | None:
-    """The fewest messages within `LEEWAY` of the baseline's cost, and of its settling time or its error at rest."""
+def matching(points: list[Point], baseline: Figures, reference: Figures, measure: Measure) -> list[Point]:
+    """Those at about the pace and the price of `reference`, with the fewest messages first."""
 
-    def pace(metrics: Metrics) -> float:
-        return metrics.steady_error if noisy else metrics.settling
+    def keeps_up(point: Point) -> bool:
+        names = measure.pace, measure.price
+        return all(getattr(point.figures, name) <= measure.leeway * getattr(reference, name) for name in names)
 
-    allowed = [point for point in points if pace(point.metrics) <= LEEWAY * pace(baseline)]
-    return next(
-        (point for point in frontier(allowed, baseline, noisy) if point.metrics.cost <= LEEWAY * baseline.cost), None
-    )
+    return frontier(list(filter(keeps_up, points)), baseline, measure)

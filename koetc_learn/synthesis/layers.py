@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,16 @@ BACKENDS = ("auto", "cvxpylayers", "torch")
 SMALL_LIFT = 4  # the largest p for which `auto` solves the LMIs themselves
 
 
+@cache
+def _lmi_module() -> Any:
+    """Or the error. cvxpy takes a second to import, and Python would try a failed import again at every call."""
+    try:
+        from koetc_learn.synthesis import lmi
+    except ImportError as error:
+        return error
+    return lmi
+
+
 class _Layer(nn.Module):
     def __init__(self, alpha: float, backend: str = "auto") -> None:
         super().__init__()
@@ -34,16 +45,13 @@ class _Layer(nn.Module):
         first = matrices[0]
         small = first.shape[-1] <= SMALL_LIFT and first.device.type == "cpu"
         if self.backend == "cvxpylayers" or (self.backend == "auto" and small):
-            try:
-                from koetc_learn.synthesis import lmi  # cvxpy takes a second to import
-            except ImportError as error:
+            if isinstance(lmi := _lmi_module(), ImportError):
                 if self.backend == "auto":
                     return None
                 raise MissingExtraError(
-                    f"The cvxpylayers backend cannot be imported ({error}). Use backend='torch', which gives the same "
+                    f"The cvxpylayers backend cannot be imported ({lmi}). Use backend='torch', which gives the same "
                     "numbers, or run pip install '.[lmi]' in your clone; on Windows that needs a C++ compiler."
-                ) from None
-
+                )
             try:
                 return getattr(lmi, name)(*matrices)
             except SolverError:

@@ -16,16 +16,16 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.errors import StorageError
 from koetc_learn.training.checkpoints import save_checkpoint
 from koetc_learn.training.fitting import fit
-from koetc_learn.training.module import TrainingModule
+from koetc_learn.training.stages import TrainingModule
 
-FLUSH_EVERY = 50  # steps
 REDRAW_SECONDS = {True: 0.1, False: 5}  # on a terminal, and into a file, where each redraw is a line
 
 
 class ProgressBar:
-    """One bar over the gradient steps and the refinement. Messages, settling and cost are ratios to the baseline."""
+    """One bar over the gradient steps and the refinement. Its figures are ratios to the baseline."""
 
-    def __init__(self, total: int, shown: bool) -> None:
+    def __init__(self, total: int, names: Sequence[str], shown: bool) -> None:
+        self._names = names
         self._bar = tqdm(
             total=total, desc="Training", disable=not shown, mininterval=REDRAW_SECONDS[sys.stderr.isatty()],
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=1,
@@ -33,13 +33,13 @@ class ProgressBar:
 
     def show(self, result: dict[str, float], done: int | None = None) -> None:
         """Move to `done`, or on by one."""
-        text = f"γ* {result['gamma_star']:.3f}, "
-        if "error" in result:
-            text += f"sent {result['sent']:.1%}, error {result['error']:.2f} of sending on every step"
-        else:
-            text += f"messages {result['messages']:.2f}, settling {result['settling']:.2f}, cost {result['cost']:.2f}"
+        text = ", ".join([f"γ* {result['gamma_star']:.3f}", *(f"{name} {result[name]:.3f}" for name in self._names)])
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(1 if done is None else done - self._bar.n)
+
+    def skip_to(self, done: int) -> None:
+        """A stage may stop early."""
+        self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
         self._bar.close()
@@ -53,16 +53,19 @@ def run(
     callbacks: Sequence[Callback] = (),
 ) -> Controller:
     """Fit the remaining steps and hand over the controller. With `out`, keep a checkpoint and the result there."""
-    bar = ProgressBar(max(module.schedule.steps, module.progress["step"]) + module.generations, progress)
+    steps = max(module.schedule.steps, module.progress["step"])
+    bar = ProgressBar(steps + module.generations, module.validation.task.shown, progress)
     module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
     troubles: list[str] = []  # raised afterwards, since Lightning's own warnings are silenced meanwhile
     try:
         if out is not None:
             troubles += _keep_checkpoint(module, out)  # a bad folder should fail now, not later
             module.after_validation.append(lambda: troubles.extend(_keep_checkpoint(module, out)))
-        if module.progress["step"] < module.schedule.steps:
+        if not module.finished:
             fit(module, out, list(loggers), list(callbacks))
+        bar.skip_to(steps)
         controller = module.controller(report=bar.show)
+        bar.skip_to(steps + module.generations)
     except KeyboardInterrupt as interrupt:
         best = interrupt.controller = module.controller(refine=False)  # type: ignore[attr-defined]
         if out is not None:
@@ -102,7 +105,7 @@ def make_loggers(out: Path | None, tensorboard: bool, given: Any = None) -> list
         return []
     loggers = _listed("logger", None if given is True else given, Logger, 'CSVLogger("logs")')
     if out is not None:
-        loggers.append(CSVLogger(out, name="logs", flush_logs_every_n_steps=FLUSH_EVERY))
+        loggers.append(CSVLogger(out, name="logs"))
     if out is not None and tensorboard:
         checks.optional_module("tensorboard", "tensorboard")
         loggers.append(TensorBoardLogger(out, name="tensorboard", default_hp_metric=False))

@@ -9,6 +9,10 @@ from koetc_learn.dictionaries.base import Map
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training.learner import Design
 from koetc_learn.training.objective import Objective
+from koetc_learn.training.rollout import Scenario, roll_out
+from koetc_learn.training.task import Task
+
+EXTRA_STEPS = 24
 
 
 class Rollouts(NamedTuple):
@@ -30,9 +34,14 @@ class DesignView(NamedTuple):
     rollout: Rollouts
 
 
-def extra_terms(objective: Objective, design: Design, rollouts: Rollouts) -> dict[str, Tensor]:
-    policy, terms = design.policy, {}
-    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.lift, rollouts)
+def extra_terms(objective: Objective, design: Design, task: Task, scenario: Scenario) -> dict[str, Tensor]:
+    """They get runs of their own, which are short and differentiated through."""
+    if not objective.extra:
+        return {}
+    trace = roll_out(task.ensemble, design.loops, scenario._replace(noise=scenario.noise[:, :, : EXTRA_STEPS + 1]))
+    rollouts = Rollouts._make(part.flatten(1, 3) for part in (trace.error[:-1], trace.effort, trace.sent[1:]))
+    policy, terms = design.loops.policy, {}
+    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loops.lift, rollouts)
     for name, function in objective.extra.items():
         term = function(view)
         if not torch.is_tensor(term) or term.numel() != 1:

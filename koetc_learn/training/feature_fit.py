@@ -17,9 +17,7 @@ from koetc_learn.identification.lifted_fit import Batch
 
 HORIZON = 8  # steps: enough for an error in a feature to pass through the others to the state
 RANK_FLOOR = 1e-9  # of each feature's squared size: they may merge on the way
-MOST_MAGNIFIED = 5.0  # the most that a feature's parts may exceed it by, where its effect does not ask for more
 EXACT = 1e-6  # a relative error that nothing is gained by beating
-LARGEST_FEATURE = 0.5  # none may outweigh the state, whose columns have size one
 
 
 class Features(NamedTuple):
@@ -41,10 +39,8 @@ def fit_features(lift: Lift, batch: Batch, anchors: Anchors, iterations: int) ->
         basis = torch.linalg.solve_triangular(root.T, directions.T, upper=True)
         features = fit.features(batch.windows[-2]) * batch.weights * (len(fit.A) / fit.energy).sqrt()
         basis = basis / (torch.linalg.vector_norm(features @ basis, dim=0) + 1e-150)
-        sizes = torch.nn.functional.pad(sizes, (0, len(basis) - len(sizes))).clamp_max(LARGEST_FEATURE)
-        # A small difference of large features would magnify every step of the dictionary's weights.
-        excess = (torch.linalg.vector_norm(features, dim=0) @ basis.abs() / MOST_MAGNIFIED).clamp_min(1)
-    return Features(basis / excess, sizes * excess, squared_error.sqrt().item())
+        sizes = torch.nn.functional.pad(sizes, (0, len(basis) - len(sizes)))
+    return Features(basis, sizes, squared_error.sqrt().item())
 
 
 class _Fit:

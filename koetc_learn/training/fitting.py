@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from koetc_learn._support.warning import errors_only
-from koetc_learn.training.module import TrainingModule
+from koetc_learn.training.stages import TrainingModule
 
 
 def fit(module: TrainingModule, out: Path | None, loggers: list[Logger], callbacks: list[Callback]) -> None:

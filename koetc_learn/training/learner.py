@@ -1,8 +1,8 @@
 """The differentiable path from the dictionary's weights to a lifted model, a gain and a threshold."""
 
 import copy
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import holding_error
 from koetc_learn.control.policy import Policy
-from koetc_learn.data.pairs import Pairs, Samples
+from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary, Map
@@ -21,18 +22,17 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 from koetc_learn.identification import lifted_fit
 from koetc_learn.identification.lifted_fit import Batch
-from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 from koetc_learn.training.feature_fit import fit_features
-from koetc_learn.training.stand_in import StandIn
+from koetc_learn.training.rollout import Loops
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
 # The size of a feature that the prediction does not need. It lets the gain be high near the operating point and soft
-# far from it, if it is large enough to matter. But where the hold runs the model, its error would cause messages.
-SPARE_FEATURE = {False: 0.2, True: 0.005}
-FITTED_RIDGE = 0.03  # of the ridge of a hold that runs the model, which would spoil the digits of a fit to clean data
+# far from it, if it is large enough to matter.
+SPARE_FEATURE = 0.2
+SAMPLES_PER_COLUMN = 20  # of a batch: with fewer, training would fit the batch's own noise
 RANK_FLOOR = 1e-7  # keeps the fit defined while two features pass through each other
 GAIN_WEIGHT = 1e-7  # Q of the gain layer: so small that it only corrects a free gain that misses the rate
 SMALLEST_GAIN = 0.1  # the least unit in which the gain is stored, so that a gain near zero can still move
@@ -40,21 +40,36 @@ FEATURE_MODES = 0.97  # of the rate: the slowest that the features' own modes ma
 PENALTY_SAMPLES = 256  # enough for the gradient of a dictionary's own loss
 SHARED_FLOOR = 0.1  # directions in which the features barely differ are not blown up beyond this
 SMALL_CORRECTION = 0.01  # of the gain: less comes from the gain layer's own tiny Q
-LARGEST_GAMMA = 1e3  # for S, where there is no cap and the gain is near zero
 FIRST_SHAPE = 0.3  # at zero the shape of V would have no gradient
 SHAPED_SHARE = 0.98  # of the largest γ that a shape allows, at which S has no derivative
-LEAST_ROOM = 0.05  # of the metric's bound that a first metric leaves, or its gradient would vanish
 
 
 @dataclass(frozen=True)
 class Design:
     """One state of the learner, as tensors that carry gradients."""
 
-    lift: Map
-    policy: Policy
+    loops: Loops
     gamma_star: Tensor
-    lyapunov: Tensor | None  # S; None with an observer, unless the trigger uses it
+    lyapunov: Tensor  # S
     residual: Tensor  # the lifted model's mean squared error, relative to the lifted state
+    penalty: Tensor  # the dictionary's own loss
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How A and B are fitted in each step."""
+
+    anchors: Anchors  # the linear part that they are tied to; see docs/method.md
+    feature_ridge: float
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What training may change besides the lift and the gain, and how far."""
+
+    gamma_cap: float
+    deadband: bool
+    lyapunov: bool  # whether S is trained, for a region
 
 
 class Learner(nn.Module):
@@ -65,49 +80,39 @@ class Learner(nn.Module):
 
     feature_basis: Tensor
     input_scale: Tensor
-    noise: Tensor
     first_gain: Tensor
     limits: Tensor | None
-    tolerance: Tensor  # with an observer: the deadband, as the largest error that it lets into an input of size one
 
     def __init__(
         self,
         problem: Problem,
         dictionary: Dictionary,
-        samples: Samples,
         linear: Controller,
-        gamma_cap: float,
-        surrogate: Surrogate | None = None,
-        shaped: bool = False,
+        freedom: Freedom,
+        fit: Fit,
+        batch_samples: int,
     ) -> None:
-        """With a `surrogate`, the model is tied to its linearisation at the operating point. `shaped` trains S."""
         super().__init__()
-        self.problem, self.gamma_cap = problem, gamma_cap
-        self.stand_in = None if surrogate is None else StandIn(surrogate, samples, problem.statistics)
-        self.anchors = problem.anchors if self.stand_in is None else self.stand_in.anchors
-        statistics, size = problem.statistics, problem.coords.size
+        self.problem, self.freedom, self.fit = problem, freedom, fit
+        statistics, size, training = problem.statistics, problem.coords.size, problem.pairs.split()[0]
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
-        self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
+        self.lift = Lift.as_given(dictionary, problem.logged.coords, training.sample(batch_samples).now, scaling)
+        # The batch has a bounded size however long the log, and no held-out sample.
+        samples = training.sample(max(batch_samples, SAMPLES_PER_COLUMN * (len(self.lift.mixing) + problem.coords.m)))
         with torch.no_grad():
             states = torch.from_numpy(samples.now @ scaling)
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
         lifted_fit.check_sample_count(len(samples.now), size + count, problem.coords.m)
         _check_observables(np.hstack([states[:, : problem.coords.n].numpy(), features]))
-        self.batch = self._logged_batch = Batch.weighted(samples, statistics)
-        self.closed_loop, self._linear = False, linear  # whether the fit has the linear design's inputs, not the log's
-        if problem.estimation is not None:
-            # Short rollouts cannot see the offset that it leaves, so validation sets it, not the gradient.
-            self.tolerance = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
+        self.batch = self.logged_batch = Batch.weighted(samples, statistics)
         buffers = {
             "input_scale": statistics.input_scale,
-            "noise": statistics.window_noise,
             "first_gain": linear.gain / statistics.input_scale[:, None],
             "limits": linear.policy.limits,
         }
         for name, values in buffers.items():
             self.register_buffer(name, None if values is None else torch.tensor(values), persistent=False)
-
         self.register_buffer("feature_basis", torch.tensor(_decorrelation(features)))
 
         gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
@@ -118,59 +123,54 @@ class Learner(nn.Module):
         self.feature_gain = nn.Parameter(gain.new_zeros(len(gain), count))
         self.gain_layer = GainLayer(problem.alpha, problem.backend, Q=GAIN_WEIGHT)
         self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
-        # The log of a factor on a deadband that follows the noise. It comes last, as released checkpoints lack it.
-        self.widening = nn.ParameterList([nn.Parameter(gain.new_zeros(()))] if problem.widens_deadband else [])
+        # The log of the largest error that the deadband lets into an input of size one.
+        self.deadband, tolerance = linear.deadband, (linear.deadband * self.first_gain.norm()).log()
+        self.log_tolerance = nn.ParameterList([nn.Parameter(tolerance)] if freedom.deadband else [])
         shape = FIRST_SHAPE * torch.eye(size + count, dtype=torch.float64)
-        self.shape = nn.ParameterList([nn.Parameter(shape)] if shaped else [])
+        self.shape = nn.ParameterList([nn.Parameter(shape)] if freedom.lyapunov else [])
 
     def forward(self) -> Design:
         mixing, free_gain = self._matrices()
         lift, p, problem = self.lift.evaluator(mixing), len(mixing), self.problem
         self.batch = self.batch.to(mixing)
-        table = self._table(self._fitted_batch(mixing).rows(lift), p)
+        table = self._table(self.batch.rows(lift), p)
         A, B = self._model(table, lift, mixing, len(table))
         K = self._gain(A, B, free_gain)
         gamma_star = self.threshold_layer(A, B, K)
         error = table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T
         residual = error.square().sum() / table[:, :p].square().sum()
 
-        gamma, S = (problem.usable_share * gamma_star).clamp_max(self.gamma_cap), None
+        cap, share = self._gamma_bounds()
         if len(self.shape):
-            gamma, S = shaped_lyapunov(A, B, K, to_float64(self.shape[0]), problem.alpha, *self._gamma_bounds())
-            S = self._here(S)
-        elif problem.trigger.uses_lyapunov or problem.estimation is None:
-            # The certificate's error is in z, so it does not depend on the units of the inputs.
-            inside = (LYAPUNOV_SHARE * gamma_star).clamp_max(min(self.gamma_cap, LARGEST_GAMMA))
-            S = self._here(lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0])
-        A, B, K, gamma, gamma_star, residual = map(self._here, (A, B, K, gamma, gamma_star, residual))
-        gain = K * self.input_scale[:, None]
+            gamma, S = shaped_lyapunov(A, B, K, to_float64(self.shape[0]), problem.alpha, cap, share)
+        else:
+            gamma, inside = (share * gamma_star).clamp_max(cap), (LYAPUNOV_SHARE * gamma_star).clamp_max(cap)
+            S = lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0]
+        A, B, K, S, gamma, gamma_star, residual = map(self._here, (A, B, K, S, gamma, gamma_star, residual))
+        gain, estimator = K * self.input_scale[:, None], problem.sensing.observer.converted(self._tensor)
         policy = Policy(
-            A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(lift, mixing), self.limits,
-            holding_error(gain) if problem.tracks else None,
+            A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(mixing), self.limits,
+            holding_error(gain) if estimator.tracked else None,
             S if problem.trigger.uses_lyapunov or len(self.shape) else None,
-            problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor), problem.heartbeat,
+            problem.heartbeat, problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor),
         )  # fmt: skip
-        return Design(lift, policy, gamma_star, S, residual)
+        return Design(Loops(lift, policy, estimator), gamma_star, S, residual, self._penalty())
 
-    def fit_features(self, iterations: int) -> float:
-        """Start from features that predict the state, and return their relative error."""
-        assert self.stand_in is not None
+    def fit_features(self, batch: Batch, iterations: int) -> float:
+        """Start from features that predict the state in `batch`, and return their relative error."""
         lift = self._frozen_lift()
-        batch = self._fitted_batch(lift.mixing)
-        if self.problem.statistics.noise.any():  # which L-BFGS would fit
-            batch = self.stand_in.answering(batch, batch.inputs[-1])
-        found = fit_features(lift, batch, self.stand_in.anchors, iterations)
+        found = fit_features(lift, batch.to(lift.mixing), self.fit.anchors, iterations)
         with torch.no_grad():
             self.lift.load_state_dict(lift.state_dict())
             self.feature_basis.copy_(found.basis)
-            self.mixing.copy_(torch.diag(found.sizes.clamp_min(SPARE_FEATURE[self.problem.hold.anchored])))
+            self.mixing.copy_(torch.diag(found.sizes.clamp_min(SPARE_FEATURE)))
         return found.error
 
     @torch.no_grad()
     def absorb_correction(self, design: Design) -> bool:
         """Make the corrected gain the free one, if they differ. Beyond the rate's edge, its gradient is mirrored."""
         size, (mixing, free_gain) = len(self.metric), self._matrices()
-        correction = (design.policy.K / self.input_scale[:, None] - self._here(free_gain)) / self.gain_size
+        correction = (design.loops.policy.K / self.input_scale[:, None] - self._here(free_gain)) / self.gain_size
         if correction.abs().max() < SMALL_CORRECTION:
             return False
         self.state_gain.add_(correction[:, :size] @ mixing[:size, :size])
@@ -179,10 +179,11 @@ class Learner(nn.Module):
 
     @torch.no_grad()
     def start_from(self, log_metric: Array, tolerance: float) -> None:
-        """Set W to about `exp(log_metric)`, for a symmetric matrix without trace, and set the deadband."""
-        room = max(1 - np.square(log_metric).sum() / METRIC_BOUND**2, LEAST_ROOM)
+        """Set W to about `exp(log_metric)`, which is symmetric, without trace and within the bound."""
+        room = 1 - np.square(log_metric).sum() / METRIC_BOUND**2
         self.metric.copy_(torch.from_numpy(log_metric / (2 * room**0.5)))
-        self.tolerance.fill_(tolerance)
+        for parameter in self.log_tolerance:
+            parameter.fill_(math.log(tolerance))
 
     def position(self) -> Tensor:
         """All parameters as one vector."""
@@ -194,7 +195,7 @@ class Learner(nn.Module):
         for parameter, values in zip(parameters, position.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(values.view_as(parameter))
 
-    def penalty(self) -> Tensor:
+    def _penalty(self) -> Tensor:
         """The dictionary's own loss, on a few hundred of the training windows."""
         windows = self.batch.windows[-2]
         states = windows[:: len(windows) // PENALTY_SAMPLES + 1] @ self.lift.scaling
@@ -204,8 +205,8 @@ class Learner(nn.Module):
     def frozen_model(self, pairs: Pairs | None) -> tuple[Lift, Tensor, Tensor]:
         """The lift in float64 on the CPU, with A and B fitted to `pairs`, or else to the training batch."""
         lift = self._frozen_lift()
-        if pairs is None or self.closed_loop:
-            rows, count = self._fitted_batch(lift.mixing).rows(lift), len(self.batch.weights)
+        if pairs is None:
+            rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
         else:
             rows, count = lifted_fit.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
         A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
@@ -220,21 +221,11 @@ class Learner(nn.Module):
         shape = self.shape[0].to(CPU).double().numpy() if len(self.shape) else None
         gain = (K * scale[:, None]).numpy()
         certificate = certify(A.numpy(), B.numpy(), gain, self.problem.alpha, *self._gamma_bounds(), shape)
-        return self.problem.controller(lift, certificate, float(self._deadband(lift, lift.mixing)))
+        return self.problem.controller(lift, certificate, float(self._deadband(lift.mixing)))
 
     def _gamma_bounds(self) -> tuple[float, float]:
         """The cap on γ, and the share that it may take of the largest that can be certified."""
-        return self.gamma_cap, min(self.problem.usable_share, SHAPED_SHARE if len(self.shape) else 1)
-
-    def _fitted_batch(self, like: Tensor) -> Batch:
-        return (self._closed_loop_batch if self.closed_loop else self.batch).to(like)
-
-    @cached_property
-    def _closed_loop_batch(self) -> Batch:
-        assert self.stand_in is not None
-        batch, policy = self._logged_batch, self._linear.policy
-        u = policy.input(self._linear.lift_windows(batch.windows[-2].numpy()))
-        return self.stand_in.answering(batch, torch.from_numpy(u))
+        return self.freedom.gamma_cap, min(self.problem.usable_share, SHAPED_SHARE if len(self.shape) else 1)
 
     @torch.no_grad()
     def _frozen_lift(self) -> Lift:
@@ -242,14 +233,13 @@ class Learner(nn.Module):
         lift.mixing = self._matrices()[0].to(CPU).double()
         return lift
 
-    def _deadband(self, lift: Map, mixing: Tensor) -> Tensor:
-        if self.problem.tunes_deadband:
-            # Measured by the first gain, or a weaker gain or a shrunken metric would widen it unnoticed.
-            size, gain = len(self.metric), to_float64(self.first_gain.to(mixing))
-            on_z = torch.linalg.solve_ex(to_float64(mixing[:size, :size]), gain.T).result
-            return self.tolerance.to(mixing) / torch.linalg.matrix_norm(on_z).to(mixing)
-        deadband = self.problem.deadband_for(lift, self.noise.to(mixing))
-        return deadband * self.widening[0].to(mixing).exp() if len(self.widening) else deadband
+    def _deadband(self, mixing: Tensor) -> Tensor:
+        if not len(self.log_tolerance):
+            return mixing.new_full((), self.deadband)
+        # Measured by the first gain, or a weaker gain or a shrunken metric would widen it unnoticed.
+        size, gain = len(self.metric), to_float64(self.first_gain.to(mixing))
+        on_z = torch.linalg.solve_ex(to_float64(mixing[:size, :size]), gain.T).result
+        return self.log_tolerance[0].to(mixing).exp() / torch.linalg.matrix_norm(on_z).to(mixing)
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         """The lift's mixing, and K0 on z. K0 is stored on s, so that moving W leaves the control law alone."""
@@ -270,15 +260,11 @@ class Learner(nn.Module):
 
     def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
-        size, p, prior = self.problem.coords.size, len(mixing), None
-        if self.anchors is not None:
-            prior = self._unit_inputs(lifted_fit.anchor_rows(self.anchors, lift, count, mixing), p)
+        size, p = self.problem.coords.size, len(mixing)
+        prior = self._unit_inputs(lifted_fit.anchor_rows(self.fit.anchors, lift, count, mixing), p)
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
-        ridge = min(self.problem.hold.feature_ridge, self.problem.trigger.feature_ridge)
-        if self.stand_in is not None and self.problem.hold.anchored and not self.problem.statistics.noise.any():
-            ridge *= FITTED_RIDGE
-        ridges = ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
+        ridges = self.fit.feature_ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
         A, B = lifted_fit.fit(table, p, ridges, RANK_FLOOR, prior)
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.

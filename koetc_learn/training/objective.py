@@ -7,9 +7,6 @@ from typing import Any
 from koetc_learn._support import checks
 from koetc_learn.errors import ArgumentError
 
-# Terms of the loss that have no weight of their own.
-WEIGHED_AS = {"settling": "transmissions", "resting": "transmissions"}
-
 
 @dataclass(frozen=True)
 class Objective:
@@ -19,9 +16,9 @@ class Objective:
         gamma: on `-log γ*`.
         cost: on the log of the closed-loop cost relative to the linear baseline.
         transmissions: on the log of the messages until the state has settled; under noise, of all messages.
-        residual: on the log of the lifted model's relative residual. Doubled under the predictive hold.
+        residual: on the log of the lifted model's relative residual. Doubled under a rule that runs the model.
         decay: on steps of the rollouts in which V shrinks more slowly than `alpha` asks.
-        coverage: on runs that leave the region that the data cover.
+        coverage: on runs that stray much further than the data, or than the baseline's.
         reconstruction: on the dictionary's own loss, such as the autoencoder's.
         cost_ceiling: the cost, relative to the baseline, above which cost weighs several times more.
         settling_ceiling: likewise for the settling time. Raise it to let a slower loop save messages.
@@ -51,10 +48,10 @@ class Objective:
     region: float = 0.0
 
     def __post_init__(self) -> None:
-        own = [entry.name for entry in fields(self)] + list(WEIGHED_AS)
-        for name in own:
-            if name not in ("safeguards", "extra", *WEIGHED_AS):
+        for name in (own := [entry.name for entry in fields(self)]):
+            if name not in ("safeguards", "extra"):
                 checks.number(f"objective.{name}", getattr(self, name), positive=name.endswith("ceiling"))
+        own += ["settling", "resting"]  # terms without a weight of their own
         for name, function in checks.instance("extra", self.extra, Mapping, '{"name": function}').items():
             if not isinstance(name, str) or name in own or not callable(function):
                 raise ArgumentError(

@@ -1,6 +1,6 @@
-"""Life in operation: pushes, set-point steps and loads, met through the observer under the log's noise."""
+"""The task of life in operation: pushes, set-point steps and loads, met under the log's noise."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 import torch
@@ -8,148 +8,131 @@ from torch import Tensor
 
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
-from koetc_learn.control.loop import sensor_step
-from koetc_learn.control.policy import Policy
-from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.control.loop import Estimator
 from koetc_learn.designing.problem import Problem
-from koetc_learn.dictionaries.base import Map
-from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.observer import Observer
-from koetc_learn.identification.surrogate import MEMBERS, Dynamics
-from koetc_learn.training.environment import OnDevice
-from koetc_learn.training.rollout import soften
-from koetc_learn.training.validation import batched
+from koetc_learn.identification.ensemble import Ensemble
+from koetc_learn.identification.surrogate import MEMBERS
+from koetc_learn.training.objective import Objective
+from koetc_learn.training.rollout import Scenario, Trace
+from koetc_learn.training.schedule import Tuning
+from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task
+from koetc_learn.training.validation import LEAST_GAIN
 
+RUNS = 36  # for each member
 RUN_LENGTH = 6  # time constants: four to settle, and two that show the loop at rest
 SHORTEST_RUN, LONGEST_RUN = 45, 3000  # steps
+STRETCH, MOMENTS = 30, 12  # the steps of a practice run, and how many begin along each of the baseline's runs
 SMALLEST_EVENT = 0.3  # of the usual size; sizes are drawn evenly from here to 1
-SEEN_SHARE = 0.7  # of every second push, that the observer starts from
-OUTPUT_BOUND = 50.0  # spreads, at which a lost run is held so that it stays finite
+REST_WEIGHT = 2  # of a run's last part, which makes it as long as the time between two events
+SEEN_SHARE = 0.7  # of every second push, that the estimator starts from
+# The offset that is accepted, in set-point steps: this share of the error ceiling less 1, and at least so much.
+# A clean log gets the least: there is little for a deadband to save, and nothing for an offset to hide in.
+OFFSET_SHARE, LEAST_OFFSET = 0.17, 0.005
+# Using up all of the accepted error must save this share of the messages. They count from a floor, a share of the
+# steps, so that a link that is nearly silent already is not made more so at any price.
+PRICE, MESSAGE_FLOOR = 0.06, 0.01
+COST_POWER = 3  # of the error ceiling, for the cost's. Holding an input costs effort before it costs error
+PROBE_EVERY = 4  # runs, which shares no factor with the three kinds of event
+DEADBAND_FACTORS = (0.7, 0.85, 1.0, 1.15, 1.35)
+STRAY, FAR = 3.0, 0.3  # a run is lost so many times as far off as the baseline's, plus so many spreads of the log
 
 
-class MeasuredPlants:
-    """Dynamics of a measured state, behind the interface of `LinearSurrogate`."""
+class Operation(Task):
+    """The baseline sends on every step. Probes have no noise, which would stir a loop out of its deadband: only they
+    show the offset that it leaves.
+    """
 
-    def __init__(self, dynamics: Dynamics, coords: Coordinates, noise: Tensor, bound: Tensor) -> None:
-        self._dynamics, self._coords, self._noise, self._bound = dynamics, coords, noise, bound
+    baseline_name, remedy = "sending on every step", "Try a lower objective.error_ceiling, or a heartbeat."
+    shown, deadband_factors = ("sent", "error"), DEADBAND_FACTORS
 
-    def first(self, y: Tensor) -> Tensor:
-        return self._coords.at_rest(y)
-
-    def outputs(self, state: Tensor) -> Tensor:
-        return state[..., : self._coords.n]
-
-    def coloured(self, white: Tensor) -> Tensor:
-        return white * self._noise
-
-    def advance(self, state: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        x = self._dynamics(state.flatten(0, 1), u.flatten(0, 1)).clamp(-self._bound, self._bound)
-        return self._coords.shift(state, u, x.unflatten(0, state.shape[:2]))
-
-
-class Situation(NamedTuple):
-    """Where runs begin, and what they face. The first two axes are (members, runs)."""
-
-    plant: Tensor  # its state
-    past: Tensor  # the observer's memory
-    setpoint: Tensor
-    load: Tensor
-    target: Tensor  # the outputs at which the loop should come to rest
-    holding: Tensor  # and the input that keeps them there
-    noise: Tensor  # (members, runs, steps, n)
-
-    def pick(self, runs: Tensor) -> "Situation":
-        """Those with indices `runs` (members, count)."""
-        members = torch.arange(MEMBERS, device=runs.device)[:, None]
-        return Situation._make(part[members, runs] for part in self)
-
-
-class Trace(NamedTuple):
-    """The axes are (steps, members, candidates, runs, columns)."""
-
-    error: Tensor  # the true outputs less their target
-    effort: Tensor  # the input less the one that holds the target
-    sent: Tensor  # without columns
-    signal: Tensor  # the last that the trigger saw, without steps
-    estimate: Tensor  # what the dictionary would see next, without steps
-    plant: Tensor
-    past: Tensor
-
-
-class Operation(OnDevice):
-    def __init__(self, problem: Problem, linear: Controller, plants: LinearSurrogate | Dynamics, like: Tensor) -> None:
-        assert problem.estimation is not None
-        found, self._like = problem.estimation, like
-        self.observer, self.sizes = found.observer.converted(self.tensor), found.events
-        self.Q, self.R, self.spread = map(self.tensor, (found.output_weight, problem.R, found.models.scales[0]))
-        self.clean = found.clean
-        self._linear = linear
-        self.dead_time = max(found.choice.model.dead_times)
-        self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
-        self.steps += 2 * self.dead_time  # a load takes one to be seen, and the answer another to act
-        self.plants: LinearSurrogate | MeasuredPlants
-        if isinstance(plants, LinearSurrogate):
-            self.plants = plants
-        else:
-            noise = self.tensor(found.noise)
-            self.plants = MeasuredPlants(plants, found.logged.coords, noise, OUTPUT_BOUND * self.spread)
-
-    def draw(self, runs: int, rng: np.random.Generator) -> Situation:
-        """Each run meets one event at its start: a push or, with tracking, a set-point step or a load."""
-        kinds, events = np.arange(runs) % (3 if self.observer.tracked else 1), []
-        for kind, size in enumerate(self.sizes):
-            shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, runs, len(size)))
-            events.append(self.tensor(size * shares * rng.choice([-1, 1], shares.shape) * (kinds == kind)[:, None]))
-        push, setpoint, load = events
-        # A plant is not always at rest as the observer assumes, and its filter must stay quick enough to find out.
-        seen = push * self.tensor(np.resize([1.0, SEEN_SHARE], runs))[:, None]
-        noise = self.noise(runs, self.steps, rng)
-        situation = Situation(
-            self.plants.first(push), self.observer.first(seen), setpoint, load, 0 * push, 0 * load, noise
-        )
-        if not self.observer.tracked:
-            return situation
-        # Each member comes to rest in a place of its own, which a run without noise finds.
-        with torch.no_grad():
-            end = self.baseline(situation._replace(noise=0 * noise))
-        target = self.observer.target(end.past[:, 0], end.error[-1, :, 0], setpoint)
-        return situation._replace(target=target, holding=end.signal[:, 0, :, -load.shape[-1] :])
-
-    def baseline(self, situation: Situation) -> Trace:
-        """The linear design, sending on every step."""
-        lift, policy = self.parts(self._linear)
-        return self.run(lift, policy.periodic(1), situation)
-
-    def noise(self, runs: int, steps: int, rng: np.random.Generator) -> Tensor:
-        white = self.tensor(rng.normal(size=(MEMBERS, runs * steps, len(self.spread))))
-        return self.plants.coloured(white).unflatten(1, (runs, steps))
-
-    def run(
+    def __init__(
         self,
-        lift: Map,
-        policy: Policy,
-        situation: Situation,
-        bases: Tensor | None = None,
-        observer: Observer | None = None,
-    ) -> Trace:
-        """One design, or a batch of candidates whose lifts are `lift(x) @ bases[i]`. The first step sends."""
-        observer, plants, lift = observer or self.observer, self.plants, batched(lift, bases)
-        shape = MEMBERS, 1 if bases is None else len(bases), situation.plant.shape[1], -1
-        plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in situation[:4])
-        plant, zeros = plant.flatten(1, 2), past.new_zeros(shape[:3])
-        memory, record = policy.first_memory(zeros), []
-        for step, v in enumerate(situation.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()):
-            outputs = plants.outputs(plant).view(shape)
-            _, signal, (sent, u, memory, _, _), past = sensor_step(
-                observer, lift, policy, past, memory, outputs + v, setpoint, soften if step else None
-            )
-            record.append((outputs, u, sent))
-            plant = plants.advance(plant, (u + load).flatten(1, 2), v.flatten(1, 2))
-        error, effort, sent = map(torch.stack, zip(*record, strict=True))
-        error, effort = error - situation.target[:, None], effort - situation.holding[:, None]
-        estimate = observer.read(past, plants.outputs(plant).view(shape), setpoint)[0]
-        return Trace(error, effort, sent.to(error.dtype), signal, estimate, plant.view(shape), past)
+        problem: Problem,
+        linear: Controller,
+        ensemble: Ensemble,
+        like: Tensor,
+        objective: Objective,
+        tuning: Tuning,
+    ) -> None:
+        super().__init__(problem, linear, ensemble, like)
+        sensing, ceiling = problem.sensing, objective.error_ceiling
+        self.baseline = self.baseline._replace(policy=linear.policy.periodic(1).converted(self.tensor))
+        self.bounds = {
+            "messages": Bound(1.0, math.inf, "transmissions", "transmissions"),
+            "error": Bound(PRICE / max(math.log(ceiling), LEAST_GAIN), ceiling, "error", "cost"),
+            "cost": Bound(0.0, ceiling**COST_POWER, "cost", "cost"),
+            "resting": Bound(0.0, 1.0, "resting", "transmissions"),
+        }
+        self._offset = max(OFFSET_SHARE * (ceiling - 1) * (not sensing.clean), LEAST_OFFSET)
+        self._events, self._tracked = sensing.events, list(self.baseline.estimator.tracked)
+        self._spread, self._step = self.tensor(sensing.spread[0]), self.tensor(self._events.step)
+        # A load takes one dead time to be seen, and the answer another to act.
+        self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
+        self.steps += 2 * sensing.dead_time
 
-    def stage_costs(self, trace: Trace) -> tuple[Tensor, Tensor]:
-        """Of the outputs and of the inputs, (steps, members, candidates, runs) each."""
-        return ((trace.error @ self.Q) * trace.error).sum(-1), ((trace.effort @ self.R) * trace.effort).sum(-1)
+    def scenarios(self, rng: np.random.Generator) -> Scenario:
+        scenario = self._drawn(rng)
+        scenario.probe[:, ::PROBE_EVERY] = True
+        return scenario._replace(noise=scenario.noise * ~scenario.probe[..., None, None])
+
+    @torch.no_grad()
+    def practice(self, estimator: Estimator, rng: np.random.Generator) -> Scenario:
+        """Stretches from moments spread over the baseline's runs, which weigh transients and rest as life does."""
+        scenario, baseline, moments = self._drawn(rng), self.baseline._replace(estimator=estimator), []
+        for noise in scenario.noise.chunk(MOMENTS, 2):
+            moments.append(scenario._replace(noise=self._noise(RUNS, STRETCH, rng)))
+            trace = self.run(baseline, scenario._replace(noise=torch.cat([noise, noise[:, :, :1]], 2)))
+            # Where the baseline itself runs away, the gradients would explode.
+            kept = (trace.error[-1, :, 0] / self._spread).norm(dim=-1, keepdim=True) < STRAY
+            plant, past = (torch.where(kept, part[:, 0], 0) for part in (trace.plant, trace.past))
+            scenario = scenario._replace(plant=plant, past=past)
+        return Scenario._make(torch.cat(parts, 1) for parts in zip(*moments, strict=True))
+
+    def figures(self, trace: Trace, smooth: bool = False) -> Figures:
+        rest, weights = len(trace.sent) // RESTING_PART, torch.ones_like(trace.sent[:, :1, :1, :1])
+        weights[-rest:] = REST_WEIGHT
+        sent = (weights * trace.sent).sum(0) / weights.sum()
+        offset = (trace.error[-rest:].mean(0)[..., self._tracked] / self._step).square().sum(-1)
+        offset, distance = offset / max(len(self._tracked), 1), (trace.error / self._spread).square().sum(-1)
+        return self._costs(trace, weights) | {
+            "sent": sent, "messages": sent + MESSAGE_FLOOR, "offset": offset, "resting": offset,
+            "end": distance[-rest:].mean(0).sqrt(), "peak": (distance.amax(0) + 1e-30).sqrt(),
+        }  # fmt: skip
+
+    def saves(self, scenario: Scenario, baseline: Figures) -> Tensor:
+        return baseline["end"] < (1 if scenario.probe.any() else STRAY)
+
+    def references(self, scenario: Scenario, baseline: Figures, saved: Tensor) -> dict[str, Reference]:
+        counted, quiet = ((saved & kind[:, None]).to(self._step) for kind in (~scenario.probe, scenario.probe))
+        references = {name: Reference(baseline[name], counted) for name in ("sent", "messages")}
+        for name, power in (("error", 0.5), ("cost", 1.0)):
+            # A few runs with large errors, as in a direction that is hard to reach, must not drown the others.
+            weight = counted / (baseline[name] + baseline[name][counted > 0].mean() + 1e-30)
+            # Over all moments, what stretches add to the baseline's adds up to that of whole runs. So it counts
+            # against what they pay, and not against what they leave to pay.
+            whole, paid = ((weight * baseline[key])[counted > 0].sum() + 1e-30 for key in (name, f"{name} paid"))
+            references[name] = Reference(baseline[name], weight, power * whole / paid)
+        return references | {
+            "offset": Reference(torch.ones_like(quiet), quiet, 0.5),
+            "resting": Reference(baseline["offset"] + self._offset**2, quiet, 0.5),
+            **{name: Reference(STRAY * baseline[name] + FAR, saved) for name in ("end", "peak")},
+        }
+
+    @torch.no_grad()
+    def _drawn(self, rng: np.random.Generator) -> Scenario:
+        """Each run meets one event at its start: a push or, with tracking, a set-point step or a load."""
+        kinds, events = np.arange(RUNS) % (3 if self._tracked else 1), []
+        for kind, size in enumerate(self._events):
+            shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, RUNS, len(size)))
+            events.append(self.tensor(size * shares * rng.choice([-1, 1], shares.shape) * (kinds == kind)[:, None]))
+        (push, setpoint, load), estimator = events, self.baseline.estimator
+        # A plant is not always at rest as an observer assumes, and its filter must stay quick enough to find out.
+        past = estimator.first(push * self.tensor(np.resize([1.0, SEEN_SHARE], RUNS))[:, None])
+        scenario = self._from(self.problem.logged.coords.at_rest(push), self.steps, rng)
+        scenario = scenario._replace(past=past, setpoint=setpoint, load=load)
+        if not self._tracked:
+            return scenario
+        # Each member comes to rest in a place of its own, which a run without noise finds.
+        end = self.run(self.baseline, scenario._replace(noise=0 * scenario.noise))
+        target = estimator.target(end.past[:, 0], end.error[-1, :, 0], setpoint)  # type: ignore[union-attr]
+        return scenario._replace(target=target, holding=end.holding[-1, :, 0])

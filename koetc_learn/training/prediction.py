@@ -7,8 +7,9 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError
 from koetc_learn.identification import lifted_fit
+from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES
+from koetc_learn.training.learner import PENALTY_SAMPLES
 
-SAMPLES, PENALTY_SAMPLES = 2000, 256  # as many as end-to-end training sees, or more
 LEARNING_RATE = 0.02  # falls to zero
 RANK_FLOOR = 1e-4  # with no ridge, features tend to merge, and the fit must stay defined
 ERROR_FLOOR = 1e-6  # an observable that is predicted this well earns nothing more
@@ -19,7 +20,7 @@ def train_for_prediction(problem: Problem, dictionary: Dictionary, steps: int = 
     """A copy of the dictionary that minimises each observable's relative one-step error, for `scale=True`."""
     if problem.coords.delays:
         raise ArgumentError("Training for prediction alone does not take delays.")
-    samples, statistics = problem.pairs.split()[0].sample(SAMPLES), problem.statistics
+    samples, statistics = problem.pairs.split()[0].sample(SURROGATE_SAMPLES), problem.statistics
     lift = Lift.as_given(dictionary, problem.coords, samples.now, statistics.whitening(samples))
     if not (parameters := list(lift.parameters())):
         return lift.dictionary

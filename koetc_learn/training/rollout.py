@@ -1,34 +1,56 @@
-"""Closed-loop rollouts, for any batch shape."""
+"""Closed-loop runs on an ensemble: the one loop that the loss, the validation and the refinement use."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from koetc_learn.control.loop import Estimator, sensor_step
 from koetc_learn.control.policy import Policy
-from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import Map
-from koetc_learn.identification.surrogate import Dynamics
+from koetc_learn.identification.ensemble import Ensemble
 
 
-class Rollout(NamedTuple):
-    windows: Tensor  # (steps + 1, ..., d)
-    inputs: Tensor  # (steps, ..., m)
-    sent: Tensor  # (steps - 1, ...): 0 or 1 forward, a sigmoid backward. Step 0 always sends, and is left out.
-    measured: Tensor  # the windows with their noise
+class Loops(NamedTuple):
+    """One loop, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""
+
+    lift: Map
+    policy: Policy
+    estimator: Estimator
+    bases: Tensor | None = None
+
+    def lifted(self, windows: Tensor) -> Tensor:
+        """Of (..., candidates, runs, d)."""
+        z = self.lift(windows.flatten(0, -2)).view(*windows.shape[:-1], -1)
+        return z if self.bases is None else z @ self.bases
 
 
-class Exploration(NamedTuple):
-    """Random changes to each decision and each input, from which a gradient is estimated."""
+class Scenario(NamedTuple):
+    """Where runs begin, and what they face. The first two axes are (members, runs)."""
 
-    temperature: Tensor  # a message is sent with probability `sigmoid(log(error / threshold) / temperature)`
-    logistic: Tensor  # (steps, runs): the draws for that
-    dither: Tensor  # (m,): the standard deviation of what is added to the inputs, for a window of size one
-    normal: Tensor  # (steps, runs, m): the draws for that
-    scale: Tensor  # (d,): of the window
+    plant: Tensor  # its state
+    past: Tensor  # the estimator's memory
+    setpoint: Tensor
+    load: Tensor
+    target: Tensor  # the outputs at which the loop should come to rest
+    holding: Tensor  # and the input that keeps them there
+    noise: Tensor  # (members, runs, steps + 1, n)
+    probe: Tensor  # whether the run is there to expose a weakness, and is left out of the means
 
-    def spread(self, windows: Tensor) -> Tensor:
-        return self.dither * torch.linalg.vector_norm(windows / self.scale, dim=-1, keepdim=True)
+
+class Trace(NamedTuple):
+    """The axes are (steps, members, candidates, runs, columns)."""
+
+    error: Tensor  # the true outputs less their target, the last included
+    effort: Tensor  # the input less the one that holds the target
+    sent: Tensor  # 0 or 1, without columns
+    windows: Tensor  # what the dictionary saw, the last included
+    inputs: Tensor
+    holding: Tensor  # the part of the signal beyond z; no columns without tracking
+    plant: Tensor  # at the end, without steps
+    past: Tensor
 
 
 def soften(sent: Tensor, error: Tensor, threshold: Any) -> Tensor:
@@ -40,31 +62,36 @@ def soften(sent: Tensor, error: Tensor, threshold: Any) -> Tensor:
 
 
 def roll_out(
-    dynamics: Dynamics,
-    coords: Coordinates,
-    lift: Map,
-    policy: Policy,
-    start: Tensor,
-    steps: int,
-    noise: Tensor | None,
-    exploration: Exploration | None = None,
-) -> Rollout:
-    """Run from the windows `start`. `noise` (steps + 1, ..., n) is added to what the lift sees."""
-    windows, inputs, gates = [start], [], []
-    measured = windows if noise is None else [start + coords.at_rest(noise[0])]
-    z = lift(measured[0])
-    memory, jitter = policy.first_memory(torch.zeros_like(z[..., 0])), None
-    factors = None if exploration is None else (exploration.temperature * exploration.logistic).exp()
-    for k in range(steps):
-        if exploration is not None and factors is not None:
-            jitter = factors[k], exploration.normal[k] * exploration.spread(measured[k])
-        gate, u, memory, _, _ = policy.step(lift(measured[k]) if k else z, memory, soften if k else None, jitter)
-        x = dynamics(windows[k], u)
-        windows.append(coords.shift(windows[k], u, x))
-        if noise is not None:
-            measured.append(coords.shift(measured[k], u, x + noise[k + 1]))
-        inputs.append(u)
-        gates.append(gate)
-    true = torch.stack(windows)
-    seen = true if noise is None else torch.stack(measured)
-    return Rollout(true, torch.stack(inputs), torch.stack(gates[1:]).to(z.dtype), seen)
+    ensemble: Ensemble,
+    loops: Loops,
+    scenario: Scenario,
+    jitter: Callable[..., Any] | None = None,
+    over: Callable[[Tensor], bool] | None = None,
+) -> Trace:
+    """The first step sends. `jitter(step, window)` makes the runs explore; see `Policy.step`.
+
+    `over(outputs)` may end the runs before their noise does.
+    """
+    (members, runs), policy, estimator = scenario.probe.shape, loops.policy, loops.estimator
+    shape = members, 1 if loops.bases is None else len(loops.bases), runs, -1
+    plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in scenario[:4])
+    noises = scenario.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()
+    plant, memory = plant.flatten(1, 2), policy.first_memory(past.new_zeros(shape[:3]))
+    record: list[tuple[Tensor, ...]] = []
+    for step, noise in enumerate(noises):
+        outputs = ensemble.outputs(plant).view(shape)
+        if step == len(noises) - 1 or (over is not None and step > 1 and over(outputs)):
+            break
+        window, signal, (sent, u, memory, _, _), past = sensor_step(
+            estimator, loops.lifted, policy, past, memory, outputs + noise, setpoint, soften if step else None,
+            jitter and partial(jitter, step),
+        )  # fmt: skip
+        record.append((outputs, window, sent, u, signal[..., policy.p :]))
+        plant = ensemble.advance(plant, (u + load).flatten(1, 2), noise.flatten(1, 2))
+    ys, windows, sent, inputs, holding = zip(*record, strict=True)
+    u = torch.stack(inputs)
+    return Trace(
+        torch.stack([*ys, outputs]) - scenario.target[:, None], u - scenario.holding[:, None], torch.stack(sent).to(u),
+        torch.stack([*windows, estimator.read(past, outputs + noise, setpoint)[0]]), u, torch.stack(holding),
+        plant.view(shape), past,
+    )  # fmt: skip

@@ -1,8 +1,8 @@
-"""From a prepared problem to the Lightning module that trains on it."""
+"""The set-up: the only part of training that asks whether the state is measured or estimated."""
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,146 +12,129 @@ from torch import Tensor
 
 from koetc_learn._support.devices import widest_float
 from koetc_learn._support.warning import warn
-from koetc_learn.control.controller import Controller
 from koetc_learn.control.rule_check import check_rules
 from koetc_learn.data.angles import within_half_a_turn
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, DataError
 from koetc_learn.evaluation.baselines import linear_baseline
+from koetc_learn.identification.ensemble import Ensemble, MeasuredEnsemble
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.missing_state import state_warnings
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics, Surrogate
-from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS
-from koetc_learn.identification.validity import FEWEST_HELD_OUT, Validity
+from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
+from koetc_learn.identification.validity import FEWEST_HELD_OUT
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.training.environment import Environment
-from koetc_learn.training.first_trigger import first_trigger
-from koetc_learn.training.learner import Learner
+from koetc_learn.training.first_guess import first_trigger
+from koetc_learn.training.gradients import LikelihoodRatio, ThroughTheLoop
+from koetc_learn.training.learner import Fit, Freedom, Learner
 from koetc_learn.training.loss import Loss
-from koetc_learn.training.module import TrainingModule
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.operation import Operation
-from koetc_learn.training.operation_loss import OperationLoss
-from koetc_learn.training.operation_validation import OperationValidation
+from koetc_learn.training.recovery import PRACTICE_STARTS, Recovery
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.schedule import Schedule
-from koetc_learn.training.selection import Selection
+from koetc_learn.training.stand_in import StandIn
 from koetc_learn.training.starts import draw_starts
 from koetc_learn.training.validation import Validation
 
-SAMPLES_PER_COLUMN = 20  # of a batch: with fewer, training would fit the batch's own noise
-FEWEST_PER_COLUMN, ADVISED_PER_COLUMN = 4, 10  # of a log, for a fit with something left to hold out
-LOSS_STARTS = 256  # for each member: the pool that the gradient steps draw from
+FEWEST_PER_COLUMN = 4  # of a log, for a fit with something left to hold out
+STATE_BOUND = 5  # runs are clamped to this multiple of the logged range, so that a lost one stays finite
+FITTED_RIDGE = 0.03  # of the ridge of a hold that runs the model, which would spoil the digits of a fit to clean data
+
+# Each task, and the gradient that suits it: a recovery is short enough to be run whole, many times over.
+TASKS: dict[str, tuple[Any, Any]] = {"recovery": (Recovery, LikelihoodRatio), "operation": (Operation, ThroughTheLoop)}
 
 
-def prepare(
-    problem: Problem, dictionary: Dictionary, objective: Objective, schedule: Schedule, plant: Any = None
-) -> TrainingModule:
-    problem = _checked(problem)
-    if objective.region and (reason := why_no_region(problem.estimation is not None, problem.coords, problem.trigger)):
-        raise ArgumentError(f"There is no region to train for. {reason} Set the objective's region to 0.")
+@dataclass(frozen=True)
+class Parts:
+    learner: Learner
+    loss: Loss
+    validation: Validation
+    surrogate: Surrogate | LinearSurrogate
+    stand_in: StandIn | None  # if the surrogate has something to teach the features
+
+
+def set_up(
+    problem: Problem, dictionary: Dictionary, objective: Objective, schedule: Schedule, plant: Any, task: str | None
+) -> Parts:
+    """By default, a measured state learns to recover, and an observer's estimate to operate."""
+    problem, found = _checked(problem, objective), problem.estimation
     dtype = torch.float32 if schedule.precision == "float32" else widest_float(problem.device)
     like, rng = torch.zeros((), dtype=dtype, device=problem.device), np.random.default_rng([schedule.seed, 1])
 
     linear = linear_baseline(problem, scale=True)
-    # Whole runs show the model's error to training itself, and the linear model's would say little about the lift's.
-    residual = linear.info["residual"] if problem.estimation else 0.0
+    # A nonlinear surrogate shows the model's error to training itself. The linear model's says little about the lift's.
+    residual = linear.info["residual"] if found else 0.0
     problem = replace(problem, trigger=problem.trigger.adapted(linear.policy, problem.hold, residual))
     for with_gradients in (False, True):
         check_rules(replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger).policy, with_gradients)
-    gamma_cap = (
-        max(schedule.tuning.gamma_cap, 0 if problem.estimation else linear.gamma) if objective.safeguards else math.inf
-    )
+    freedom = Freedom(
+        max(schedule.tuning.gamma_cap, 0 if found else linear.gamma) if objective.safeguards else math.inf,
+        problem.deadband is None and bool(problem.statistics.noise.any()), bool(objective.region),
+    )  # fmt: skip
+
     surrogate = problem.surrogate(SURROGATE_STEPS, anchored=True, seed=schedule.seed, device=like.device)
-    plants: Any = (
-        copy.deepcopy(surrogate).to(dtype).to(like.device) if plant is None else _through(plant, problem, like)
-    )
-    plants = plants.evaluator() if isinstance(plants, Surrogate) else plants
+    ensemble = _ensemble(problem, surrogate, plant, like)
+    make_task, gradient = TASKS[task or ("operation" if found else "recovery")]
+    region = _region(problem, surrogate, ensemble, objective.region, like, rng) if objective.region else None
+    validation = Validation(make_task(problem, linear, ensemble, like, objective, schedule.tuning), rng, region)
 
-    loss: Loss | OperationLoss
-    validation: Validation | OperationValidation
-    if problem.estimation is None:
-        validity = _validity(problem, surrogate) if objective.region else None
-        validation, loss = _for_recovery(problem, plants, like, linear, objective, schedule, rng, validity)
+    ridge = min(problem.hold.feature_ridge, problem.trigger.feature_ridge)
+    if found is None:
         assert isinstance(surrogate, Surrogate)
-        learner = _learner(problem, dictionary, linear, gamma_cap, schedule, surrogate, shaped=validity is not None)
+        stand_in, first = StandIn(surrogate, problem, linear), None
+        fit = Fit(stand_in.anchors, ridge * (FITTED_RIDGE if problem.hold.runs_model and problem.sensing.clean else 1))
     else:
-        operation = Operation(problem, linear, plants, like)
-        validation = OperationValidation(operation, objective.error_ceiling, rng)
-        first = first_trigger(problem, linear, validation, gamma_cap, rng)
-        operation.observer = first.estimation.observer.converted(operation.tensor)
-        loss = OperationLoss(operation, linear, problem.Q, objective, rng)
-        learner = _learner(problem.with_estimation(first.estimation), dictionary, linear, gamma_cap, schedule)
+        stand_in, first = None, first_trigger(problem, linear, validation, freedom, rng)
+        problem, fit = problem.retuned(np.array(first.noises)), Fit(found.anchors, ridge)
+    learner = Learner(problem, dictionary, linear, freedom, fit, schedule.tuning.batch_samples)
+    if first is not None:
         learner.start_from(first.log_metric, first.tolerance)
+    learner.log_tolerance.requires_grad_(len(validation.task.deadband_factors) == 1)
+    estimator = problem.sensing.observer.converted(validation.task.tensor)
+    loss = Loss(validation.task, gradient, estimator, objective, rng, region)
+    return Parts(learner.to(dtype).to(like.device), loss, validation, surrogate, stand_in)
 
-    learner, trained_on = learner.to(dtype).to(like.device), "data" if plant is None else "plant"
-    selection = Selection(learner, validation, schedule, objective.safeguards, surrogate, trained_on)
-    return TrainingModule(loss, selection)
 
-
-def _checked(problem: Problem) -> Problem:
+def _checked(problem: Problem, objective: Objective) -> Problem:
+    if objective.region and (reason := why_no_region(problem.estimation is not None, problem.coords, problem.trigger)):
+        raise ArgumentError(f"There is no region to train for. {reason} Set the objective's region to 0.")
     (training, held_out), columns = problem.pairs.split(), problem.coords.size + problem.coords.m
     if len(training) < FEWEST_PER_COLUMN * columns or len(held_out) < 2:
         raise DataError(
-            f"Too few samples to train and validate: the data have {len(problem.pairs)} transitions. Log at "
-            f"least {ADVISED_PER_COLUMN * columns}, better thousands, or use design."
+            f"Too few samples to train and validate: the data have {len(problem.pairs)} transitions. Log hundreds, "
+            "better thousands, or use design."
         )
-    if problem.estimation is not None and problem.estimation.models.order is not None:
+    if not problem.state_is_measured:
         return problem
     warn(doubts := state_warnings(problem.logged))
     return replace(problem, warnings=problem.warnings + doubts)
 
 
-def _learner(
-    problem: Problem,
-    dictionary: Dictionary,
-    linear: Controller,
-    gamma_cap: float,
-    schedule: Schedule,
-    surrogate: Surrogate | None = None,
-    shaped: bool = False,
-) -> Learner:
-    """Its batch has a bounded size however long the log, and no held-out sample."""
-    training = problem.pairs.split()[0]
-    samples = training.sample(SURROGATE_SAMPLES)
-    lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, problem.statistics.whitening(samples))
-    size = max(schedule.tuning.batch_samples, SAMPLES_PER_COLUMN * (len(lift.mixing) + problem.coords.m))
-    return Learner(problem, dictionary, training.sample(size), linear, gamma_cap, surrogate, shaped)
+def _ensemble(problem: Problem, surrogate: Surrogate | LinearSurrogate, plant: Any, like: Tensor) -> Ensemble:
+    surrogate, coords = copy.deepcopy(surrogate).to(like), problem.logged.coords
+    if plant is not None:
+        dynamics = _through(plant, problem, like)
+    elif isinstance(surrogate, Surrogate):
+        dynamics = surrogate.evaluator()
+    else:
+        return surrogate
+    bound = STATE_BOUND * np.abs(problem.logged.data.state_rows - coords.state).max(0)
+    return MeasuredEnsemble(dynamics, coords, like.new_tensor(problem.sensing.noise), like.new_tensor(bound))
 
 
-def _for_recovery(
-    problem: Problem,
-    plants: Dynamics,
-    like: Tensor,
-    linear: Controller,
-    objective: Objective,
-    schedule: Schedule,
-    rng: np.random.Generator,
-    validity: Validity | None,
-) -> tuple[Validation, Loss]:
-    """Without an observer, runs begin where the log's did and return to the operating point."""
-    (training, held_out), scale = problem.pairs.split(), problem.statistics.window_scale
-    # Half of the validation starts come from held-out data; the rest cover the corners that those miss.
-    half = schedule.tuning.validation_runs // 2 * MEMBERS
-    starts = rng.permutation(np.vstack([draw_starts(part, scale, half, rng) for part in (held_out, problem.pairs)]))
-    environment = Environment(problem, linear, plants, like.new_tensor(starts), objective.settling_ceiling)
-    practice = draw_starts(training, scale, LOSS_STARTS * MEMBERS, rng)
-    region = None if validity is None else RegionTerm(plants, validity, practice, like, rng)
-    return (
-        Validation(environment, linear, starts, objective, schedule, region),
-        Loss(environment, linear, practice, objective, problem.hold, region),
-    )
-
-
-def _validity(problem: Problem, surrogate: Any) -> Validity:
+def _region(
+    problem: Problem, surrogate: Any, ensemble: Any, weight: float, like: Tensor, rng: np.random.Generator
+) -> RegionTerm:
     if (validity := problem.validity(surrogate)) is None:
         raise DataError(
             f"A region needs a bound on the surrogate's error, from at least {FEWEST_HELD_OUT} held-out samples. "
             "Log more, or train with region=0."
         )
-    return validity
+    starts = draw_starts(problem.pairs.split()[0], problem.statistics.window_scale, MEMBERS * PRACTICE_STARTS, rng)
+    return RegionTerm(ensemble.dynamics, validity, starts, weight, like, rng)
 
 
 def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:

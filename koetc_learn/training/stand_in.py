@@ -5,10 +5,12 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support.checks import Array
+from koetc_learn.control.controller import Controller
 from koetc_learn.data.anchors import MOST_WEIGHT, RADIUS, Anchors
 from koetc_learn.data.pairs import Samples
 from koetc_learn.data.regression import regress
 from koetc_learn.data.statistics import Statistics
+from koetc_learn.designing.problem import Problem
 from koetc_learn.identification.lifted_fit import Batch
 from koetc_learn.identification.surrogate import Surrogate
 
@@ -19,14 +21,27 @@ class StandIn:
     The loop's modes then do not depend on the dictionary, and γ* moves smoothly with its weights.
     """
 
-    def __init__(self, surrogate: Surrogate, samples: Samples, statistics: Statistics) -> None:
-        self._surrogate, self._coords, self._noisy = surrogate, statistics.coords, bool(statistics.noise.any())
+    def __init__(self, surrogate: Surrogate, problem: Problem, linear: Controller) -> None:
+        samples, statistics = problem.samples, problem.statistics
+        self._surrogate, self._linear = surrogate, linear
+        self._coords, self._noisy = statistics.coords, bool(statistics.noise.any())
         probes = RADIUS * np.diag(np.r_[statistics.window_scale, statistics.input_scale])
         now, u = np.hsplit(probes, [self._coords.size])
         following = self._coords.shift(now, u, probes @ _slope(surrogate, samples, statistics))
         self.anchors = Anchors(Samples(now, u, following), MOST_WEIGHT / RADIUS)
 
-    def answering(self, batch: Batch, u: Tensor) -> Batch:
+    def batch(self, logged: Batch, closed_loop: bool) -> Batch:
+        """The logged samples, or their windows under the linear design's inputs."""
+        if not closed_loop:
+            return logged
+        u = self._linear.policy.input(self._linear.lift_windows(logged.windows[-2].numpy()))
+        return self._answering(logged, torch.from_numpy(u))
+
+    def without_noise(self, batch: Batch) -> Batch:
+        """Which L-BFGS would fit."""
+        return self._answering(batch, batch.inputs[-1]) if self._noisy else batch
+
+    def _answering(self, batch: Batch, u: Tensor) -> Batch:
         """The windows of `batch`, with the inputs `u`. On clean data the surrogate only says what they change."""
         now, surrogate = batch.windows[-2], Surrogate(*(part.to(u) for part in self._surrogate.buffers()))
         following = surrogate(now, u)

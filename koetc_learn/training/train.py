@@ -1,6 +1,5 @@
-"""The entry point of end-to-end training."""
+"""The entry point of end-to-end training. `stages.py` holds what it does."""
 
-import inspect
 from dataclasses import fields
 from typing import Any
 
@@ -11,15 +10,17 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training import driver
 from koetc_learn.training.checkpoints import load_checkpoint
-from koetc_learn.training.module import TrainingModule
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.schedule import Schedule, Tuning
-from koetc_learn.training.setup import prepare
+from koetc_learn.training.stages import TrainingModule
+
+_OF_THE_TRAINER = ("out", "resume", "progress", "tensorboard", "callbacks", "logger")
 
 
 def train(
@@ -66,8 +67,8 @@ def train(
 
     Args:
         seed: the same seed gives the same controller on the same machine.
-        steps: steps of Adam, at `learning_rate`.
-        refine: generations of the gradient-free search that follows; 0 skips it.
+        steps: of Adam, at `learning_rate`. Some are skipped once validation stops gaining.
+        refine: the most generations of the gradient-free search that follows; 0 skips it.
         objective: the weights of the loss.
         tuning: settings that seldom need changing.
         plant: a differentiable `f(x, u)` on batches of tensors, to roll out on in place of the surrogate.
@@ -81,17 +82,11 @@ def train(
 
     The other arguments are those of `design`.
     """
+    settings = {name: value for name, value in locals().items() if name not in _OF_THE_TRAINER}
     folder, callbacks = None if out is None else as_path(out).absolute(), driver.checked_callbacks(callbacks)
     if folder is None and (resume or tensorboard):
         raise ArgumentError("resume and tensorboard need out, the folder of the run.")
-    loggers = driver.make_loggers(folder, tensorboard, logger)
-    module = training_module(
-        data, dictionary, alpha, seed=seed, steps=steps, refine=refine, learning_rate=learning_rate,
-        objective=objective, tuning=tuning, plant=plant, precision=precision, time_constant=time_constant,
-        settling_time=settling_time, Q=Q, R=R, hold=hold, trigger=trigger, period=period, deadband=deadband,
-        heartbeat=heartbeat, delays=delays, observer=observer, track=track, operating_point=operating_point,
-        input_limits=input_limits, backend=backend, device=device,
-    )  # fmt: skip
+    loggers, module = driver.make_loggers(folder, tensorboard, logger), training_module(**settings)
     with own_modes():
         if resume and folder is not None:
             load_checkpoint(module, folder / "checkpoint.safetensors")
@@ -110,12 +105,12 @@ def training_module(
     """The `LightningModule` of `train`, for your own `Trainer`: `trainer.fit(module)`, then `module.controller()`.
 
     It takes the arguments of `train`, but for those that belong to the Trainer: `out`, `resume`, `progress`,
-    `tensorboard`, `callbacks` and `logger`. It brings its own data loader, and stops the Trainer after `steps`.
+    `tensorboard`, `callbacks` and `logger`. It brings its own data loader, and stops the Trainer by `steps`.
     """
-    how = {field.name: settings.pop(field.name, None) for field in fields(Schedule)}
-    schedule = Schedule(**{name: value for name, value in how.items() if value is not None})
-    objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")
-    if unknown := set(settings) - set(inspect.signature(Problem.of).parameters):
+    if unknown := set(settings) - {field.name for kind in (Schedule, Options) for field in fields(kind)}:
         raise ArgumentError(f"training_module does not take {', '.join(sorted(unknown))}; see help(training_module).")
+    schedule = from_arguments(Schedule, {name: value for name, value in settings.items() if value is not None})
+    objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")
     with own_modes():
-        return prepare(Problem.of(data, alpha, **settings), dictionary, objective, schedule, plant)
+        problem = Problem.of(data, from_arguments(Options, settings | {"alpha": alpha}))
+        return TrainingModule(problem, dictionary, objective, schedule, plant)

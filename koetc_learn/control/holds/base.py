@@ -43,7 +43,8 @@ class Held:
 class Hold(Rule):
     """Carries the last message forward. A subclass implements `advance`; the rest is optional.
 
-    Both ends run it, and the trigger sees its error. So whatever it does, the trigger's guarantee stands.
+    Both ends run it, and the trigger sees its error. So an event trigger's guarantee stands whatever it does. The
+    periodic trigger looks at no error, and has a guarantee only if the hold gives its `linear_step`.
 
     >>> class Fading(Hold):
     ...     def advance(self, now):
@@ -52,16 +53,21 @@ class Hold(Rule):
     Attributes:
         constant_input: whether the input stays as it is between messages. A compact message is then the input alone.
         switch_gradient: whether differentiable rollouts pass gradients through the decision to send.
+        runs_model: whether `advance` is the model's prediction. `train` then fits the features to more digits.
     """
 
     known: ClassVar[dict[str, Any]] = {}
     constant_input: ClassVar[bool] = False
+    keeps_the_message: ClassVar[bool] = False  # as it is, so that what is held can be looked up
     switch_gradient: ClassVar[bool] = True
+    runs_model: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # These are facts about one `advance`, and must not be inherited by another.
-        for fact in {"constant_input", "linear_step"} - set(vars(cls)) if "advance" in vars(cls) else ():
+        for fact in (
+            {"constant_input", "keeps_the_message", "linear_step"} - set(vars(cls)) if "advance" in vars(cls) else ()
+        ):
             setattr(cls, fact, getattr(Hold, fact))
 
     def advance(self, now: Held) -> Any:
@@ -77,5 +83,5 @@ class Hold(Rule):
         return now.state
 
     def linear_step(self, feedback: Feedback) -> Array | None:
-        """The matrix of `advance` without limits, if it has one. The periodic trigger's guarantee needs it."""
+        """The matrix M (p, p) for which `advance` gives `M z` while no input saturates, if there is one."""
         return None

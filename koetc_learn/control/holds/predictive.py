@@ -14,7 +14,7 @@ class PredictiveHold(Hold):
     # It needs an accurate model, where the zero-order hold only takes a bound from it.
     anchored, feature_ridge, loss_weights = True, 0.03, {"residual": 2.0}
     # A message resets an error that grows exponentially, and a gradient through that drowns the one on the model.
-    switch_gradient = False
+    switch_gradient, runs_model = False, True
 
     def advance(self, now: Held) -> Any:
         return now.predict()

@@ -12,7 +12,7 @@ from koetc_learn.control.holds.base import Held, Hold
 class ZeroOrderHold(Hold):
     """The last message stays as it is."""
 
-    name, constant_input = "zoh", True
+    name, constant_input, keeps_the_message = "zoh", True, True
 
     def advance(self, now: Held) -> Any:
         return now.z

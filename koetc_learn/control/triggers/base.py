@@ -1,10 +1,13 @@
 """The base class of every trigger, and what it sees."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
 
 from koetc_learn.control.feedback import Feedback
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.operators import quadratic
 from koetc_learn.control.rule import Rule
 from koetc_learn.errors import ArgumentError
 
@@ -13,7 +16,7 @@ from koetc_learn.errors import ArgumentError
 class Instant:
     """One sampling instant, before the decision. Inputs are deviations from the operating input, after the limits."""
 
-    feedback: Feedback  # A, B, K, alpha, gamma, deadband
+    feedback: Feedback  # A, B, K, alpha, gamma, deadband, heartbeat
     signal: Any
     held: Any
     state: Any  # (..., state_size): the trigger's own, zero at first
@@ -48,7 +51,15 @@ class Instant:
         """`V = z' S z`."""
         if self.feedback.S is None:
             raise ArgumentError("A trigger that calls now.lyapunov must set the class attribute uses_lyapunov = True.")
-        return ((z @ self.feedback.S) * z).sum(-1)
+        return quadratic(z, self.feedback.S)
+
+
+class Ellipsoid(NamedTuple):
+    """The inputs `centre + radius * axes @ direction`, for directions in the unit ball."""
+
+    centre: Tensor  # (..., m)
+    axes: Tensor  # (m, m)
+    radius: Tensor  # (...)
 
 
 class Trigger(Rule):
@@ -74,12 +85,15 @@ class Trigger(Rule):
     state_size: int = 0
     uses_lyapunov: ClassVar[bool] = False
     uses_gamma: ClassVar[bool] = False
+    bounds_the_input: ClassVar[bool] = False  # whether the state alone tells which inputs it holds; see `held_inputs`
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A guarantee is about one rule, and must not be inherited by another.
-        if {"compare", "update"} & set(vars(cls)) and "guarantee" not in vars(cls):
-            cls.guarantee = Trigger.guarantee  # type: ignore[method-assign]
+        # These are facts about one rule, and must not be inherited by another.
+        own = set(vars(cls))
+        for fact, methods in (("guarantee", {"compare", "update"}), ("bounds_the_input", {"compare"})):
+            if methods & own and fact not in own:
+                setattr(cls, fact, getattr(Trigger, fact))
 
     def compare(self, now: Instant) -> tuple[Any, Any]:
         """`(error, threshold)`, both at least zero and best squared. It sends when the error is the larger."""
@@ -96,6 +110,14 @@ class Trigger(Rule):
     def storage(self, state: Any) -> Any:
         """What joins V in the guarantee."""
         return 0
+
+    def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
+        """Before their limits, at lifted states (..., p). Only a trigger that `bounds_the_input` is asked."""
+        raise NotImplementedError
+
+    def acting(self, feedback: Feedback, z: Tensor, held: Tensor) -> Tensor:
+        """What is applied if those inputs (k, ..., m) are held after their limits. They may now cause a message."""
+        return held
 
     def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> "Trigger":
         """The trigger for a design whose model has this relative error. `train` asks once, with the linear design."""

@@ -18,7 +18,8 @@ class DynamicTrigger(StaticTrigger):
         return error, threshold + now.feedback.alpha * now.state[..., 0]
 
     def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
-        return (threshold - (1 - sent) * error)[..., None]  # a message clears the error
+        left = threshold - (1 - sent) * error  # a message clears the error
+        return ((left + abs(left)) / 2)[..., None]  # negative only where training explores
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V + η", feedback) + "; V alone may grow for a while"

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from koetc_learn._support import checks
 from koetc_learn.control.feedback import Feedback
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.holds.predictive import PredictiveHold
-from koetc_learn.control.triggers.base import Instant, Trigger, decay_in_words
+from koetc_learn.control.operators import quadratic
+from koetc_learn.control.triggers.base import Ellipsoid, Instant, Trigger, decay_in_words
+from koetc_learn.synthesis.layers import gram_root
 
 LARGEST_MARGIN = 0.5  # with more, every step sends anyway
 
@@ -18,8 +23,8 @@ class LyapunovTrigger(Trigger):
     residual that the rate α does not absorb already.
     """
 
-    name, uses_lyapunov = "lyapunov", True
-    anchored, feature_ridge, loss_weights = True, PredictiveHold.feature_ridge, {"residual": 2.0}
+    name, uses_lyapunov, bounds_the_input = "lyapunov", True, True
+    anchored, feature_ridge, loss_weights = True, PredictiveHold.feature_ridge, {"residual": 2.0, "decay": 3.0}
 
     def __init__(self, margin: float | None = None) -> None:
         self.margin = None if margin is None else checks.number("margin", margin, at_most=1)
@@ -34,6 +39,21 @@ class LyapunovTrigger(Trigger):
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)
+
+    def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
+        A, B, S = feedback.A, feedback.B, feedback.S
+        axes = torch.linalg.inv_ex(gram_root(B.mT @ S @ B)).inverse.mT
+        centre = -z @ (A.mT @ S @ B @ axes) @ axes.mT
+        room = self.allowed(feedback, quadratic(z, S)) - quadratic(feedback.predict(z, centre), S)
+        return Ellipsoid(centre, axes, room.clamp_min(torch.finfo(z.dtype).tiny).sqrt())
+
+    def acting(self, feedback: Feedback, z: Tensor, held: Tensor) -> Tensor:
+        fresh, rounding = feedback.input(z)[None], 1 + torch.finfo(z.dtype).eps ** 0.4
+        after, allowed = (
+            quadratic(feedback.predict(z, held), feedback.S),
+            self.allowed(feedback, quadratic(z, feedback.S)),
+        )
+        return torch.cat([fresh, torch.where((after <= rounding * allowed)[..., None], held, fresh)])
 
     def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> Trigger:
         if self.margin is not None or not self.built_in():

@@ -1,0 +1,54 @@
+"""What stands in for the plant: the surrogate, the plausible state-space models, or the user's own plant."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from koetc_learn.data.coordinates import Coordinates, join
+from koetc_learn.identification.surrogate import Dynamics
+
+
+class Ensemble(Protocol):
+    """Steps batches (members, N, columns). Outputs and inputs are deviations from the operating point."""
+
+    def first(self, window: Tensor) -> Tensor:
+        """The state of a plant that shows this window of the log."""
+
+    def outputs(self, state: Tensor) -> Tensor:
+        """Without their noise."""
+
+    def coloured(self, white: Tensor) -> Tensor:
+        """Noise like the log's, from unit white noise."""
+
+    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+        """`noise` is that of this step's measurement. In a model of the innovations it is the disturbance too."""
+
+    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
+        """With the outputs moved by so much."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredEnsemble:
+    """Dynamics whose state is the logged window. They split a batch evenly among their members."""
+
+    dynamics: Dynamics
+    coords: Coordinates
+    noise: Tensor
+    bound: Tensor | float = float("inf")  # at which a lost run is held, so that it stays finite
+
+    def first(self, window: Tensor) -> Tensor:
+        return window
+
+    def outputs(self, state: Tensor) -> Tensor:
+        return state[..., : self.coords.n] if self.coords.delays else state
+
+    def coloured(self, white: Tensor) -> Tensor:
+        return white * self.noise
+
+    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+        x = self.dynamics(state.flatten(0, 1), u.flatten(0, 1)).clamp(-self.bound, self.bound)  # type: ignore[arg-type]
+        return self.coords.shift(state, u, x.view(len(state), -1, self.coords.n))
+
+    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
+        return join([state[..., : self.coords.n] + push, state[..., self.coords.n :]])

@@ -1,0 +1,150 @@
+"""Two ways to get the gradient of what runs achieve: by the likelihood ratio, or through the loop.
+
+Through the loop, with its events held fixed, a gradient grows without bound on an unstable plant, and misses the
+effect of an event that moves. It suits short stretches. The likelihood ratio has neither fault, and needs no derivative
+of the plant, but needs many runs.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from koetc_learn.control.policy import Policy
+from koetc_learn.control.triggers.base import Instant
+from koetc_learn.training.rollout import Loops, Scenario, Trace
+from koetc_learn.training.task import Task
+
+REPEATS = 4  # runs that share a start, and are compared with each other
+# Exploration falls from its first size to this share. The temperature is a share of the usual
+# |log(error / threshold)|, and the dither a share of the baseline's input at the same distance.
+EXPLORATION, FINAL_EXPLORATION = 0.25, 0.35
+USUAL_CLOSENESS = (0.003, 2.0)  # its bounds
+
+
+class Sample(NamedTuple):
+    """Runs for one gradient step. What has steps is (steps, members, 1, runs)."""
+
+    trace: Trace
+    z: Tensor  # the lift of its windows, with gradients
+    log_probability: Tensor  # of each run's random choices, up to a constant
+    closeness: Tensor  # the usual |log(error / threshold)|, which sizes the next step's exploration
+
+
+class Gradient(Protocol):
+    repeats: int  # of each scenario, side by side
+
+    def sample(
+        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
+    ) -> Sample:
+        """`progress` runs from 0 to 1 over the training."""
+
+
+class ThroughTheLoop:
+    repeats = 1
+
+    def __init__(self, task: Task, practice: Scenario) -> None:
+        self._task = task
+
+    def sample(
+        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
+    ) -> Sample:
+        trace = self._task.run(loops, scenario)
+        return Sample(trace, loops.lifted(trace.windows), torch.zeros_like(trace.sent[0]), closeness)
+
+
+class LikelihoodRatio:
+    """Each decision and each input gets a small random change. The weights move towards the better runs' choices."""
+
+    repeats = REPEATS
+
+    def __init__(self, task: Task, practice: Scenario) -> None:
+        self._task, self._scale = task, task.tensor(task.problem.statistics.window_scale)
+        with torch.no_grad():
+            baseline = task.run(task.baseline, practice)
+        # Each input for a window of size one, and more for long intervals, over which the plant averages a dither.
+        early = slice(len(baseline.sent) // 2)
+        gain = (baseline.effort[early].abs() / self._size(baseline.windows[early])).nan_to_num(0, 0, 0)
+        self._dither = gain.flatten(0, -2).mean(0) * baseline.sent.mean(0).median().rsqrt()
+
+    def sample(
+        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
+    ) -> Sample:
+        task, share = self._task, EXPLORATION * FINAL_EXPLORATION**progress
+        members, runs, steps = scenario.noise.shape[:3]
+        shape, temperature, dither = (steps - 1, members, 1, runs), share * closeness, share * self._dither
+        factors = (temperature * task.tensor(rng.logistic(size=shape))).exp()
+        changes = dither * task.tensor(rng.normal(size=(*shape, len(dither))))
+        with torch.inference_mode():  # the cheapest, but autograd takes only copies of its tensors
+            trace = task.run(loops, scenario, lambda step, window: (factors[step], changes[step] * self._size(window)))
+        trace = Trace._make(part.clone() for part in trace)
+
+        counts = task.counts(trace)
+        z = _lifted(loops, trace.windows, counts)
+        mean, margins = replayed(loops.policy, torch.cat([z[:-1], trace.holding], -1), trace)
+        explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
+        decisions = explored * logsigmoid((2 * trace.sent - 1) * margins / temperature.where(explored, 1))
+        inputs = ((trace.inputs - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
+        # A decision that no weight can change, such as a period's, is not worth exploring.
+        usual = torch.where(task.moving(trace) & (margins != 0), margins.detach().abs(), math.nan).nanmedian()
+        usual = usual.nan_to_num(1).clamp(*USUAL_CLOSENESS) * margins.requires_grad
+        return Sample(trace, z, torch.where(counts, decisions - inputs / 2, 0), usual)
+
+    def _size(self, windows: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(windows / self._scale, dim=-1, keepdim=True)
+
+
+def replayed(policy: Policy, signals: Tensor, trace: Trace) -> tuple[Tensor, Tensor]:
+    """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
+
+    Both are functions of the design, given what the runs measured, decided and applied.
+    """
+    sent, steps = trace.sent > 0, torch.arange(len(signals), device=signals.device).view(-1, 1, 1, 1)
+    last_message = torch.cat([0 * steps[:1] * sent[:1], (sent * steps).cummax(0).values[:-1]])  # before each step
+    silence, held = (steps - last_message).to(signals.dtype), _held(policy, signals, trace, last_message)
+    error, threshold = _compared(Instant(policy, signals, held, signals[..., :0], silence), policy, trace.sent)
+    free, tiny = (silence > 0) & (silence < (policy.heartbeat or len(sent))), torch.finfo(signals.dtype).tiny ** 0.5
+    margins = (error.clamp_min(tiny).log() - threshold.clamp_min(tiny).log()) * free
+    return policy.input(torch.where(sent[..., None], signals, held)), margins
+
+
+def _held(policy: Policy, signals: Tensor, trace: Trace, last_message: Tensor) -> Tensor:
+    """What the controller side believed at each step, before the decision."""
+    held, believed = policy.first_memory(trace.sent[0]).held, []
+    if policy.hold.keeps_the_message:  # which needs no loop
+        return torch.cat([held[None, ..., : policy.width], signals.take_along_dim(last_message[1:, ..., None], 0)])
+    for signal, sent, u in zip(signals.unbind(), trace.sent > 0, trace.inputs, strict=True):
+        believed.append(held[..., : policy.width])
+        held = policy.carry(sent, torch.where(sent[..., None], signal, believed[-1]), u, held)
+    return torch.stack(believed)
+
+
+def _compared(every: Instant, policy: Policy, sent: Tensor) -> list[Tensor]:
+    """The trigger's error and threshold at each step. Only a trigger with a memory needs a loop for them."""
+    trigger = policy.trigger
+
+    def compare(now: Instant) -> list[Tensor]:
+        return [part + 0 * now.silence for part in trigger.compare(now)]  # either may be a plain number
+
+    if not trigger.state_size:
+        return compare(every)
+    state, pairs = policy.first_memory(sent[0]).state, []
+    for signal, held, silence, decision in zip(
+        every.signal.unbind(), every.held.unbind(), every.silence, sent, strict=True
+    ):
+        now = Instant(policy, signal, held, state, silence)
+        pairs.append(compare(now))
+        state = trigger.update(now, decision, *pairs[-1])
+    return [torch.stack(part) for part in zip(*pairs, strict=True)]
+
+
+def _lifted(loops: Loops, windows: Tensor, counts: Tensor) -> Tensor:
+    """The steps after a run is done are about half, and are left at zero."""
+    if not counts.is_cpu:  # a GPU would have to wait for their count
+        return loops.lifted(windows)
+    needed = torch.cat([torch.ones_like(counts[:1]), counts])
+    z = loops.lift(windows[needed])
+    return z.new_zeros(*needed.shape, z.shape[1]).index_put((needed,), z)
