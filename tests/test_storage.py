@@ -98,6 +98,29 @@ def test_the_files_of_a_run_with_a_region_and_an_angle(tmp_path):
     assert [entry["step"] for entry in resumed.info["training"]["history"]] == [0, 10, 12]
 
 
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("kind", ["noise", "observer"])
+def test_a_checkpoint_resumes_with_its_deadband(tmp_path, version, kind):
+    """Each was stopped after ten steps, with the gain and the deadband that are recorded beside it."""
+    folder = ROOT / f"tests/fixtures/format_{version}"
+    recorded = json.loads((folder / f"{kind}.json").read_text())
+    with np.load(FIXTURES_2 / "checkpoint_data.npz" if kind == "observer" else folder.with_name("noisy.npz")) as log:
+        data = kl.Trajectories(log["states"], log["inputs"])
+    options = {"observer": 2, "track": [0]} if kind == "observer" else {}
+    options |= {"refine": 0, "out": tmp_path, "resume": True, "progress": False}
+    for steps, safeguards in ((10, False), (12, True)):
+        shutil.copy(folder / f"{kind}.safetensors", tmp_path / "checkpoint.safetensors")
+        objective = kl.Objective(safeguards=safeguards)
+        resumed = kl.train(data, kl.Autoencoder(data.n, 2, [4]), 0.7, steps=steps, objective=objective, **options)
+        assert resumed.info["training"]["step"] == steps
+        if not safeguards:
+            np.testing.assert_allclose(resumed.gain, recorded["gain"], rtol=0.02, atol=1e-3)
+            # Without an observer, format 3 measured the deadband by the noise, which the metric moves otherwise.
+            assert resumed.deadband == pytest.approx(
+                recorded["deadband"], rel=0.3 if (version, kind) == (3, "noise") else 1e-3
+            )
+
+
 def test_the_released_checkpoint_resumes(tmp_path):
     shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
     with np.load(FIXTURES / "checkpoint_data.npz") as log:

@@ -110,3 +110,13 @@ def test_runs_that_end_once_all_have_settled_give_the_same_figures():
     assert len(short.sent) < 0.9 * len(whole.sent)
     for name in ("messages", "settling", "cost"):
         torch.testing.assert_close(*(task.figures(trace)[name].mean() for trace in (short, whole)), rtol=1e-3, atol=0)
+
+
+def test_a_run_meets_its_load_and_its_noise():
+    """The plant moves as under the input plus the load, and the loop sees its outputs plus the noise."""
+    task = module_of("plant, measured", "operation").validation.task
+    scenario = task.scenarios(np.random.default_rng(0))
+    scenario = scenario._replace(load=scenario.load + 0.3, noise=0.01 * torch.ones_like(scenario.noise))
+    trace = task.run(task.baseline, scenario)
+    torch.testing.assert_close(trace.error[1:], plant(trace.error[:-1], trace.inputs + 0.3))
+    torch.testing.assert_close(trace.windows, trace.error + 0.01)

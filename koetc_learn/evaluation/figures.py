@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from koetc_learn._support.files import PathLike, atomic
 from koetc_learn.errors import ArgumentError
@@ -26,6 +27,12 @@ def new_figure(
         one.spines[["top", "right"]].set_visible(False)
         one.grid(alpha=0.2)
     return figure, axes
+
+
+def log_scale(axes: Any) -> None:
+    """For y, with plain numbers: the first label in mathematics takes half a second to set."""
+    axes.set_yscale("log")
+    axes.yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter(labelOnlyBase=False))
 
 
 def add_legend(figure: Figure, axes: Any) -> None:

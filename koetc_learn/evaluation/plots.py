@@ -13,7 +13,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
-from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure, save
+from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, log_scale, new_figure, save
 from koetc_learn.evaluation.record import Record
 
 WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve
@@ -76,7 +76,7 @@ def draw_trigger(axes: Any, time: Array, error: Array, threshold: Array, sent: A
     axes.plot(time, np.where(error > 0, error, np.nan), color=COLOURS[0], linewidth=1, label="error")
     axes.plot(time[sent], error[sent], ".", color="black", markersize=4, label="sent")
     if (error > 0).any():
-        axes.set_yscale("log")
+        log_scale(axes)
     axes.set_ylabel("trigger's error")
     axes.legend(fontsize=8, ncols=3, loc="upper right")
 
@@ -107,7 +107,7 @@ def plot_training(controller: Controller) -> Figure:
         panel.plot(steps[-1], final.get(name, np.nan), "*", color=COLOURS[2], markersize=12, label="delivered")
         panel.set(xlabel="training step", ylabel=title)
         if np.nanmax(values, initial=0) > WIDE_RANGE:
-            panel.set_yscale("log")
+            log_scale(panel)
         if "/" in title:
             panel.axhline(1, color="grey", linewidth=0.6, linestyle=":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

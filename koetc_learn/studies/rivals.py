@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
@@ -99,11 +100,13 @@ Field = tuple[str, Controller, dict[str, Policy], list[Rival]]
 
 def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
     """The periodic rivals have the controller's hold."""
-    # A log's columns come in any units, where an unscaled trigger would be a straw man.
-    baseline, linear = (
-        replace(linear_baseline(problem, protocol.plant is None, hold), surrogate=controller.surrogate)
-        for hold in (None, problem.hold)
-    )
+
+    def linear_for(hold: Hold | None) -> Controller:
+        # A log's columns come in any units, where an unscaled trigger would be a straw man.
+        return replace(linear_baseline(problem, protocol.plant is None, hold), surrogate=controller.surrogate)
+
+    baseline = linear_for(None)
+    linear = baseline if problem.hold.label == baseline.hold else linear_for(problem.hold)
     size, spread = (
         float(np.linalg.norm(rms(baseline.lift_windows(problem.samples.now)))),
         problem.statistics.input_scale,
