@@ -31,7 +31,7 @@ from koetc_learn.paper import algorithm, example_2, experiments
 from koetc_learn.synthesis.certificate import certify
 
 ALPHA = 0.9
-HERE, FIRST_RELEASE = Path(__file__).resolve().parent, "a80f542"
+HERE, RELEASE = Path(__file__).resolve().parent, "a80f542"
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -200,12 +200,12 @@ def _python(*arguments: str, source: Path = HERE.parent) -> tuple[float, float, 
     return time.perf_counter() - started, used.ru_utime, used.ru_stime, used.ru_maxrss / 1024
 
 
-def _beside_the_first_release(jobs: list[str], repeats: int) -> None:
+def _beside_the_release(jobs: list[str], repeats: int) -> None:
     """The first of the commands runs there too."""
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        turns = {f"{FIRST_RELEASE}: {jobs[0]}": (jobs[0], Path(old))} | {job: (job, HERE.parent) for job in jobs}
+        turns = {f"{RELEASE}: {jobs[0]}": (jobs[0], Path(old))} | {job: (job, HERE.parent) for job in jobs}
         found = [
             [_python("-m", "koetc_learn", *job.split(), source=source) for job, source in turns.values()]
             for _ in range(repeats)
@@ -216,11 +216,11 @@ def _beside_the_first_release(jobs: list[str], repeats: int) -> None:
 
 def command() -> None:
     variants = ("", "trainer.steps=60 trainer.refine=0", "trainer.steps=0 trainer.refine=0")
-    _beside_the_first_release([f"train plant=pendulum {variant}".strip() for variant in variants], 3)
+    _beside_the_release([f"train plant=pendulum {variant}".strip() for variant in variants], 3)
 
 
 def reproduce() -> None:
-    _beside_the_first_release(["reproduce"], 1)
+    _beside_the_release(["reproduce"], 1)
 
 
 def scaling() -> None:

@@ -63,7 +63,7 @@ def linear_data():
 @pytest.mark.parametrize(("trigger", "hold"), RULES, ids=str)
 def test_the_likelihood_ratio_gives_the_slope_of_the_mean(linear_data, trigger, hold, monkeypatch):
     """Against finite differences. The model is made wrong, or the predictive hold would never send."""
-    monkeypatch.setattr(loss, "STARTS", 600)
+    monkeypatch.setattr(loss, "STARTS", 1000)
     options = {"trigger": trigger, "hold": hold} | ({"period": 3} if trigger == "periodic" else {})
     module = kl.training_module(linear_data, LINEAR, 0.8, Q=1, R=0.1, backend="torch", **options)
     design, carried = module.learner(), torch.full_like(module.carried, 2)
@@ -84,6 +84,20 @@ def test_the_likelihood_ratio_gives_the_slope_of_the_mean(linear_data, trigger, 
         np.testing.assert_allclose(found, expected, rtol=0.25, atol=0.3, err_msg=name)
 
 
+def test_the_decisions_carry_the_slope_of_the_messages_along_the_threshold(pendulum_data, monkeypatch):
+    monkeypatch.setattr(loss, "STARTS", 200)
+    module = kl.training_module(pendulum_data, LINEAR, 0.95, Q=1, R=0.1, backend="torch")
+    design, one = module.learner(), torch.ones((), dtype=torch.float64, requires_grad=True)
+
+    def messages(factor):
+        changed = with_policy(design, gamma=factor * design.loops.policy.gamma.detach())
+        return module.loss(changed, torch.ones_like(module.carried), np.random.default_rng(0)).parts["transmissions"]
+
+    expected = (messages(1.05 * one) - messages(0.95 * one)).item() / 0.1
+    assert torch.autograd.grad(messages(one), one)[0].item() == pytest.approx(expected, rel=0.2)
+    assert expected < -0.5
+
+
 @pytest.mark.parametrize(
     ("trigger", "hold", "options"),
     [(*rules, {}) for rules in RULES]
@@ -101,9 +115,19 @@ def test_the_likelihood_replays_the_runs_exactly(linear_data, trigger, hold, opt
     shape = scenario.noise.shape[2] - 1, 3, 1, 4
     draws, dither = torch.tensor(0.2 * rng.logistic(size=shape)), torch.tensor(0.01 * rng.normal(size=(*shape, 1)))
     trace = module.loss.task.run(loops, scenario, lambda step, window: (draws[step].exp(), dither[step]))
-    mean, margins = replayed(loops.policy, torch.cat([loops.lifted(trace.windows[:-1]), trace.holding], -1), trace)
+    signals = torch.cat([loops.lifted(trace.windows[:-1]), trace.holding], -1)
+    mean, margins = replayed(loops.policy, signals, trace)
     assert torch.equal((margins > draws[: len(mean)]) | (margins == 0), trace.sent > 0)
     torch.testing.assert_close(trace.inputs - mean, dither[: len(mean)])
+
+    def chosen(A, K):
+        parts = replayed(replace(loops.policy, A=A).with_gain(K), signals, trace)
+        return torch.stack([part[:8].sum() for part in parts])
+
+    # Nothing on the way from the model to those choices is cut off from the gradient.
+    with torch.enable_grad():
+        numbers = [part.detach().requires_grad_() for part in (loops.policy.A, loops.policy.K)]
+        assert torch.autograd.gradcheck(chosen, numbers, eps=1e-7, atol=1e-3)
 
 
 def test_a_period_is_not_explored(pendulum_data):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, TWO_LAGS, linear_design, linear_log, random_model
+from helpers import QUICK, TWO_LAGS, linear_design, linear_log, problem_of, random_model
 from regions import failures
 
 import koetc_learn as kl
@@ -204,3 +204,9 @@ def test_a_state_within_the_deadband_must_not_jump_out_of_the_region(jump, empty
         return np.where(value(states) < 1e-4, jump, 0.5)
 
     assert (search_levels(LevelTest(value, growth), np.eye(2), 1.0, True).outer < 1e-3) == empty
+
+
+def test_the_bound_is_that_of_the_mean_and_not_of_a_member():
+    problem = problem_of(linear_log(np.array([[1.1]]), np.array([[1.0]]), 3, 100), 0.8)
+    error = problem.validity(with_members(scalar(), [1.3, 0.9, 1.1]).surrogate).error
+    assert error.factors.max() * abs(error.axes[0, 0]) < 1e-4

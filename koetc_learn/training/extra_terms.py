@@ -9,10 +9,8 @@ from koetc_learn.dictionaries.base import Map
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training.learner import Design
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.rollout import Scenario, roll_out
+from koetc_learn.training.rollout import STRETCH, Scenario, roll_out
 from koetc_learn.training.task import Task
-
-EXTRA_STEPS = 24
 
 
 class Rollouts(NamedTuple):
@@ -38,7 +36,7 @@ def extra_terms(objective: Objective, design: Design, task: Task, scenario: Scen
     """They get runs of their own, which are short and differentiated through."""
     if not objective.extra:
         return {}
-    trace = roll_out(task.ensemble, design.loops, scenario._replace(noise=scenario.noise[:, :, : EXTRA_STEPS + 1]))
+    trace = roll_out(task.ensemble, design.loops, scenario._replace(noise=scenario.noise[:, :, : STRETCH + 1]))
     rollouts = Rollouts._make(part.flatten(1, 3) for part in (trace.error[:-1], trace.effort, trace.sent[1:]))
     policy, terms = design.loops.policy, {}
     view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loops.lift, rollouts)

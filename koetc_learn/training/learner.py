@@ -30,8 +30,8 @@ from koetc_learn.training.rollout import Loops
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
 # The size of a feature that the prediction does not need. It lets the gain be high near the operating point and soft
-# far from it, if it is large enough to matter.
-SPARE_FEATURE = 0.2
+# far from it, if it is large enough to matter. But where the hold runs the model, its error would cause messages.
+SPARE_FEATURE = {False: 0.2, True: 0.02}
 SAMPLES_PER_COLUMN = 20  # of a batch: with fewer, training would fit the batch's own noise
 RANK_FLOOR = 1e-7  # keeps the fit defined while two features pass through each other
 GAIN_WEIGHT = 1e-7  # Q of the gain layer: so small that it only corrects a free gain that misses the rate
@@ -163,7 +163,7 @@ class Learner(nn.Module):
         with torch.no_grad():
             self.lift.load_state_dict(lift.state_dict())
             self.feature_basis.copy_(found.basis)
-            self.mixing.copy_(torch.diag(found.sizes.clamp_min(SPARE_FEATURE)))
+            self.mixing.copy_(torch.diag(found.sizes.clamp_min(SPARE_FEATURE[self.problem.hold.runs_model])))
         return found.error
 
     @torch.no_grad()

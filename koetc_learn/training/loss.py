@@ -17,14 +17,13 @@ from koetc_learn.training.objective import Objective
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.rollout import Scenario
 from koetc_learn.training.task import Task, Trials
-from koetc_learn.training.validation import risk_of
+from koetc_learn.training.validation import CLOSE_CALL, risk_of
 
 STARTS = 24  # for each member, in one step
 # The price rises over this width around a ceiling, in the log. A running mean is what is compared with the ceiling,
 # since one batch alone would make the price jump.
 CEILING_WIDTH, CEILING_MEMORY = 0.02, 0.8
 OUTLIER = 2.0  # beyond this multiple of the baseline's, a run's figure counts by its log: one runaway is not the batch
-CLOSE_CALL = 0.26  # a run that strays this near to being lost, on a log scale, begins to count
 RESIDUAL_FLOOR = 1e-4  # a relative error of 1 % is as good as the trigger can use
 
 

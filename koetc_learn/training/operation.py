@@ -13,7 +13,7 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.identification.ensemble import Ensemble
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.rollout import Scenario, Trace
+from koetc_learn.training.rollout import STRETCH, Scenario, Trace
 from koetc_learn.training.schedule import Tuning
 from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task
 from koetc_learn.training.validation import LEAST_GAIN
@@ -21,7 +21,7 @@ from koetc_learn.training.validation import LEAST_GAIN
 RUNS = 36  # for each member
 RUN_LENGTH = 6  # time constants: four to settle, and two that show the loop at rest
 SHORTEST_RUN, LONGEST_RUN = 45, 3000  # steps
-STRETCH, MOMENTS = 30, 12  # the steps of a practice run, and how many begin along each of the baseline's runs
+MOMENTS = 12  # along each of the baseline's runs, at which a practice run begins
 SMALLEST_EVENT = 0.3  # of the usual size; sizes are drawn evenly from here to 1
 REST_WEIGHT = 2  # of a run's last part, which makes it as long as the time between two events
 SEEN_SHARE = 0.7  # of every second push, that the estimator starts from

@@ -12,6 +12,8 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.ensemble import Ensemble
 
+STRETCH = 30  # steps that can be differentiated through: a few intervals between messages
+
 
 class Loops(NamedTuple):
     """One loop, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""

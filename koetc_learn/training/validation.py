@@ -16,6 +16,7 @@ from koetc_learn.training.rollout import Loops
 from koetc_learn.training.task import Figures, Task, Trials
 
 ANY_LOST = 3.0  # one lost run outweighs any saving
+CLOSE_CALL = 0.26  # a run that comes this near to being lost, on a log scale, begins to count
 MOST_STRESSED = 0.95  # the stress must not push γ to 1, where the trigger changes in kind
 WELL_SAVED = 0.9  # if the baseline saves a smaller share of the runs, the user is told
 WORST_RATIO = 1e9  # stands in for NaN and infinity
@@ -57,7 +58,7 @@ class Validation:
             ratios = {name: ratio * known[name] / ratio[-1] for name, ratio in ratios.items()}
         risk = torch.maximum(*(risk_of(figures, trials, name) for name in ("end", "peak")))
         lost = (risk > 0).sum((0, 2)).to(risk)
-        score = ANY_LOST * (lost > 0) + risk.relu().mean((0, 2))
+        score = ANY_LOST * ((lost > 0) + (risk + CLOSE_CALL).relu().mean((0, 2)))
         for name, bound in task.bounds.items():
             figure = ratios[name].log()
             score = score + bound.price * figure + bound.surcharge * (figure - math.log(bound.ceiling)).relu()
