@@ -2,7 +2,7 @@
 
 python experiments/speed.py [layers large batch paper logs step simulator runtime command reproduce scaling sweep]
 
-`command` and `reproduce` compare with the first release, and need the git history. They and `scaling` need a Unix.
+`command` and `reproduce` compare with the commit RELEASE, and need the git history. They and `scaling` need a Unix.
 """
 
 import os
@@ -31,7 +31,7 @@ from koetc_learn.paper import algorithm, example_2, experiments
 from koetc_learn.synthesis.certificate import certify
 
 ALPHA = 0.9
-HERE, RELEASE = Path(__file__).resolve().parent, "a80f542"
+HERE, RELEASE = Path(__file__).resolve().parent, "3b5f7ee"
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
