@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -112,9 +112,10 @@ class Refinement:
             S = lyapunov_matrices(A, B, K, self.problem.alpha, gamma) if self.problem.trigger.uses_lyapunov else None
         except (InfeasibleError, SolverError):
             return scores, None
-        numbers: dict[str, Any] = {"A": A, "B": B, "gamma": gamma, "deadband": self._deadband(K, points), "S": S}
-        policy = self.loops.policy.with_gain(here(K))
-        policy = replace(policy, **{name: here(value) for name, value in numbers.items() if value is not None})
+        policy = replace(
+            self.loops.policy.with_gain(here(K)), A=here(A), B=here(B), gamma=here(gamma),
+            deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
+        )  # fmt: skip
         estimators = self.problem.sensing.estimators(self._noises(points)).converted(here)
         figures = self.validation.judge(
             Loops(self.loops.lift, policy, estimators, here(T)), trials, known if feasible[-1] else None
