@@ -8,8 +8,10 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import torch
+from compiled import Actuator, Loop
 
 import koetc_learn as kl
+from koetc_learn._support import tensor_files
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.plants.plant import library, runge_kutta
@@ -143,3 +145,28 @@ def problem_of(data, *alpha, **options):
 def with_policy(design, **changes):
     """A learner's design with other numbers in its policy."""
     return replace(design, loops=design.loops._replace(policy=replace(design.loops.policy, **changes)))
+
+
+def same_as_python(controller, code, ys, setpoints=None):
+    """The whole loop, and each half of C with the other half of Python."""
+    python, loop, sensor, actuator = controller.runtime(), Loop(code), Loop(code), Actuator(code)
+    their_sensor, their_actuator, count = controller.sensor_side(True), controller.controller_side(True), 0
+    for y, setpoint in zip(ys, setpoints or [None] * len(ys), strict=True):
+        (expected, sent), (u, fired), message = (
+            python.step(y, setpoint),
+            loop.step(y, setpoint),
+            sensor.sense(y, setpoint),
+        )
+        assert sent == fired == (message is not None)
+        found = [u, their_actuator.step(message), actuator.step(their_sensor.step(y, setpoint))]
+        np.testing.assert_allclose(found, [expected] * 3, rtol=1e-8, atol=1e-8)
+        count += sent
+    assert 1 < count < len(ys)
+    assert code.library.koetc_selftest() == 0
+
+
+def rewritten(path, change):
+    """A controller's file with other tensors, and a checksum that suits them."""
+    description, tensors, version = tensor_files.read(path, "controller", 99)
+    change(tensors)
+    tensor_files.write(path, "controller", version, description, tensors)

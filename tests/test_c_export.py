@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from compiled import WARNINGS, Actuator, Compiled, Loop
-from helpers import COUPLED, DICTIONARIES, QUICK, ROOT, TWO_LAGS, linear_design, linear_log
+from helpers import COUPLED, DICTIONARIES, QUICK, ROOT, TWO_LAGS, linear_design, linear_log, same_as_python
 from microcontroller import ends_apart, on_cortex_m4
 from rules import Extrapolating, Integral, SendOnDelta
 
@@ -21,24 +21,6 @@ from koetc_learn.control.rounding import Rounding, Trial
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic", SendOnDelta(0.3), Integral()]
 HOLDS = ["zoh", "predictive", Extrapolating(0.3)]
-
-
-def same_as_python(controller, code, ys, setpoints=None):
-    """The whole loop, and each half of C with the other half of Python."""
-    python, loop, sensor, actuator = controller.runtime(), Loop(code), Loop(code), Actuator(code)
-    their_sensor, their_actuator, count = controller.sensor_side(True), controller.controller_side(True), 0
-    for y, setpoint in zip(ys, setpoints or [None] * len(ys), strict=True):
-        (expected, sent), (u, fired), message = (
-            python.step(y, setpoint),
-            loop.step(y, setpoint),
-            sensor.sense(y, setpoint),
-        )
-        assert sent == fired == (message is not None)
-        found = [u, their_actuator.step(message), actuator.step(their_sensor.step(y, setpoint))]
-        np.testing.assert_allclose(found, [expected] * 3, rtol=1e-8, atol=1e-8)
-        count += sent
-    assert 1 < count < len(ys)
-    assert code.library.koetc_selftest() == 0
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import torch
 from helpers import QUICK, TWO_LAGS, linear_log, problem_of, with_policy
 
 import koetc_learn as kl
+from koetc_learn.designing.rollout import roll_out
 from koetc_learn.training import driver
-from koetc_learn.training.rollout import roll_out
 from koetc_learn.training.schedule import Schedule
 from koetc_learn.training.stages import TrainingModule
 from koetc_learn.training.validation import has_stalled

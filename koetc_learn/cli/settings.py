@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from koetc_learn.errors import ArgumentError, KoetcError
 from koetc_learn.plants.benchmarks import make_plant
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.rigs import Rig
 from koetc_learn.studies.protocol import Protocol
 
 Settings = dict[str, Any]
@@ -52,8 +53,8 @@ def log_of(settings: Settings) -> Trajectories:
     return read_log(**settings["data"])
 
 
-def problem_of(settings: Settings, protocol: Protocol) -> Problem:
-    """A log, or else episodes of the plant, which also supplies the defaults of alpha, Q and R."""
+def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Problem] = Problem.of) -> Problem:
+    """A log, or else episodes of the plant, which also supplies the defaults of alpha, Q and R, and more."""
     data, options, plant = settings.get("data", {}), dict(settings), protocol.plant
     if data.get("path") is None and (data.get("states") or data.get("inputs")):
         raise ArgumentError("data.states and data.inputs need data.path, the log to read them from.")
@@ -61,6 +62,9 @@ def problem_of(settings: Settings, protocol: Protocol) -> Problem:
         options |= {name: getattr(plant, name) for name in "QR" if options[name] is None}
         if all(options[name] is None for name in _RATES):
             options["alpha"] = plant.alpha
+    if isinstance(plant, Rig) and len(plant.tour):
+        wide = {"observer": "auto", "track": list(range(plant.outputs)), "input_limits": plant.limits}
+        options |= {name: value for name, value in wide.items() if options[name] is None and not options["delays"]}
     options |= {
         name: _built(name, options[name], {}) for name in ("hold", "trigger") if isinstance(options[name], dict)
     }
@@ -68,7 +72,8 @@ def problem_of(settings: Settings, protocol: Protocol) -> Problem:
         protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
     )
     protocol.check(trajectories.n, trajectories.m)
-    return Problem.of(trajectories, from_arguments(Options, options | {"device": settings["trainer"]["device"]}))
+    given = from_arguments(Options, options | {"device": settings["trainer"]["device"]})
+    return build(trajectories, given, dictionary_of(settings, trajectories.n))
 
 
 def dictionary_of(settings: Settings, n: int) -> Dictionary:

@@ -1,6 +1,7 @@
 """`koetc train`."""
 
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from koetc_learn._support.devices import threads
@@ -14,10 +15,11 @@ from koetc_learn.cli.settings import (
     protocol_of,
     write_config,
 )
+from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import ArgumentError
 from koetc_learn.studies.judgement import Judgement
 from koetc_learn.training import driver
-from koetc_learn.training.checkpoints import load_checkpoint
+from koetc_learn.training.checkpoints import load_checkpoint, problem_to_resume
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.schedule import Schedule, Tuning
 from koetc_learn.training.stages import TrainingModule
@@ -41,7 +43,10 @@ def run(settings: Settings, out: Path) -> str:
     if settings["through_plant"] and protocol.plant is None:
         raise ArgumentError("through_plant=true needs a plant.")
     with threads(1):
-        problem = problem_of(settings, protocol)
+        checkpoint = out / "checkpoint.safetensors"
+        problem = problem_of(
+            settings, protocol, partial(problem_to_resume, checkpoint) if settings["resume"] else Problem.of
+        )
         dictionary, plant = (
             dictionary_of(settings, problem.logged.coords.n),
             protocol.plant if settings["through_plant"] else None,
@@ -50,7 +55,7 @@ def run(settings: Settings, out: Path) -> str:
         callbacks = driver.checked_callbacks(built_all("callback", trainer.get("callbacks")))
         module = TrainingModule(problem, dictionary, objective_of(settings), schedule_of(settings), plant)
         if settings["resume"]:
-            load_checkpoint(module, out / "checkpoint.safetensors")
+            load_checkpoint(module, checkpoint)
         write_config(settings, out, problem)
         try:
             controller = driver.run(module, out, trainer["progress"], loggers, callbacks)

@@ -124,11 +124,14 @@ class Controller:
     @cached_property
     def policy(self) -> Policy:
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
+        maps, reading = (self.observer.maps, self.observer.reading) if self.observer else (None, None)
         return Policy(
-            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband, limits,
-            holding_error(self.gain) if self.track else None,
+            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
+            maps.level_limits(limits) if maps else limits,
+            holding_error(self.gain) if self.track or reading is not None else None,
             self.lyapunov if self.trigger_rule.uses_lyapunov else None,
             self.heartbeat, self.hold_rule, self.trigger_rule,
+            maps=maps, reading=None if reading is None else self.lift_module.readout(len(reading)) @ reading,
         )  # fmt: skip
 
     @cached_property
@@ -146,7 +149,9 @@ class Controller:
         coords, x = self.coords, checks.array("x", in_order("x", x, self.coords.state_names))
         if self.observer is not None and x.shape[-1:] == (coords.n,):
             y, setpoint = coords.deviation(x), np.zeros((*x.shape[:-1], len(self.track)))
-            return self.lift_windows(self.observer.read(self.observer.first(y), y, setpoint)[0])
+            return self.lift_windows(
+                self.observer.read(self.observer.first(y), *self.observer.lifted(y, setpoint)[:2])[0]
+            )
         if x.shape[-1:] not in ((coords.n,), (coords.size,)):
             raise ArgumentError(f"x must have shape (..., {coords.n}), got {x.shape}.")
         if x.shape[-1] == coords.n:
@@ -218,6 +223,7 @@ class Controller:
             ("α, γ, deadband", f"{self.alpha:.6g}, {self.gamma:.4g}, {self.deadband:.3g}"),
             ("hold, trigger, delays", f"{hold}, {trigger}, {coords.delays}"),
             *[("tracked outputs", ", ".join(self.track))] * bool(self.track),
+            *([("maps", self.policy.maps.formula)] if self.policy.maps else []),
         ]
 
     def _repr_html_(self) -> str:

@@ -1,7 +1,7 @@
 """The numbers of a controller, as triggers and holds see them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from koetc_learn.control.operators import clipped
+from koetc_learn.data.coordinates import join
 
 LONGEST_TIME_CONSTANT = 1e4  # samples. α = 1 asks for no rate, so this stands in
 
@@ -19,6 +20,9 @@ class Feedback:
 
     Inputs are deviations from the operating input. A *signal* is z, followed with tracking by the input `us` that
     holds the target; then `u = us + K z`.
+
+    With maps, the model's input is the lifted v, and the limits are those of the level h(u). If the maps are coupled,
+    the signal goes on with the target's outputs, and with `g - 1` and f at the outputs that the signal stands for.
     """
 
     A: Any
@@ -31,6 +35,12 @@ class Feedback:
     holding_error: Any  # None without tracking; see the function of this name
     S: Any  # None unless the trigger uses V
     heartbeat: Any  # None, or the most steps from one message to the next
+    maps: Any = field(default=None, kw_only=True)
+    reading: Any = field(default=None, kw_only=True)  # (p, k): from z to what coupled maps read, less the target's
+
+    @cached_property
+    def coupled(self) -> bool:
+        return self.maps is not None and self.maps.coupled
 
     @cached_property
     def p(self) -> int:
@@ -39,15 +49,66 @@ class Feedback:
     @cached_property
     def width(self) -> int:
         """Of the signal."""
-        return self.p + (0 if self.holding_error is None else self.K.shape[-2])
+        return self.p + self.target_width + 2 * self.K.shape[-2] * self.coupled
+
+    @cached_property
+    def target_width(self) -> int:
+        """Of what the observer says of the target."""
+        holding = 0 if self.holding_error is None else self.K.shape[-2]
+        return holding + (self.maps.sensor.shape[-2] if self.coupled else 0)
+
+    def signal(self, z: Any, target: Any) -> Any:
+        """`target` is the second result of the estimator's `read`."""
+        if not self.coupled:
+            return z if self.holding_error is None else join([z, target])
+        reading, outputs = z @ self.reading, target[..., self.K.shape[-2] :]
+        return join([z, target, *self.maps.terms(reading + self.maps.at_rest(outputs))])
+
+    def target(self, signal: Any) -> Any:
+        return signal[..., self.p : self.p + self.target_width]
 
     def parts(self, signal: Any) -> tuple[Any, Any]:
         """z, and us or None."""
-        return (signal, None) if self.holding_error is None else (signal[..., : self.p], signal[..., self.p :])
+        if self.holding_error is None:
+            return signal, None
+        return signal[..., : self.p], signal[..., self.p : self.p + self.K.shape[-2]]
+
+    def level(self, signal: Any) -> Any:
+        """What the actuator makes of a signal: the input after its limits, or with maps h of it."""
+        z, holding = self.parts(signal)
+        asked = z @ self.K.mT if holding is None else z @ self.K.mT + holding
+        if not self.coupled:
+            return self.limited(asked)
+        gain, shift = self._terms(signal)
+        return self.limited((asked - shift) / (1 + gain))
+
+    def lifted(self, level: Any, signal: Any) -> Any:
+        """The model's input, if that level acts where the plant is at `signal`."""
+        if not self.coupled:
+            return level
+        gain, shift = self._terms(signal)
+        return level + level * gain + shift
 
     def input(self, signal: Any) -> Any:
-        z, holding = self.parts(signal)
-        return self.limited(z @ self.K.mT if holding is None else z @ self.K.mT + holding)
+        """The model's input under the law."""
+        return self.lifted(self.level(signal), signal)
+
+    def command(self, level: Any) -> Any:
+        """The plant's input."""
+        return level if self.maps is None else self.maps.command(level)
+
+    def holding_command(self, signal: Any) -> Any:
+        """The plant's input that would hold the target, were there no limits."""
+        holding, m = self.parts(signal)[1], self.K.shape[-2]
+        return holding if self.maps is None else self.maps.holding_input(holding, self.target(signal)[..., m:])
+
+    def error(self, held: Any, signal: Any) -> Any:
+        """The e for which holding gives the model the input `us + K (z + e)`, while none saturates."""
+        stale = held - signal
+        if self.coupled:
+            (z, holding), (gain, shift) = self.parts(stale), self._terms(stale)
+            stale = join([z, holding - self.level(held) * gain - shift])
+        return stale if self.holding_error is None else stale @ self.holding_error
 
     def limited(self, u: Any) -> Any:
         return u if self.limits is None else clipped(u, *self.limits)
@@ -56,6 +117,10 @@ class Feedback:
         """The lifted model's next z."""
         z, holding = self.parts(signal)
         return z @ self.A.mT + (u if holding is None else u - holding) @ self.B.mT
+
+    def _terms(self, signal: Any) -> tuple[Any, Any]:
+        m = self.K.shape[-2]
+        return signal[..., -2 * m : -m], signal[..., -m:]
 
 
 def holding_error(K: Any) -> Any:

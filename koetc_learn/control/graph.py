@@ -48,7 +48,7 @@ class StepGraph(nn.Module):
         past = torch.where(silence == 0, self.estimator.first(y), past)
         before = Memory(held, state, silence[0])
         step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted)
-        sent, u, after, error, threshold = step.decision
+        sent, u, after, error, threshold, _ = step.decision
         applied = self._limited(u + self.input)
         return {
             "deviation": y,
@@ -65,7 +65,7 @@ class StepGraph(nn.Module):
     def receive(self, numbers: Tensor) -> dict[str, Tensor]:
         """What the actuator's side makes of a compact message."""
         if not self.policy.hold.constant_input:
-            numbers = messages.expanded(self.lift, self.window_size, numbers[None])[0]
+            numbers = messages.expanded(self.policy, self.lift, self.window_size, numbers[None])[0]
         return {"fresh": numbers, "valid": squared(numbers) < math.inf}
 
     def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor) -> dict[str, Tensor]:
@@ -86,6 +86,7 @@ class StepGraph(nn.Module):
         named |= {"operating_outputs": self.state, "operating_inputs": self.input, "operating_setpoint": self.home}
         named |= {"input_limits": self.limits, "limits": policy.limits, "holding_error": policy.holding_error}
         named |= {f"observer_{one.name}": getattr(self.estimator, one.name) for one in fields(self.estimator)}
+        named |= {"maps_reading": policy.reading}
         return named | {"angle_turns": self.turns}
 
     def _limited(self, u: Tensor) -> Tensor:

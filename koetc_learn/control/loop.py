@@ -9,7 +9,7 @@ import torch
 from koetc_learn._support.checks import Array
 from koetc_learn.control.operators import clipped
 from koetc_learn.control.policy import Decision, Memory, Policy
-from koetc_learn.data.coordinates import Coordinates, DelayWindow, join
+from koetc_learn.data.coordinates import Coordinates, DelayWindow
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identification.observer import Observer
 
@@ -18,7 +18,7 @@ Estimator = Observer | DelayWindow
 
 class Step(NamedTuple):
     window: Any  # what the dictionary saw
-    signal: Any  # what a message would hold: the lifted state, then the holding input if outputs are tracked
+    signal: Any  # what a message would hold; see `Feedback`
     decision: Decision
     past: Any  # the estimator's next memory
 
@@ -38,10 +38,11 @@ def sensor_step(
 
     Training passes `soften` or `jitter`, a function of the window; see `Policy.step`.
     """
-    window, holding = estimator.read(past, y, setpoint)
-    signal = lift(window) if holding is None else join([lift(window), holding])
-    decision = policy.step(signal, memory, soften, jitter and jitter(window))
-    return Step(window, signal, decision, estimator.advance(past, y, decision.u, window))
+    w, wanted, share = estimator.lifted(y, setpoint)
+    window, target = estimator.read(past, w, wanted)
+    signal = policy.signal(lift(window), target)
+    decision = policy.step(signal, memory, soften, jitter and jitter(window), share)
+    return Step(window, signal, decision, estimator.advance(past, w, policy.lifted(decision.level, signal), window))
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,12 +40,12 @@ def is_newer(sequence: int, last: int | None) -> bool:
 
 def compacted(policy: Policy, step: Step, applied: Any) -> Any:
     """The numbers of a compact message, for arrays or tensors. `applied` is the input in the user's units."""
-    return applied if policy.hold.constant_input else join([step.window, step.signal[..., policy.p :]])
+    return applied if policy.hold.constant_input else join([step.window, policy.target(step.signal)])
 
 
-def expanded(lift: Any, window_size: int, numbers: Any) -> Any:
+def expanded(policy: Policy, lift: Any, window_size: int, numbers: Any) -> Any:
     """The signal of a compact message that holds a window."""
-    return join([lift(numbers[..., :window_size]), numbers[..., window_size:]])
+    return policy.signal(lift(numbers[..., :window_size]), numbers[..., window_size:])
 
 
 def finite(values: Array) -> Array:
@@ -59,4 +59,4 @@ def numbers_in_a_message(loop: Loop, compact: bool) -> int:
     policy = loop.policy
     if not compact:
         return policy.width
-    return loop.coords.m if policy.hold.constant_input else len(loop.lift.scaling) + policy.width - policy.p
+    return loop.coords.m if policy.hold.constant_input else len(loop.lift.scaling) + policy.target_width

@@ -31,6 +31,7 @@ class Decision(NamedTuple):
     memory: Memory
     error: Any  # what the trigger measured
     threshold: Any  # and what it compared that with
+    level: Any  # u, or with maps h(u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,9 @@ class Policy(Feedback):
     def converted(self, convert: Callable[[Any], Any]) -> "Policy":
         """The same policy with its numbers passed through `convert`, to tensors for example."""
         numbers = {field.name: getattr(self, field.name) for field in fields(Feedback) if field.name != "heartbeat"}
+        maps = numbers.pop("maps")
         numbers = {name: convert(value) for name, value in numbers.items() if value is not None}
+        numbers["maps"] = maps and maps.converted(convert)
         return replace(self, **numbers, hold=self.hold.converted(convert), trigger=self.trigger.converted(convert))
 
     @staticmethod
@@ -68,14 +71,19 @@ class Policy(Feedback):
         return replace(self, deadband=np.inf, trigger=StaticTrigger(), heartbeat=period)
 
     def step(
-        self, signal: Any, memory: Memory, soften: Callable[..., Any] | None = None, jitter: Any = None
+        self,
+        signal: Any,
+        memory: Memory,
+        soften: Callable[..., Any] | None = None,
+        jitter: Any = None,
+        share: Any = None,
     ) -> Decision:
         """Training passes `soften(sent, error, threshold)`, which gives the decision a gradient.
 
-        To explore, it passes `jitter`: a factor on the threshold, and what to add to the input.
+        To explore, it passes `jitter`: a factor on the threshold, and what to add to the level.
         """
         held, state, silence = memory
-        now = Instant(self, signal, self._signal(held), state, silence)
+        now = Instant(self, signal, self._signal(held), state, silence, share)
         error, threshold = self.trigger.compare(now)
         if self.margin:
             threshold = (1 - self.margin) * threshold
@@ -86,25 +94,27 @@ class Policy(Feedback):
         switch = gate if self.hold.switch_gradient else sent
         if self.trigger.state_size:
             state = self.trigger.update(now, as_number(switch, silence), error, threshold)
-        u, held = self.act(switch, signal, held, None if jitter is None else jitter[1])
-        return Decision(gate, u, Memory(held, state, silence * ~sent + 1), error, threshold)
+        level, held = self._acted(switch, signal, held, None if jitter is None else jitter[1])
+        return Decision(gate, self.command(level), Memory(held, state, silence * ~sent + 1), error, threshold, level)
 
-    def act(self, sent: Any, signal: Any, held: Any, dither: Any = None) -> tuple[Any, Any]:
-        """The input, and what is held for the next step. Both ends of the link run this."""
+    def act(self, sent: Any, signal: Any, held: Any) -> tuple[Any, Any]:
+        """The input, and what is held for the next step: the part of a step that the actuator's side runs too."""
+        level, held = self._acted(sent, signal, held)
+        return self.command(level), held
+
+    def carry(self, sent: Any, signal: Any, level: Any, held: Any) -> Any:
+        """What is held for the next step, once `level` has been applied for `signal`."""
+        if self.hold.keeps_the_message and held.shape[-1] == self.width:
+            return signal
+        now = Held(self, signal, self.lifted(level, signal), sent, held)
+        carried = self.signal(self.hold.advance(now), self.target(signal))
+        return carried if held.shape[-1] == self.width else join([carried, self.hold.update(now)])
+
+    def _acted(self, sent: Any, signal: Any, held: Any, dither: Any = None) -> tuple[Any, Any]:
         # A single decision stays a scalar, for which `select` is a plain branch.
         signal = select(sent[..., None] if sent.ndim else sent, signal, self._signal(held))
-        u = self.input(signal) if dither is None else self.input(signal) + dither
-        return u, self.carry(sent, signal, u, held)
-
-    def carry(self, sent: Any, signal: Any, u: Any, held: Any) -> Any:
-        """What is held for the next step, once `u` has been applied for `signal`."""
-        now = Held(self, signal, u, sent, held)
-        parts = [self.hold.advance(now)]
-        if self.holding_error is not None:
-            parts.append(signal[..., self.p :])
-        if held.shape[-1] > self.width:
-            parts.append(self.hold.update(now))
-        return parts[0] if len(parts) == 1 else join(parts)
+        level = self.level(signal) if dither is None else self.level(signal) + dither
+        return level, self.carry(sent, signal, level, held)
 
     def _signal(self, held: Any) -> Any:
         return held if held.shape[-1] == self.width else held[..., : self.width]

@@ -71,7 +71,7 @@ class Trial:
         for arguments, found, inside in runs:
             y = loop.coords.deviation(arguments["x"])
             past = loop.estimator.first(y) if past is None else past
-            _, _, (sent, u, memory, error, threshold), past = sensor_step(
+            _, _, (sent, u, memory, error, threshold, _), past = sensor_step(
                 loop.estimator, lift, loop.policy, past, memory, y, self._deviation(arguments)
             )
             doubt = SAFETY * (abs(found["error"][:, 0] - error) + abs(found["threshold"][:, 0] - threshold))

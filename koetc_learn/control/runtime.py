@@ -58,7 +58,7 @@ class SensorSide:
                 f"At x = {x.tolist()}, the trigger's compare gave NaN. The loop is unchanged; mend the trigger."
             )
         if len(wanted):
-            watch, doubts = self._watch.after(loop, wanted, signal[-coords.m :])
+            watch, doubts = self._watch.after(loop, wanted, loop.policy.holding_command(signal))
             if doubts:
                 warn(doubts)  # before anything changes, in case warnings are errors
             self._watch = watch
@@ -102,7 +102,9 @@ class ControllerSide:
     def _received(self, message: bytes) -> Array | None:
         values, sequence = messages.decoded(message, self._count, self._numbered)
         if self._lift is not None:
-            values = messages.finite(messages.expanded(self._lift, len(self._loop.lift.scaling), values.copy()))
+            values = messages.finite(
+                messages.expanded(self._loop.policy, self._lift, len(self._loop.lift.scaling), values.copy())
+            )
         if self._numbered and not messages.is_newer(sequence, self._sequence):
             self.ignored += 1
             return None

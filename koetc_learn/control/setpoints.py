@@ -66,9 +66,9 @@ def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
 
 def beyond_limits(loop: Loop, holding: Array) -> Any:
     """Whether holding inputs (..., m), as deviations, are more than the limits allow."""
-    limits = loop.policy.limits
-    if limits is None:
+    if loop.input_limits is None:
         return np.zeros(holding.shape[:-1], dtype=bool)
+    limits = loop.input_limits - loop.coords.input
     return ((holding < limits[0]) | (holding > limits[1])).any(-1)
 
 

@@ -1,7 +1,7 @@
 """The coordinates in which a controller sees the plant: operating point and delays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -68,6 +68,8 @@ class DelayWindow:
 
     coords: Coordinates
     tracked: tuple[int, ...] = ()
+    maps: ClassVar[None] = None
+    reading: ClassVar[None] = None
 
     @property
     def size(self) -> int:
@@ -78,6 +80,9 @@ class DelayWindow:
 
     def first(self, y: Any) -> Any:
         return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * self.coords.m)
+
+    def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, None]:
+        return y, setpoint, None
 
     def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
         if not self.coords.delays:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from koetc_learn._support.checks import Array
+from koetc_learn.data.pace import at_usual_pace
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.regression import polynomial_terms, regress, rms
 
@@ -17,7 +18,8 @@ EXACT = 1e-3  # of the change. Errors below this are as good as none, whatever t
 COVERAGE_LOOK = (2, 5)  # delays, which give a speed that is not logged, and steps, over which motion outgrows noise
 NEAR_SHARE = 0.05  # "near" is the ball that would hold this share of a normal cloud about the operating point
 SLOW_SHARE = 0.3  # and "slow" likewise, for the change over the next steps
-LEAST_DWELL = 30  # samples that are both
+LEAST_DWELL = 0.0075  # of the log, that is both: half of what it would be if the two had nothing to do with each other
+BANDS, LEAST_PASSES = 6, 3  # of a state's range, and through one of them: a step and its way back are a transient
 BENDS = 16  # of a piecewise linear function of each state, enough for a few turns of an angle
 NONLINEAR = 1.35  # the factor by which those functions must shrink the error of a linear model
 
@@ -54,7 +56,7 @@ class Changes(NamedTuple):
 
 def coverage_warnings(pairs: Pairs) -> list[str]:
     """A linear plant can be learned anywhere. Another must have lingered where it is to be held."""
-    if (found := Changes.of(pairs, *COVERAGE_LOOK)) is None:
+    if (found := Changes.of(at_usual_pace(pairs), *COVERAGE_LOOK)) is None:
         return []
     n = pairs.coords.n
     x = found.windows[:, :n]
@@ -62,21 +64,35 @@ def coverage_warnings(pairs: Pairs) -> list[str]:
         np.square(values / (size + 1e-300)).sum(1) < 2 * gammaincinv(n / 2, share)
         for values, size, share in ((x, x.std(0), NEAR_SHARE), (found.change, rms(found.change), SLOW_SHARE))
     )
-    if (dwell := int((near & slow).sum())) >= min(LEAST_DWELL, NEAR_SHARE * SLOW_SHARE * len(x)):
+    if (share := (near & slow).mean()) >= LEAST_DWELL:
         return []
     knots = np.linspace(x.min(0), x.max(0), BENDS + 2)[1:-1]
     bent = np.hstack([found.windows, np.abs(x[:, None] - knots).reshape(len(x), -1)])
     if not (found.error(found.windows) > NONLINEAR * found.error(bent)).any():
         return []
+    lingers = f"There are too few data near the operating point: the plant lingers there for {share:.1%} of the log"
+    # In a single transient each state is a function of time, and so its bends explain anything.
+    if _passes(x) < LEAST_PASSES:
+        return [
+            f"{lingers}, which is a single transient. That is too little excitation to show whether the plant is "
+            "linear. Log several steps of the input, up and down, around the operating point."
+        ]
     return [
-        f"There are too few data near the operating point: the plant lingers there for only {dwell} of {len(x)} "
-        "samples, and it is clearly nonlinear, so the model may be wrong where it matters. Log while some controller "
-        "holds it there, with dither. If an angle makes whole turns, shift it so that they coincide."
+        f"{lingers}, and it is clearly nonlinear, so the model may be wrong where it matters. Log while some "
+        "controller holds it there, with dither. If an angle makes whole turns, shift it so that they coincide."
     ]
+
+
+def _passes(rows: Array) -> int:
+    """The most times that a state goes through one band of its range, up or down."""
+    bands = BANDS * (rows - rows.min(0)) / (np.ptp(rows, axis=0) + 1e-300)
+    sides = ((column > band + 1).astype(int) - (column < band) for column in bands.T for band in range(1, BANDS - 1))
+    return int(max(np.count_nonzero(np.diff(side[side != 0])) for side in sides))
 
 
 def hidden_states(pairs: Pairs) -> list[str]:
     """The names of the columns whose past plainly says what the present sample does not."""
+    pairs = at_usual_pace(pairs)
     n, hidden = pairs.coords.n, np.zeros(pairs.coords.n, dtype=bool)
     for steps in HIDDEN_STEPS:
         if (found := Changes.of(pairs, HIDDEN_DELAYS, steps)) is not None:

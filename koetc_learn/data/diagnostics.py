@@ -1,6 +1,6 @@
 """What the data can support, before any dictionary is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from koetc_learn._support.checks import Array
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.noise import rounding_step
 from koetc_learn.data.operating_point import drift
-from koetc_learn.data.pairs import Samples
+from koetc_learn.data.pace import at_usual_pace
+from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.regression import polynomial_terms, regress, rms
+from koetc_learn.data.statistics import SAMPLE_LIMIT
 from koetc_learn.errors import DataError
 
 WEAK_EXCITATION = 0.02  # of an input's size that is its own. Below it, small errors in the states swing B widely
@@ -35,8 +37,16 @@ class InputReport:
     smooth: bool  # whether its own past predicts it about as well without the states, so that it is no feedback
 
 
-def examine_inputs(samples: Samples, coords: Coordinates) -> list[InputReport]:
+def examine_inputs(pairs: Pairs) -> list[InputReport]:
     """One report for each input, or none when the samples are too few for statistics."""
+    reports, slower = _examined(pairs.sample(SAMPLE_LIMIT), pairs.coords), at_usual_pace(pairs)
+    if slower is pairs or not (others := _examined(slower.sample(SAMPLE_LIMIT), pairs.coords)):
+        return reports
+    # Within one fast sample, noise hides an input's effect. Its excitation shows only at the log's own rate.
+    return [replace(one, effect=max(one.effect, other.effect)) for one, other in zip(reports, others, strict=True)]
+
+
+def _examined(samples: Samples, coords: Coordinates) -> list[InputReport]:
     if len(samples.now) < FEWEST_PER_COLUMN * (coords.size + coords.m + 1):
         return []
     regressors = np.hstack([samples.now, samples.input, np.ones((len(samples.now), 1))])

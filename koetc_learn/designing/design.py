@@ -69,7 +69,8 @@ def design(
         heartbeat: the most steps from one transmission to the next.
         delays: how many past samples of the states and inputs join the state.
         observer: None if the columns are the whole state; else "auto" or the order of a Kalman filter that is
-            identified from the log, dead time included. The dictionary then sees its estimate, at unit size.
+            identified from the log, dead time included. A nonlinear dictionary then gives maps of the outputs
+            and inputs, if held-out data back them; else it sees the estimate, at unit size.
         track: the logged states, by name or index and at most one per input, that follow a set-point without offset.
         operating_point: `(state, input)`, or the state alone to have the input estimated. Default: zero.
         input_limits: `(low, high)`, each a number or one per input.
@@ -78,7 +79,7 @@ def design(
     """
     options = from_arguments(Options, locals())
     with own_modes():
-        return solve(Problem.of(data, options), dictionary, gain=gain, gamma=gamma, scale=scale)
+        return solve(Problem.of(data, options, dictionary), dictionary, gain=gain, gamma=gamma, scale=scale)
 
 
 def smallest_alpha(
@@ -102,10 +103,14 @@ def solve(
     gamma: float | None = None,
     scale: bool = False,
     surrogate_steps: int = 0,
+    baseline: bool = False,
 ) -> Controller:
-    """`design` on a prepared problem. Without `surrogate_steps`, the surrogate's hidden layer stays random."""
+    """`design` on a prepared problem. Without `surrogate_steps`, the surrogate's hidden layer stays random.
+
+    A `baseline` keeps the plain metric, from which training searches, and is not tried on its models.
+    """
     at_most = math.inf if gamma is None else checks.number("gamma", gamma, positive=True)
-    model = FixedModel(problem, dictionary, scale)
+    model = FixedModel(problem, dictionary, scale, baseline)
     A, B, K, ridge = _with_gain(model, gain)
     certificate = certify(A, B, K, problem.alpha, at_most, problem.usable_share)
     if gamma is not None and gamma > certificate.gamma_star:
@@ -127,7 +132,9 @@ def solve(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."
         )
-    return with_evidence(controller, problem, held_out, surrogate, doubts, method="design", residual=residual)
+    return with_evidence(
+        controller, problem, held_out, surrogate, doubts, tried=not baseline, method="design", residual=residual
+    )
 
 
 def _with_gain(model: FixedModel, gain: Any) -> Solution:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import expm
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.anchors import Anchors
@@ -14,17 +15,21 @@ from koetc_learn.data.regression import rms
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import Events, usual_events
+from koetc_learn.designing.levels import Levels
 from koetc_learn.designing.linear_loop import Aim, LinearLoop
+from koetc_learn.designing.metric import responses, turned
 from koetc_learn.designing.observer_choice import Choice
 from koetc_learn.designing.plant_models import PlantModels
 from koetc_learn.identification.candidates import LEAST_SENSOR_NOISE
 from koetc_learn.identification.estimates import estimates, outputs_first
 from koetc_learn.identification.kalman_filter import design_observer, predicted_model
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.mapped_surrogate import readings
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS
 
 MEMBER_GAINS = (1.0, 1.15, 1 / 1.15)  # the surrogate's members stand for other points of a nonlinear plant too
+LEVEL_ROWS = 1000  # of the log, that can serve as set-points
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,13 @@ class Estimation:
 
     @cached_property
     def observer(self) -> Observer:
+        maps, reading = self.models.maps, None
+        if maps and maps.coupled:
+            reading = np.linalg.solve(self.basis, readings(self.choice.model, maps, self.models.scales[0]))
+        return replace(self._linear_observer, maps=maps, reading=reading)
+
+    @cached_property
+    def _linear_observer(self) -> Observer:
         return self._unit_observer.in_units(*self.models.scales, self.basis)
 
     @cached_property
@@ -80,7 +92,9 @@ class Estimation:
     def pairs(self) -> Pairs:
         """Of estimates."""
         logged = self.logged.coords
-        data = Trajectories(*estimates(self.observer, self.logged.data, logged), input_names=logged.input_names)
+        data = Trajectories(
+            *estimates(self._linear_observer, self.models.pairs.data, logged), input_names=logged.input_names
+        )
         coords = Coordinates(
             np.zeros(data.n), np.zeros(data.m), 0, data.state_names, data.input_names, logged.sample_time
         )
@@ -119,7 +133,11 @@ class Estimation:
 
     @property
     def events(self) -> Events:
-        return usual_events(self.observer, self.models.scales, self.limits, self.aim.Q, self.aim.R)
+        limits = self.models.maps.level_limits(self.limits) if self.models.maps else self.limits
+        if self.models.maps and self.aim.tracked and limits is not None:
+            # Set-points lie all over the range, so it does not matter how near a limit the operating point is.
+            limits = np.outer([-0.5, 0.5], limits[1] - limits[0])
+        return usual_events(self.observer, self.models.scales, limits, self.aim.Q, self.aim.R)
 
     @property
     def noise(self) -> Array:
@@ -127,6 +145,27 @@ class Estimation:
         if self.models.state_is_measured:
             return self.models.statistics.noise
         return self.models.scales[0] * np.sqrt(np.diag(self.choice.plausible[0].covariance))
+
+    @cached_property
+    def levels(self) -> Levels:
+        return Levels.of(self._logged_outputs, self.observer, self.limits)
+
+    @property
+    def _logged_outputs(self) -> Array:
+        return self.logged.sample(LEVEL_ROWS).now[:, : self.logged.coords.n]
+
+    @property
+    def usual_deadband_share(self) -> float:
+        """Over the log; see `Observer.lifted`."""
+        y = self._logged_outputs
+        share = self.observer.lifted(y, y[:, list(self.aim.tracked)])[2]
+        return 1.0 if share is None else float(share.mean())
+
+    def turned_to_the_gain(self, scaling: Array) -> Array:
+        """The core between maps has states that are mostly noise. At unit size they would set the deadband."""
+        model = self.choice.model
+        seen = responses(self.aim.gain(model), model.A, self.aim.time_constant) @ np.linalg.inv(self.basis @ scaling).T
+        return scaling @ expm(turned(seen))
 
     @property
     def clean(self) -> bool:
@@ -138,8 +177,10 @@ class Estimation:
         held = [
             model for model, cost in zip(self.choice.plausible, self.choice.excess, strict=True) if np.isfinite(cost)
         ]
+        # Maps have taken over that share of what the errors in gain stand for.
+        left = self.models.lifting.error if self.models.lifting else 1
         members = zip(held * MEMBERS, MEMBER_GAINS, strict=False)
-        return LinearSurrogate.of([replace(model, B=model.B * gain) for model, gain in members], *self.models.scales)
+        return self.models.surrogate([replace(model, B=model.B * gain**left) for model, gain in members])
 
     def record(self) -> dict[str, Any]:
         """What `controller.info["observer"]` holds."""
@@ -150,6 +191,10 @@ class Estimation:
             "orders_fitted": [fit.model.order for fit in self.models.fits],
             "plausible_orders": sorted({model.order for model in self.choice.plausible}),
             "events": self.events._asdict(),
+            "maps": self.models.maps.formula if self.models.maps else None,
+            "tour": (self.levels.tour() + self.logged.coords.state)[:, list(self.aim.tracked)]
+            if self.aim.tracked
+            else None,
         }
 
     def identity(self) -> dict[str, Any]:

@@ -9,9 +9,10 @@ import numpy as np
 from koetc_learn._support.files import plain
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
-from koetc_learn.designing.held_out import FIT_STEPS
+from koetc_learn.designing.held_out import fit_steps
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rates import TOLERATED_DEMAND
+from koetc_learn.designing.trial import trial_warnings
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 
@@ -24,10 +25,14 @@ def with_evidence(
     held_out: dict[str, Any] | None,
     surrogate: Surrogate | LinearSurrogate,
     doubts: Sequence[str] = (),
+    *,
+    tried: bool = True,
     **info: Any,
 ) -> Controller:
     """Attach what is known about the controller, and raise its warnings."""
     doubts = [*_warnings(controller, problem, held_out), *doubts]
+    if tried and problem.estimation is not None:
+        doubts += trial_warnings(controller, problem.estimation, problem.deadband != 0)
     warn(doubts)
     info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + doubts}
     if problem.estimation is not None:
@@ -40,12 +45,13 @@ def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any]
     doubts = []
     fits = [] if held_out is None else [held_out["fit_one_step"], held_out["fit_multi_step"]]
     if (worst := min((fit for fit in fits if fit is not None), default=1.0)) < POOR_FIT:
+        steps = fit_steps(problem.alpha, problem.pairs.split()[1])
         remedy = (
             "another order of the observer" if problem.estimation else "an observer, more delays or another dictionary"
         )
         doubts.append(
             f"The fit is poor: on data that it was not fitted to, the lifted model explains {max(worst, 0):.0%} of the "
-            f"worst state within {FIT_STEPS} steps. Try {remedy}; `koetc inspect` compares them."
+            f"worst state within {steps} steps. Try {remedy}; `koetc inspect` compares them."
         )
     asked = controller.lift_windows(problem.samples.now) @ controller.gain.T
     if controller.policy.limits is not None:

@@ -34,11 +34,16 @@ class Solution(NamedTuple):
 class FixedModel:
     """The lifted data, compressed in one pass over the log."""
 
-    def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool) -> None:
+    def __init__(self, problem: Problem, dictionary: Dictionary, scale: bool, plain_metric: bool = False) -> None:
         self.problem, samples, m = problem, problem.samples, problem.coords.m
         self.scaled = scale = scale or not problem.sensing.has_units
         scaling = problem.statistics.whitening(samples) if scale else None
         self.lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
+        if (found := problem.estimation) is not None and found.models.maps and scaling is not None:
+            # The dictionary has gone into the maps. Untrained features of the estimate on top only spoil the gain.
+            self.lift.mixing = torch.eye(len(self.lift.mixing), problem.coords.size, dtype=torch.float64)
+            if not plain_metric:
+                self.lift.scaling, scale = torch.from_numpy(found.turned_to_the_gain(scaling)), False
         self.p = self.lift.mixing.shape[1]
         lifted_fit.check_sample_count(len(problem.pairs), self.p, m)
         with torch.no_grad():

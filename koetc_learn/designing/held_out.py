@@ -10,14 +10,17 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.feedback import time_constant
+from koetc_learn.control.operators import quadratic
 from koetc_learn.control.triggers.static import StaticTrigger
+from koetc_learn.data.pace import stride
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.regression import regress, rms
 from koetc_learn.designing.worst_step import through, worst_step
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 
-FIT_STEPS = 5
+FIT_STEPS, FIT_TIME = 5, 0.125  # the horizon of the fit: so many steps, or time constants of a slow loop
 _CHECKED_SAMPLES = 4000
 
 
@@ -29,7 +32,7 @@ def check_held_out(
         return None
     samples, outputs = held_out.sample(_CHECKED_SAMPLES), controller.coords.n
     z = controller.lift_windows(samples.now)
-    V = ((z @ controller.lyapunov) * z).sum(1)
+    V = quadratic(z, controller.lyapunov)
     if controller.observer is None and isinstance(surrogate, Surrogate):
         inputs, falls = "controller", _after_its_own_inputs(controller, samples, surrogate) < V
     else:
@@ -43,8 +46,15 @@ def check_held_out(
         "inputs": inputs,
         # An estimate begins with the outputs, and its other entries may be mostly noise.
         "fit_one_step": prediction_fit(controller.lift_windows, *model, held_out, 1, outputs),
-        "fit_multi_step": prediction_fit(controller.lift_windows, *model, held_out, FIT_STEPS, outputs),
+        "fit_multi_step": prediction_fit(
+            controller.lift_windows, *model, held_out, fit_steps(controller.alpha, held_out), outputs
+        ),
     }
+
+
+def fit_steps(alpha: float, held_out: Pairs) -> int:
+    most = FIT_TIME * time_constant(alpha) / FIT_STEPS
+    return FIT_STEPS * stride(held_out, FIT_STEPS / 2, 2 * FIT_STEPS, most)
 
 
 @torch.no_grad()
@@ -72,7 +82,7 @@ def _after_the_logged_inputs(controller: Controller, samples: Samples, model: tu
     pull, error = w @ S, np.sqrt(controller.gamma**2 * (z * z).sum(1) + controller.deadband**2)
     added = ((2 * z @ (controller.A + coupling).T + w) * pull).sum(1)
     added += 2 * error * np.linalg.norm(pull @ coupling, axis=1)
-    return controller.alpha * ((z @ S) * z).sum(1) + controller.deadband**2 + added
+    return controller.alpha * quadratic(z, S) + controller.deadband**2 + added
 
 
 def prediction_fit(

@@ -32,6 +32,10 @@ class Aim:
         """In samples."""
         return time_constant(self.alpha)
 
+    def slowness(self, observer: Observer) -> float:
+        """Its time constant over the loop's."""
+        return math.log(min(self.alpha, 1 - 1e-12)) / math.log(min(max(observer.decay_rate, 1e-300), 1 - 1e-15))
+
     def gain(self, model: InnovationsModel) -> Array:
         """Discounted LQR on the estimate. Raises LinAlgError if there is none."""
         (A, B), Q = (part / math.sqrt(self.alpha) for part in predicted_model(model)), model.C.T @ self.Q @ model.C

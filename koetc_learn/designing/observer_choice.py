@@ -17,11 +17,11 @@ from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel
 
 PLAUSIBLE = 0.1  # a model is plausible if its prediction error is within about this share of the best
-CANDIDATE = 0.7  # and worth trying as an observer up to twice the best error
 MOST_PLAUSIBLE = 3
 GAIN_ERROR = 1.25  # a linear model is taken to be off by this factor somewhere in the range that the loop visits
 GOOD_ENOUGH = 0.15  # a lower order is preferred if its cost is within this share of the least
 SLOWER_FILTER = 0.05  # and a slower filter, which passes on less noise and so causes fewer messages
+FAR_SLOWER, KEEPS_UP = 10.0, 2.0  # the observer's time constant over the loop's
 FAILURE = 100.0  # an unstable loop counts as this many times the cost of the best on the same model
 LEVELS = np.logspace(-5, 0, 16)  # of each uncertainty that the filter is tried with
 
@@ -47,12 +47,9 @@ def plausible_models(fits: list[Fit]) -> list[InnovationsModel]:
 
 def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: int | None) -> Choice | None:
     """The lowest order that controls about as well as any, or the given one. None if no gain meets the rate."""
-    plausible, best = plausible_models(fits), min(fit.loss for fit in fits)
-    tried = [
-        fit.model
-        for fit in fits
-        if fit.model.order == order or (fit.loss <= best + CANDIDATE and fit.model.order <= plausible[-1].order)
-    ]
+    plausible = plausible_models(fits)
+    # However much worse a low order predicts, what it misses may lie far from the loop's own frequencies.
+    tried = [fit.model for fit in fits if fit.model.order == order or fit.model.order <= plausible[-1].order]
     plausible += resampled
     plants = plausible + [replace(plausible[0], B=plausible[0].B * GAIN_ERROR**sign) for sign in (1, -1)]
     trials = [trial for model in tried if (trial := _tuned(model, plants, aim))]
@@ -90,6 +87,11 @@ def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) ->
             return np.array([LinearLoop(plant, observer, K).cost(aim) for plant in plants])
         return np.full(len(plants), np.inf)
 
+    def slowness(uncertainty: Uncertainty) -> float:
+        with suppress(np.linalg.LinAlgError, ValueError):
+            return aim.slowness(design_observer(model, uncertainty, aim.tracked, aim.Q, aim.R))
+        return np.inf
+
     biased = len(model.C) > model.B.shape[1]
     varied = ["load_drift", *["bias_drift", "load_drift"] * biased] if aim.tracked else ["input_noise"]
     trial = Trial(model, Uncertainty(bias_drift=LEVELS[0]), np.zeros(0))
@@ -97,7 +99,11 @@ def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) ->
         options = [trial.uncertainty._replace(**{name: level}) for level in LEVELS]
         table = np.array([costs(option) for option in options])
         scores = _scores(table)
-        index = int(np.argmax(scores <= scores.min() + SLOWER_FILTER))
+        fair = np.flatnonzero(scores <= scores.min() + SLOWER_FILTER)
+        index = int(fair[0])
+        # Beside a large step, a stiff loop hardly feels a load. The cost then says nothing about its estimate.
+        if name == "load_drift" and slowness(options[index]) > FAR_SLOWER:
+            index = next((int(one) for one in fair if slowness(options[one]) < KEEPS_UP), index)
         trial = Trial(model, options[index], table[index])
     return trial
 

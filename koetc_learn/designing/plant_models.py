@@ -1,6 +1,7 @@
 """The linear models that a log supports, the choice among them, and what the user should know of that choice."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,8 +19,10 @@ from koetc_learn.designing.observer_choice import PLAUSIBLE, Choice, choose, pla
 from koetc_learn.designing.rates import natural_alpha
 from koetc_learn.errors import ArgumentError, DataError, InfeasibleError
 from koetc_learn.identification.candidates import Identification
-from koetc_learn.identification.forecast import Forecast
 from koetc_learn.identification.kalman_filter import predicted_model, target
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.mapped_surrogate import MappedSurrogate
+from koetc_learn.identification.maps import Maps
 from koetc_learn.identification.measured_state import measured_state_model
 from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel, acting_inputs
@@ -30,28 +33,27 @@ EXCITATION_DELAYS = 4  # the past outputs that a feedback law is taken to use, w
 # A set-point step as large as the output's spread should not need other columns to move this many times theirs.
 HARD_TO_REACH, OUT_OF_REACH = 20.0, 1e4
 HOLDING_DELAYS = 8  # that stand in for the state while the holding input is estimated
-HELD_OUT = 0.2  # of the log, at its end
 OFF_EQUILIBRIUM = 0.25  # of an input's spread
 
 
-class Check(NamedTuple):
-    forecast: Forecast  # in the user's units
-    one_step: float
-    many_steps: float
-    held_out: bool
+class Lifting(NamedTuple):
+    """How a log of w and v came about."""
 
-    def describe(self) -> str:
-        how = "fitted again without it" if self.held_out else "which was fitted to it too"
-        return (
-            f"On the end of the log the linear model, {how}, explains {self.one_step:.1%} of the worst output's spread "
-            f"one step ahead, and {self.many_steps:.1%} at {len(self.forecast.predicted)} steps."
-        )
+    members: list[Maps]  # the maps, and others that the data allow
+    linear: "PlantModels"  # of the log as it was
+    error: float  # on held-out data, as a share of a linear model's
+    dead_times: tuple[int, ...] | None  # that the core must have, since coupled maps read the outputs so far ahead
+    lowest_order: int  # with room for the rates that they read
 
 
 class PlantModels:
-    """`order` is "auto", a number, or None when the columns are the state."""
+    """`order` is "auto", a number, or None when the columns are the state. With a `lifting`, the log is of w and v."""
 
-    def __init__(self, pairs: Pairs, statistics: Statistics, order: Any) -> None:
+    def __init__(
+        self, pairs: Pairs, statistics: Statistics, order: Any, time_constant: float, lifting: Lifting | None = None
+    ) -> None:
+        self.lifting, self.maps, self.time_constant = lifting, lifting.members[0] if lifting else None, time_constant
+        self.maps_were_tried = lifting is not None
         self.coords, self.order, samples = pairs.coords, order, pairs.sample(SAMPLE_LIMIT)
         self.scales = samples.now[:, : self.coords.n].std(0), samples.input.std(0)
         self.pairs, self.statistics = pairs, statistics
@@ -61,21 +63,28 @@ class PlantModels:
             self.fits = [Fit(measured_state_model(samples, statistics, self.scales), 0.0)]
             return
         # Pure feedback is refused before any fit.
-        diagnostics.input_warnings(_examined_inputs(pairs.data, self.coords))
-        self.identification = found = Identification(pairs, self.scales)
+        if lifting is None:
+            diagnostics.input_warnings(_examined_inputs(pairs.data, self.coords))
+        self.identification = found = Identification(
+            pairs, self.scales, time_constant, lifting.dead_times if lifting else None
+        )
         if order != "auto" and order > found.highest_order:
             raise DataError(
                 f"observer={order} is an order that these data cannot carry: their {len(pairs)} samples support at "
                 f'most order {found.highest_order}. Use observer="auto" or a lower order, or log more.'
             )
-        self.fits = found.fits(None if order == "auto" else order)
+        self.fits = found.fits(None if order == "auto" else order, lifting.lowest_order if lifting else 1)
         if not any(order in ("auto", fit.model.order) for fit in self.fits):
             raise DataError(
                 f"No model of order {order} could be fitted: the data do not determine that many states. Use "
                 'observer="auto" or a lower order, or log with more excitation.'
             )
-        self.resampled = list(filter(None, (found.resampled(self.simplest, seed) for seed in range(RESAMPLES))))
-        self.inputs = _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.coords)
+        self.resampled = list(filter(None, (found.resampled(self.simplest.order, seed) for seed in range(RESAMPLES))))
+        self.inputs: list[diagnostics.InputReport] = (
+            lifting.linear.inputs
+            if lifting
+            else _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.coords)
+        )
         self.warnings = diagnostics.input_warnings(self.inputs)
 
     @property
@@ -96,9 +105,7 @@ class PlantModels:
 
     def holding_input(self) -> Array:
         """The input that holds the operating point, in the user's units."""
-        aligned = _aligned(self.pairs.data, self.simplest.dead_times)
-        delays = min(HOLDING_DELAYS, max(map(len, aligned.inputs)) // 3)
-        return make_coordinates(aligned, {"state": self.coords.state}, delays)[0].input
+        return holding_input(self.pairs, self.simplest.dead_times)
 
     def check_equilibrium(self) -> None:
         wanted = self.holding_input()
@@ -111,7 +118,10 @@ class PlantModels:
     def chosen(self, aim: Aim) -> Choice:
         """Raises when no model controls most of the plausible ones, and adds warnings when it is in doubt."""
         self._check_reach(aim)
-        choice = choose(self.fits, self.resampled, aim, None if self.order in ("auto", None) else self.order)
+        order = None if self.order in ("auto", None) else self.order
+        # Maps are there to predict well, which a lower order would throw away.
+        fits = [fit for fit in self.fits if order or not self.maps or fit.model.order >= self.simplest.order]
+        choice = choose(fits, self.resampled, aim, order)
         remedy = "Ask for a slower loop, or log more, with more excitation near the operating point."
         if choice is None:
             raise InfeasibleError(f"No gain meets alpha={aim.alpha:g} on the identified model. {remedy}")
@@ -129,25 +139,11 @@ class PlantModels:
             )
         return choice
 
-    def checked(self, model: InnovationsModel, coords: Coordinates) -> Check | None:
-        """Predict the end of the log, with the model fitted again without it where that can be done."""
-        data, (outputs, inputs) = self.pairs.data, self.scales
-        cut = len(data.state_rows) - int(HELD_OUT * len(data.state_rows))
-        refitted = self.identification.refitted(model, cut) if self.identification else None
-        # The longest piece of an episode after the cut. Inputs before it may be used, since they are only given.
-        starts, stops = data.bounds[:-1], data.bounds[1:]
-        episode = int(np.argmax(stops - np.maximum(starts, cut)))
-        rows = slice(
-            max(starts[episode], cut - max(model.dead_times)),
-            min(stops[episode], max(starts[episode], cut) + SAMPLE_LIMIT),
-        )
-        y, u = (data.state_rows[rows] - coords.state) / outputs, (data.input_rows[rows] - coords.input) / inputs
-        horizon = self.identification.criterion.horizons[-1] + 1 if self.identification else 10
-        if (horizon := min(horizon, (len(y) - max((refitted or model).dead_times)) // 4)) < 2:
-            return None
-        found = Forecast.of(refitted or model, y, u, horizon)
-        in_units = Forecast._make(part * outputs + coords.state for part in found)
-        return Check(in_units, max(found.fit(1), 0), max(found.fit(horizon), 0), refitted is not None)
+    def surrogate(self, models: Sequence[InnovationsModel]) -> LinearSurrogate:
+        """With one member for each of these."""
+        if self.lifting is None:
+            return LinearSurrogate.of(models, *self.scales)
+        return MappedSurrogate.around(models, *self.scales, self.lifting.members[: len(models)])
 
     def _check_reach(self, aim: Aim) -> None:
         if not aim.tracked:
@@ -171,6 +167,12 @@ class PlantModels:
             )
 
 
+def holding_input(pairs: Pairs, dead_times: tuple[int, ...]) -> Array:
+    aligned = _aligned(pairs.data, dead_times)
+    delays = min(HOLDING_DELAYS, max(map(len, aligned.inputs)) // 3)
+    return make_coordinates(aligned, {"state": pairs.coords.state}, delays)[0].input
+
+
 def _aligned(data: Trajectories, dead_times: tuple[int, ...]) -> Trajectories:
     """The log with each input moved to where it acts."""
     if not (late := max(dead_times)):
@@ -185,6 +187,6 @@ def _examined_inputs(data: Trajectories, coords: Coordinates) -> list[diagnostic
     if max(map(len, data.inputs)) <= EXCITATION_DELAYS:
         return []
     coords = replace(coords, delays=EXCITATION_DELAYS)
-    reports = diagnostics.examine_inputs(Pairs(data, coords).sample(SAMPLE_LIMIT), coords)
+    reports = diagnostics.examine_inputs(Pairs(data, coords))
     # A smooth signal is predictable too, and still shows the plant within its band.
     return [replace(one, excitation=math.nan, unexcited=False) if one.smooth else one for one in reports]

@@ -13,6 +13,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU
 from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.holds.base import Hold
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data import damage, diagnostics
@@ -27,11 +28,13 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing import options
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.linear_loop import Aim
+from koetc_learn.designing.map_choice import with_maps
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.plant_models import PlantModels
 from koetc_learn.designing.rates import LinearModel
 from koetc_learn.designing.sensing import MeasuredState
-from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.dictionaries.lift import Lift, checked_dictionary
 from koetc_learn.identification.lifted_fit import check_sample_count
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
@@ -63,7 +66,8 @@ class Problem:
     estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
 
     @classmethod
-    def of(cls, data: Trajectories, given: Options) -> "Problem":
+    def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | None = None) -> "Problem":
+        """With an observer, a dictionary gives the maps of a nonlinear model."""
         data = centred(data, given.operating_point)
         damage.check_inputs_vary(data)
         warn(damaged := damage.doubts_about(data))
@@ -79,21 +83,28 @@ class Problem:
         outside = diagnostics.range_warnings(samples, coords)
         doubts = outside or coverage_warnings(pairs)
         if order is None:
-            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(samples, coords)) + doubts
+            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(pairs)) + doubts
             doubts += [] if outside or tracked else diagnostics.equilibrium_warnings(samples, coords)
             pairs = instrumented(pairs, statistics)
         warn(doubts)
 
-        models = PlantModels(pairs, statistics, order) if order or tracked else None
+        slowness = math.inf if alpha is None else time_constant(alpha)
+        models = PlantModels(pairs, statistics, order, slowness) if order or tracked else None
+        notes: list[str] = []
+        if models is not None and order and dictionary is not None:
+            models, notes = with_maps(
+                models, checked_dictionary(dictionary, coords), estimated, _may_couple(given, coords)
+            )
         if models is not None and order and estimated:
-            pairs = Pairs(data, coords := replace(coords, input=models.holding_input()))
+            pairs = Pairs(
+                data, coords := models.coords if models.maps else replace(coords, input=models.holding_input())
+            )
         elif models is not None and not tracked:
             models.check_equilibrium()
         limits = options.limits(given.input_limits, coords)
         R = _usable_inputs(statistics, limits) ** -2 if given.R is None else given.R
         R = checks.weight_matrix("R", R, coords.m, definite=True)
 
-        notes = []
         if estimated:
             held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(coords.input_names, coords.input, strict=True))
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
@@ -176,7 +187,8 @@ class Problem:
         if self.deadband is not None or not self.statistics.noise.any():
             return self.deadband or 0.0
         with torch.no_grad():
-            return DEADBAND_PER_NOISE * float(lift(torch.diag(torch.from_numpy(self.statistics.window_noise))).norm())
+            noise = float(lift(torch.diag(torch.from_numpy(self.statistics.window_noise))).norm())
+        return DEADBAND_PER_NOISE * noise / self.sensing.usual_deadband_share
 
     def controller(self, lift: Lift, certificate: Certificate, deadband: float | None = None) -> Controller:
         """Join a lift on the CPU and its certificate with the user's options."""
@@ -195,6 +207,11 @@ class Problem:
         return replace(
             controller, Q=found.output_weight, noise=found.noise, observer=found.observer, logged_range=logged_range
         )
+
+
+def _may_couple(given: Options, coords: Coordinates) -> bool:
+    """A held input's effect then drifts with the outputs. The certificate needs that drift to be seen and counted."""
+    return coords.m <= coords.n and (given.trigger.sees_the_error or given.hold.runs_model)
 
 
 def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:

@@ -24,6 +24,7 @@ class MeasuredState:
     has_units: ClassVar[bool] = True  # whether what the dictionary sees is in the user's units
     filter_settings: ClassVar[int] = 0  # how many factors `estimators` takes
     dead_time: ClassVar[int] = 0
+    usual_deadband_share: ClassVar[float] = 1.0
 
     @property
     def observer(self) -> DelayWindow:

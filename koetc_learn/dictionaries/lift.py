@@ -28,15 +28,7 @@ class Lift(nn.Module):
     @classmethod
     def as_given(cls, dictionary: Dictionary, coords: Coordinates, windows: Array, scaling: Array | None) -> "Lift":
         """A private copy of the dictionary, adapted to `windows`, with its observables unmixed."""
-        if not isinstance(dictionary, Dictionary):
-            raise ArgumentError(
-                f"dictionary must be an instance of Dictionary, such as Polynomial({coords.n}); got {dictionary!r}."
-            )
-        if dictionary.n != coords.n:
-            raise ArgumentError(
-                f"The dictionary is for n={dictionary.n} states, and the data have {coords.n}. Give the number "
-                "of logged state columns; it is resized for delays or an observer."
-            )
+        checked_dictionary(dictionary, coords)
         with cpu_default(), torch.no_grad():
             size = windows.shape[1]
             dictionary = copy.deepcopy(dictionary).widened(size).to(CPU, torch.float64).eval()
@@ -73,10 +65,10 @@ class Lift(nn.Module):
 
     def evaluator(self, mixing: Tensor | None = None) -> Map:
         """The lift of windows (N, d) as a plain function, for loops that call it many times."""
-        mixing = self.mixing if mixing is None else mixing
+        mixing, unused = (self.mixing, not self.nonlinear.any()) if mixing is None else (mixing, False)
         size = len(self.scaling)
         direct, through_features = self.scaling @ mixing[:size], mixing[size:]
-        if not len(through_features):
+        if unused or not len(through_features):
             return lambda window: window @ direct
         features, seen = self.dictionary.evaluator(), self.scaling[:, : self.dictionary.n]
         return lambda window: torch.addmm(window @ direct, features(window @ seen), through_features)
@@ -85,3 +77,16 @@ class Lift(nn.Module):
         """(..., d) -> (..., p)."""
         z = self.evaluator()(window.reshape(-1, window.shape[-1]))
         return z.reshape(*window.shape[:-1], z.shape[-1])
+
+
+def checked_dictionary(dictionary: Dictionary, coords: Coordinates) -> Dictionary:
+    if not isinstance(dictionary, Dictionary):
+        raise ArgumentError(
+            f"dictionary must be an instance of Dictionary, such as Polynomial({coords.n}); got {dictionary!r}."
+        )
+    if dictionary.n != coords.n:
+        raise ArgumentError(
+            f"The dictionary is for n={dictionary.n} states, and the data have {coords.n}. Give the number "
+            "of logged state columns; it is resized for delays or an observer."
+        )
+    return dictionary

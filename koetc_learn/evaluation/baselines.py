@@ -28,7 +28,7 @@ def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> 
     """
     with warnings.catch_warnings(action="ignore", category=KoetcWarning):
         plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger(), backend="torch")
-        return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale)
+        return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale, baseline=True)
 
 
 def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> Policy:

@@ -11,7 +11,6 @@ from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.guarantee_check import violations
 from koetc_learn.evaluation.run import Run, share_at_least
-from koetc_learn.identification.observer import MATRICES
 
 # Of the samples, on which V must fall. On a clean log a failure is a counterexample; on a noisy one it may be noise.
 CLEAN_SHARE, NOISY_SHARE = 0.99, 0.9
@@ -86,6 +85,9 @@ def _certified(controller: Controller) -> Claim:
         detail += _while_the_target_rests(controller)
         rate = controller.observer.decay_rate
         detail += f". The model is that of the observer's estimate, whose own error decays at α = {rate:.6g}"
+        detail += _in_lifted_coordinates(controller)
+    if controller.policy.coupled and not _covers_every_input(controller):
+        return Claim(TITLES["certified"], False, "The gain cannot account for the drift of every held input's effect.")
     if not controller.certificate.valid:  # an earlier release checked it in float64 alone
         return Claim(TITLES["certified"], False, "The stored S fails its inequality by a rounding error. Design anew.")
     return Claim(TITLES["certified"], True, f"{detail}. This is no proof about the plant.")
@@ -95,9 +97,22 @@ def _while_the_target_rests(controller: Controller) -> str:
     if not controller.track:
         return ""
     text = ", for as long as the set-point and the estimate of the load rest, which noise keeps moving"
-    # A stale holding input that no error in z could cause is outside the certificate, until it has been replaced.
-    covered = np.linalg.matrix_rank(controller.gain) == controller.coords.m
-    return text if covered else f"{text}, from the first message after they do"
+    return text if _covers_every_input(controller) else f"{text}, from the first message after they do"
+
+
+def _covers_every_input(controller: Controller) -> bool:
+    """A change of the input that no error in z could cause is outside the certificate."""
+    return bool(np.linalg.matrix_rank(controller.gain) == controller.coords.m)
+
+
+def _in_lifted_coordinates(controller: Controller) -> str:
+    if controller.policy.maps is None:
+        return ""
+    text = ". All of this is in the lifted coordinates w = φ(y) and v, and takes the learned maps as exact"
+    drift = (
+        "; the trigger counts the drift of a held input's effect, and the observer's rate is that of the linear core"
+    )
+    return text + drift * controller.policy.coupled
 
 
 def _consistent(controller: Controller) -> Claim:
@@ -164,11 +179,13 @@ def _same_law(one: Controller, other: Controller) -> bool:
     """A copy, or the same controller loaded from its file, counts."""
 
     def parts(controller: Controller) -> list[Any]:
-        observer = {} if controller.observer is None else vars(controller.observer)
+        observer, maps = controller.observer, controller.policy.maps
         return [
             controller.A, controller.B, controller.gain, controller.lyapunov, controller.alpha, controller.gamma,
             controller.deadband, controller.heartbeat, controller.input_limits, *controller.operating_point,
-            repr(controller.trigger_rule), repr(controller.hold_rule), *(observer.get(name) for name in MATRICES),
+            repr(controller.trigger_rule), repr(controller.hold_rule),
+            *(observer.matrices().values() if observer else ()),
+            *(maps.tables().values() if maps else ()),
             *controller.lift_module.state_dict().values(),
         ]  # fmt: skip
 

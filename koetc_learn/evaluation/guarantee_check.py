@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.operators import quadratic
 
 RUNS, STEPS = 600, 60
 SIZES = (1e-6, 1e3)  # of the starts: a rule with an absolute threshold fails only at some sizes
@@ -19,11 +20,11 @@ def violations(controller: Controller) -> float:
     memory, failed = policy.first_memory(np.zeros(RUNS)), 0
     with np.errstate(all="ignore"):
         for _ in range(STEPS):
-            decision = policy.step(np.pad(z, ((0, 0), (0, policy.width - policy.p))), memory)
-            after = z @ policy.A.T + decision.u @ policy.B.T
+            decision = policy.step(signal := policy.signal(z, np.zeros((RUNS, policy.target_width))), memory)
+            after = policy.predict(signal, policy.lifted(decision.level, signal))
             stored, next_stored = (policy.trigger.storage(one.state) for one in (memory, decision.memory))
-            allowed = (policy.alpha * (((z @ S) * z).sum(1) + stored) + policy.deadband**2) * (1 + ROUNDING)
-            failed += (~(((after @ S) * after).sum(1) + next_stored <= allowed) | (next_stored < 0)).sum()
+            allowed = (policy.alpha * (quadratic(z, S) + stored) + policy.deadband**2) * (1 + ROUNDING)
+            failed += (~(quadratic(after, S) + next_stored <= allowed) | (next_stored < 0)).sum()
             kick = rng.normal(size=z.shape) * np.abs(after).max(1, keepdims=True) * (rng.random((RUNS, 1)) < KICKED)
             z, memory = after + kick, decision.memory
     return float(failed / (RUNS * STEPS))

@@ -71,7 +71,7 @@ def plot_responses(runs: Mapping[str, Run], events: Sequence[str]) -> Figure:
     for panel, name in zip(axes, coords.state_names[:n] + coords.input_names[:m], strict=False):
         panel.set_ylabel(_label(name))
     for index, event in enumerate(events):
-        for panel in axes:
+        for panel in axes[:-1]:  # a line would hide the message that comes with the event
             panel.axvline(time[index * steps // len(events)], color="grey", linewidth=0.6)
         axes[0].text(
             time[index * steps // len(events)], 1.03, event, transform=axes[0].get_xaxis_transform(), fontsize=9

@@ -237,12 +237,12 @@ def _close_loop(
     for k, setpoint in enumerate(np.broadcast_to(wanted[:, None, None], (steps, *batch, wanted.shape[1]))):
         y = x - coords.state + (simulated.sensed(drawn(noise, sensor_rng)).reshape(x.shape) if noise.any() else 0)
         before = estimator.first(y) if past is None else past
-        _, z, (sent, u, memory, error, threshold), past = sensor_step(
+        _, z, (sent, u, memory, error, threshold, _), past = sensor_step(
             estimator, lift, policy, before, memory, y, setpoint
         )
         if controller.observer is not None and estimator.tracked:
             record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
-            record["holding"][k] = z[..., -coords.m :] + coords.input
+            record["holding"][k] = policy.holding_command(z) + coords.input
         delivered = sent
         if drop_rate or delay:
             under_way.append((sent & (link_rng.random(batch[1]) >= drop_rate), z))

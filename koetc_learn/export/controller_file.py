@@ -17,12 +17,15 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import KoetcError, StorageError
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.observer import MATRICES, Observer
+from koetc_learn.identification.mapped_surrogate import MappedSurrogate
+from koetc_learn.identification.maps import checked_maps
+from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
-VERSION = 2  # adds the observer, angles, more triggers and holds. A controller without those is written as version 1
+# Version 2 adds the observer, angles, more triggers and holds, and 3 the maps. The oldest that will do is written.
+VERSION = 3
 Built = TypeVar("Built")
 _OPTIONAL = ("input_limits", "logged_range")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
@@ -62,10 +65,13 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
         and parts["observer"] is None
         and all(isinstance(description[name], str) for name in _RULES)
     )
+    version = 1 if plain else 2
     if (observer := parts["observer"]) is not None:
         description["track"] = list(observer.tracked)
-        tensors |= prefixed("observer", {name: torch.tensor(getattr(observer, name)) for name in MATRICES})
-    tensor_files.write(path, "controller", 1 if plain else VERSION, description, tensors)
+        tensors |= prefixed("observer", {name: torch.tensor(part) for name, part in observer.matrices().items()})
+        if observer.maps is not None:
+            tensors, version = tensors | prefixed("maps", observer.maps.converted(torch.tensor).tables()), 3
+    tensor_files.write(path, "controller", version, description, tensors)
 
 
 def read(path: PathLike, build: Callable[..., Built]) -> Built:
@@ -101,9 +107,12 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
         **{name: description[name] for name in ("alpha", "gamma", "gamma_star")},
     )
     surrogate = under("surrogate", tensors)
-    observer, validity = (
-        {name: tensor.numpy() for name, tensor in under(part, tensors).items()} for part in ("observer", "validity")
+    observer, maps, validity = (
+        {name: tensor.numpy() for name, tensor in under(part, tensors).items()}
+        for part in ("observer", "maps", "validity")
     )
+    checked = checked_maps(maps, coords.n, coords.m, observer.get("reading")) if maps or "reading" in observer else None
+    stand_in: Any = Surrogate if "L" in surrogate else MappedSurrogate if maps else LinearSurrogate
     return {
         "coords": coords,
         "lift_module": lift,
@@ -112,8 +121,8 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
             name: {"kind": rule, "config": {}} if isinstance(rule := description[name], str) else rule
             for name in _RULES
         },
-        "surrogate": (Surrogate if "L" in surrogate else LinearSurrogate)(**surrogate) if surrogate else None,
-        "observer": Observer(**observer, tracked=tuple(description["track"])) if observer else None,
+        "surrogate": stand_in(**surrogate) if surrogate else None,
+        "observer": Observer(**observer, tracked=tuple(description["track"]), maps=checked) if observer else None,
         "validity": Validity.from_arrays(validity) if validity else None,
         **{name: description[name] for name in _SETTINGS},
         **{name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _ARRAYS},

@@ -5,14 +5,17 @@ from functools import partial
 import numpy as np
 
 from koetc_learn._support.checks import Array
+from koetc_learn.data.pace import stride, thinned
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.errors import DataError
-from koetc_learn.identification.dead_time import scan_dead_times
+from koetc_learn.identification.dead_time import LONGEST_DEAD_TIME, scan_dead_times
 from koetc_learn.identification.prediction_error import Fit, PredictionError
 from koetc_learn.identification.state_space import InnovationsModel
 from koetc_learn.identification.subspace import Arx
 from koetc_learn.identification.windows import EPISODE_SHARE, Windows, window_room
 
+# In samples. A log is thinned as far as it keeps this pace, the loop this time constant, and the log this length.
+USUAL_PACE, USUAL_TIME_CONSTANT, FEWEST_THINNED = 12, 20, 500
 WINDOW_NUMBERS = 400  # the most values in a window; the fit's work grows with the square
 LONGEST_WINDOW = 150
 WINDOW_SHARE = 1 / 8  # of the log, so that a short one still holds many different windows
@@ -27,8 +30,28 @@ LEAST_GAIN = 0.02  # in the log of the error. Two orders in a row that gain less
 
 
 class Identification:
-    def __init__(self, pairs: Pairs, scales: tuple[Array, Array]) -> None:
+    """A fast log is fitted at a slower rate, so that windows and horizons span the same time. Models are for the log's.
+
+    Args:
+        time_constant: of the loop, in samples, if it is known.
+        dead_times: are kept, if they are given.
+    """
+
+    def __init__(
+        self,
+        pairs: Pairs,
+        scales: tuple[Array, Array],
+        time_constant: float = np.inf,
+        dead_times: tuple[int, ...] | None = None,
+    ) -> None:
         self.n, self.m = n, m = len(scales[0]), len(scales[1])
+        most = min(time_constant / USUAL_TIME_CONSTANT, len(pairs) / FEWEST_THINNED)
+        self.logged, self.stride = pairs, stride(pairs, USUAL_PACE, LONGEST_WINDOW, most)
+        if self.stride > 1:
+            lags = min(LONGEST_WINDOW // 3, WINDOW_NUMBERS // (n + m))
+            self._noise = Arx(Windows.of(pairs, scales, lags, 1, 0), (0,) * m, LEAST_LAGS).covariance
+        pairs = thinned(pairs, self.stride, smooth=True)
+        self.as_fitted: dict[int, InnovationsModel] = {}  # by order, at the slower rate
         room = window_room(pairs)
         if min(room, WINDOW_SHARE * len(pairs)) < SHORTEST_WINDOW:
             raise DataError(
@@ -36,7 +59,12 @@ class Identification:
                 f"of {SHORTEST_WINDOW / EPISODE_SHARE:.0f} or more, and the data have {len(pairs)} in "
                 f"{len(pairs.spans)}. Log longer."
             )
-        self.dead_times = scan_dead_times(pairs, scales)
+        self.pinned = dead_times is not None
+        self.dead_times = (
+            scan_dead_times(pairs, scales, LONGEST_DEAD_TIME // self.stride)
+            if dead_times is None
+            else tuple(round(dead_time / self.stride) for dead_time in dead_times)
+        )
         # The scan finds where a weak effect lies only roughly, so the fit may lengthen a dead time.
         longest = max(self.dead_times)
         lead = min(int(1.2 * longest) + 14, (room + longest) // 2, room - 4) if longest else 0
@@ -57,30 +85,37 @@ class Identification:
     def fit(self, order: int) -> Fit | None:
         """None if the order is so far beyond the plant's that the equations are singular."""
         try:
-            return _finished(self.criterion.refined(self.arx.reduced(order).with_stable_predictor()))
+            fit = self.criterion.refined(self.arx.reduced(order).with_stable_predictor(), self.pinned)
+            self.as_fitted[order] = fit.model.with_stable_predictor(LEAST_SENSOR_NOISE)
+            return fit._replace(model=self.for_the_log(fit.model))
         except (np.linalg.LinAlgError, ValueError):
             return None
 
-    def resampled(self, model: InnovationsModel, seed: int) -> InnovationsModel | None:
+    def for_the_log(self, model: InnovationsModel) -> InnovationsModel:
+        """From a model at the rate of the fit."""
+        model = model if self.stride == 1 else model.faster(self.stride, self._noise)
+        return model.with_stable_predictor(LEAST_SENSOR_NOISE)
+
+    def resampled(self, order: int, seed: int) -> InnovationsModel | None:
         """The model as another run of the same experiment might have given it."""
-        return self._fitted_again(model, self._cut(self.pairs, seed=seed))
+        return self._fitted_again(order, self._cut(self.pairs, seed=seed))
 
-    def refitted(self, model: InnovationsModel, before: int) -> InnovationsModel | None:
+    def refitted(self, order: int, before: int) -> InnovationsModel | None:
         """The model as the rows up to `before` alone give it."""
-        pairs = Pairs(self.pairs.data, self.pairs.coords, np.minimum(self.pairs.spans, before - 1))
-        return self._fitted_again(model, self._cut(pairs))
+        pairs = Pairs(self.logged.data, self.logged.coords, np.minimum(self.logged.spans, before - 1))
+        return self._fitted_again(order, self._cut(thinned(pairs, self.stride, smooth=True)))
 
-    def _fitted_again(self, model: InnovationsModel, windows: Windows) -> InnovationsModel | None:
+    def _fitted_again(self, order: int, windows: Windows) -> InnovationsModel | None:
         try:
             criterion = PredictionError(windows, Arx(windows, self.dead_times, LEAST_LAGS))
-            return _finished(criterion.refined(model)).model
+            return self.for_the_log(criterion.refined(self.as_fitted[order], self.pinned).model)
         except (np.linalg.LinAlgError, ValueError):
             return None
 
-    def fits(self, also: int | None = None) -> list[Fit]:
+    def fits(self, also: int | None = None, lowest: int = 1) -> list[Fit]:
         """Until more states stop helping, and for the order `also`."""
         found: list[Fit] = []
-        for order in range(max(self.n - 2, 1), min(2 * self.n + 5, self.highest_order) + 1):
+        for order in range(max(self.n - 2, lowest), min(max(2 * self.n + 5, lowest), self.highest_order) + 1):
             found += filter(None, [self.fit(order)])
             losses = [fit.loss for fit in found]
             if order >= self.n + 2 and len(found) > 2 and min(losses[-2:]) > min(losses[:-2]) - LEAST_GAIN:
@@ -88,7 +123,3 @@ class Identification:
         if also is not None and all(fit.model.order != also for fit in found):
             found += filter(None, [self.fit(also)])
         return sorted(found, key=lambda fit: fit.model.order)
-
-
-def _finished(fit: Fit) -> Fit:
-    return fit._replace(model=fit.model.with_stable_predictor(LEAST_SENSOR_NOISE))

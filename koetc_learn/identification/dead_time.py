@@ -17,11 +17,11 @@ WIDTHS = (1, 3, 8, 20)
 SIGNIFICANT, BETTER = 25.0, 4.0
 
 
-def scan_dead_times(pairs: Pairs, scales: tuple[Array, Array]) -> tuple[int, ...]:
+def scan_dead_times(pairs: Pairs, scales: tuple[Array, Array], longest: int = LONGEST_DEAD_TIME) -> tuple[int, ...]:
     """For each input, the delay with which it adds most to a prediction from the outputs and the other inputs."""
     (n, m), room = map(len, scales), window_room(pairs)
     lags = min(OUTPUT_LAGS, room // 3)
-    longest = min(LONGEST_DEAD_TIME, room - lags, len(pairs) // (10 * m))
+    longest = min(longest, room - lags, len(pairs) // (10 * m))
     if lags < 2 or longest < 1:
         return (0,) * m
     windows, widths = Windows.of(pairs, scales, lags, 1, longest), np.unique(np.minimum(WIDTHS, lags))

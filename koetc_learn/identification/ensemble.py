@@ -28,6 +28,13 @@ class Ensemble(Protocol):
         """With the outputs moved by so much."""
 
 
+class Filtering(Ensemble, Protocol):
+    """An ensemble that can estimate its own state."""
+
+    def innovation(self, state: Tensor, y: Tensor) -> Tensor:
+        """The `noise` with which `advance` is a filter."""
+
+
 @dataclass(frozen=True, eq=False)
 class MeasuredEnsemble:
     """Dynamics whose state is the logged window. They split a batch evenly among their members."""

@@ -15,22 +15,31 @@ WARM_UP = 50  # samples, or a quarter of a shorter episode, in which the estimat
 
 def estimates(observer: Observer, data: Trajectories, coords: Coordinates) -> tuple[list[Array], list[Array]]:
     """Episodes of the estimate and of the input, both less their targets, with the set-point at the operating point."""
-    stretches = [
-        (x[start : start + LONGEST_STRETCH + 1], u[start : start + LONGEST_STRETCH])
-        for x, u in zip(data.states, data.inputs, strict=True)
-        for start in range(0, len(u), LONGEST_STRETCH)
-    ]
     states, inputs = [], []
-    for x, u in stretches[:: data.samples // MOST_SAMPLES + 1]:
-        y, u = x - coords.state, u - coords.input
-        memory = np.tile(observer.first(y[0]), (len(y), 1))
-        for k in range(len(u)):
-            memory[k + 1] = observer.advance(memory[k], y[k], u[k])
-        estimate, holding = observer.read(memory, y, np.zeros((len(y), len(observer.tracked))))
+    for x, u in stretches(data, LONGEST_STRETCH, MOST_SAMPLES):
+        estimate, holding = filtered(observer, x - coords.state, u := u - coords.input)
         settled = min(WARM_UP, len(u) // 4)
         states.append(estimate[settled:])
         inputs.append((u if holding is None else u - holding[:-1])[settled:])
     return states, inputs
+
+
+def stretches(data: Trajectories, longest: int, most: int) -> list[tuple[Array, Array]]:
+    """States and inputs of pieces from all over the log, with about `most` samples at most."""
+    pieces = [
+        (x[start : start + longest + 1], u[start : start + longest])
+        for x, u in zip(data.states, data.inputs, strict=True)
+        for start in range(0, len(u), longest)
+    ]
+    return pieces[:: data.samples // most + 1]
+
+
+def filtered(observer: Observer, y: Array, u: Array) -> tuple[Array, Array | None]:
+    """What `observer.read` gives along one episode of deviations."""
+    memory = np.tile(observer.first(y[0]), (len(y), 1))
+    for k in range(len(y) - 1):
+        memory[k + 1] = observer.advance(memory[k], y[k], u[k])
+    return observer.read(memory, y, np.zeros((len(y), len(observer.tracked))))
 
 
 def outputs_first(states: Array, C: Array) -> Array:

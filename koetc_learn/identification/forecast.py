@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.regression import rms
-from koetc_learn.identification.state_space import InnovationsModel, acting_inputs
+from koetc_learn.identification.ensemble import Filtering
 
 
 class Forecast(NamedTuple):
@@ -14,19 +15,20 @@ class Forecast(NamedTuple):
     predicted: Array  # (horizon, rows, n): entry [h, k] predicts row k from measurements up to row k - h - 1, or is NaN
 
     @classmethod
-    def of(cls, model: InnovationsModel, y: Array, u: Array, horizon: int) -> "Forecast":
-        """y and u are in the model's units, with a row of u for each of y. The first rows only start the filter."""
-        y, u = y[max(model.dead_times) :], acting_inputs(u, model.dead_times)
-        x = np.tile(model.nearest_rest() @ y[0], (len(y), 1))
+    @torch.no_grad()
+    def of(cls, model: Filtering, y: Array, u: Array, horizon: int, warm: int) -> "Forecast":
+        """y and u are deviations, with a row of u for each of y. The first `warm` rows only start the filter."""
+        outputs, inputs = torch.from_numpy(y)[None], torch.from_numpy(u)[None]
+        states = [model.first(outputs[:, :1])]
         for k in range(len(y) - 1):
-            x[k + 1] = model.A @ x[k] + model.B @ u[k] + model.L @ (y[k] - model.C @ x[k])
-        predicted, warm = np.full((horizon, *y.shape), np.nan), min(horizon, len(y) // 4)
-        for h in range(min(horizon, len(y))):
-            predicted[h, h + warm :] = x[warm : len(y) - h] @ model.C.T
-            x = x[:-1] @ model.A.T + u[h : len(y) - 1] @ model.B.T
+            states.append(model.advance(states[-1], inputs[:, [k]], model.innovation(states[-1], outputs[:, [k]])))
+        x, predicted = torch.cat(states[warm:], 1), np.full((horizon, *y.shape), np.nan)
+        for h in range(min(horizon, len(y) - warm)):
+            predicted[h, warm + h :] = model.outputs(x)[0].numpy()
+            x = model.advance(x[:, :-1], inputs[:, warm + h : -1], 0 * outputs[:, warm + h : -1])
         return cls(y, predicted)
 
-    def fit(self, steps: int) -> float:
-        """`1 - rms(error) ` of the worst output, in units of its spread, so many steps ahead."""
-        errors = self.predicted[steps - 1] - self.measured
+    def fit(self, steps: int, spread: Array) -> float:
+        """`1 - rms(error) / spread` of the worst output, so many steps ahead."""
+        errors = (self.predicted[steps - 1] - self.measured) / spread
         return float(1 - (rms(errors[np.isfinite(errors[:, 0])])).max())

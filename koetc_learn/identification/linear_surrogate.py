@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from koetc_learn._support.checks import Array
+from koetc_learn.identification.ensemble import Filtering
 from koetc_learn.identification.state_space import InnovationsModel, shifted_in, with_past_inputs
 
 PARTS = ("start", "transition", "output", "noise")
@@ -53,9 +54,16 @@ class LinearSurrogate(nn.Module):
     def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
         return shifted_in(torch.bmm(torch.cat([state, u, noise], -1), self.transition), u, state)
 
+    def innovation(self, state: Tensor, y: Tensor) -> Tensor:
+        return y - self.outputs(state)
+
     def pushed(self, state: Tensor, push: Tensor) -> Tensor:
         return state + self.first(push)
 
     def nominal(self) -> "LinearSurrogate":
         """The first member alone."""
-        return LinearSurrogate(*(getattr(self, name)[:1] for name in PARTS))
+        return type(self)(**{name: part[:1] for name, part in self.state_dict().items()})
+
+    def ensemble(self) -> Filtering:
+        """For its present device and precision."""
+        return self

@@ -1,16 +1,19 @@
 """The linear filter on the sensor side that turns measurements into what the dictionary sees."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.coordinates import join
+from koetc_learn.identification.curves import Curves
+from koetc_learn.identification.maps import Maps
 from koetc_learn.identification.state_space import shifted_in
 
 MATRICES = ("start", "transition", "readout", "resting")
+LEAST_SHARE = 1 / 32  # of the deadband, where its table is continued
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +21,8 @@ class Observer:
     """A Kalman filter, a predictor across the dead time and the calculation of the target, as one linear system.
 
     It acts on rows of deviations from the operating point, as arrays or tensors. Its memory holds the predicted
-    state, the estimated loads and the inputs that are still on their way.
+    state, the estimated loads and the inputs that are still on their way. With maps it is linear in w and v,
+    which `read` and `advance` take in place of y and u.
     """
 
     start: Any  # (n, memory): the memory of a plant first seen at rest
@@ -26,6 +30,18 @@ class Observer:
     readout: Any  # (memory + n + tracked, order + m)
     resting: Any  # (memory + n + tracked, n)
     tracked: tuple[int, ...]
+    maps: Maps | None = None
+    reading: Any = None  # (order, k): from the estimate to what coupled maps read
+    _curves: Curves | None = field(init=False, default=None)  # for what `lifted` returns
+
+    def __post_init__(self) -> None:
+        if self.maps is not None:
+            (knots, values), tracked = self.maps.sensor, list(self.tracked)
+            tables = (
+                join([knots.T, knots.T, knots[tracked].T]),
+                join([values.T, self.maps.steepness().T, values[tracked].T]),
+            )
+            object.__setattr__(self, "_curves", Curves(*(table.T for table in tables)))
 
     @property
     def size(self) -> int:
@@ -42,8 +58,12 @@ class Observer:
         """The factor by which the squared error of the estimate shrinks in a step, to compare with α."""
         return float(np.abs(np.linalg.eigvals(self.transition[: self.transition.shape[1]])).max() ** 2)
 
+    def matrices(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*MATRICES, "reading") if getattr(self, name) is not None}
+
     def converted(self, convert: Callable[[Array], Any]) -> "Observer":
-        return replace(self, **{name: convert(getattr(self, name)) for name in MATRICES})
+        matrices = {name: convert(getattr(self, name)) for name in MATRICES}
+        return replace(self, **matrices, maps=self.maps and self.maps.converted(convert))
 
     @classmethod
     def stacked(cls, observers: list["Observer"]) -> "Observer":
@@ -51,19 +71,43 @@ class Observer:
         matrices: dict[str, Any] = {name: np.stack([getattr(one, name) for one in observers]) for name in MATRICES}
         return replace(observers[0], **matrices)
 
-    def first(self, y: Any) -> Any:
-        return y @ self.start
+    def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, Any]:
+        """φ of both, and the share of the deadband that applies at y, or None for all of it.
 
-    def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, Any]:
-        """The estimated state less its target, and the input that holds the target, or None without tracking."""
-        if not self.tracked:
-            return join([memory, y]) @ self.readout[..., : self.order], None
-        both = join([memory, y, setpoint]) @ self.readout
-        return both[..., : self.order], both[..., self.order :]
+        That share is φ's slope over its steepest, so that the deadband has one width in y at every level.
+        """
+        if self._curves is None:
+            return y, setpoint, None
+        n, found = y.shape[-1], self._curves(join([y, y, setpoint] if self.tracked else [y, y]))
+        share = found[..., n : 2 * n].clip(LEAST_SHARE, 1)
+        return found[..., :n], found[..., 2 * n :], share[..., 0] if n == 1 else share.sum(-1) / n
+
+    def first(self, y: Any) -> Any:
+        return (y if self.maps is None else self.maps.lifted(y)) @ self.start
+
+    def read(self, memory: Any, w: Any, setpoint: Any) -> tuple[Any, Any]:
+        """The estimated state less its target, and the input that holds the target, or None without tracking.
+
+        For coupled maps, the target's outputs follow that input.
+        """
+        if not self.tracked and self.reading is None:
+            return join([memory, w]) @ self.readout[..., : self.order], None
+        known = join([memory, w, setpoint] if self.tracked else [memory, w])
+        both = known @ self.readout
+        estimate, holding = both[..., : self.order], both[..., self.order :]
+        return estimate, holding if self.reading is None else join([holding, known @ self.resting])
 
     def target(self, memory: Any, y: Any, setpoint: Any) -> Any:
         """The outputs at which the loop is to come to rest."""
-        return join([memory, y, setpoint]) @ self.resting
+        w = join([memory, *self.lifted(y, setpoint)[:2]]) @ self.resting
+        return w if self.maps is None else self.maps.measured(w)
+
+    def holding_input(self, setpoint: Array) -> Array:
+        """That the model expects for set-points (N, tracked), without a load."""
+        y, count = np.zeros((len(setpoint), len(self.start))), len(self.tracked)
+        wanted = self.lifted(y, setpoint)[1]
+        v, w = wanted @ self.readout[-count:, self.order :], wanted @ self.resting[-count:]
+        return v if self.maps is None else self.maps.holding_input(v, w)
 
     def advance(self, memory: Any, y: Any, u: Any, window: Any = None) -> Any:
         """`u` is the input that was applied, after the limits, so nothing winds up."""

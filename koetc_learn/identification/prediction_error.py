@@ -41,15 +41,15 @@ class PredictionError:
         self._noise = [innovations[:, : (h + 1) * arx.n] for h in self.horizons]
         self._noise_weight = whitening(arx.noise_ahead(self.horizons[-1] + 1)[self.horizons])
 
-    def refined(self, model: InnovationsModel) -> Fit:
-        """Levenberg and Marquardt's method. Dead times are first free to move, then rounded."""
+    def refined(self, model: InnovationsModel, pinned: bool = False) -> Fit:
+        """Levenberg and Marquardt's method. Unless `pinned`, dead times first move, and are then rounded."""
         dead_times = np.array(model.dead_times, dtype=float)
         with np.errstate(all="ignore"):
-            if dead_times.any():
+            if dead_times.any() and not pinned:
                 model, dead_times, _ = self._search(model, dead_times, np.flatnonzero(dead_times).tolist())
             model, dead_times, loss = self._search(model, dead_times.round())
             # A chain of lags starts so gently that it passes for a short dead time.
-            for column in np.flatnonzero((dead_times > 0) & (dead_times < self.horizons[-1])):
+            for column in np.flatnonzero((dead_times > 0) & (dead_times < self.horizons[-1]) & (not pinned)):
                 without = self._search(model, dead_times * (np.arange(len(dead_times)) != column))
                 if without[2] < loss + DEAD_TIME_GAIN:
                     model, dead_times, loss = without
@@ -61,14 +61,14 @@ class PredictionError:
         self, model: InnovationsModel, dead_times: Array, moving: Sequence[int] = ()
     ) -> tuple[InnovationsModel, Array, float]:
         def errors_at(points: Array, delays: Array) -> Array:
-            return self._errors(_unpacked(points, model), self.windows.aligned(delays))
+            return self._errors(unpacked(points, model), self.windows.aligned(delays))
 
-        point = np.concatenate([part.ravel() for part in _matrices(model)])
+        point = packed(model)
         errors, damping = errors_at(point[None], dead_times)[0], 1e-4
         loss, weight = self._loss(errors)
         parameters = model.order * (model.B.shape[1] + 2 * len(model.C))
         for _ in range(min(ITERATIONS, WORK // parameters**2)):
-            directions = _directions(*(part[0] for part in _unpacked(point[None], model)))
+            directions = free_directions(_at(model, point))
             slopes = [errors_at(point + DIFFERENCE * directions, dead_times)]
             for column in moving:
                 slopes.append(errors_at(point[None], dead_times + DIFFERENCE * np.eye(len(dead_times))[column]))
@@ -93,8 +93,7 @@ class PredictionError:
                 break
             if before - loss < TOLERANCE and damping < 1e-5:
                 break
-        A, B, C, L = (part[0] for part in _unpacked(point[None], model))
-        return replace(model, A=A, B=B, C=C, L=L), dead_times, loss
+        return _at(model, point), dead_times, loss
 
     def _loss(self, errors: Array) -> tuple[float, Array]:
         """The loss, and the weights (horizons, n, n) under which least squares descends it."""
@@ -116,7 +115,7 @@ class PredictionError:
         """(models, horizons, rows, n), for a batch of models."""
         A, B, C, L = matrices
         past, (count, n, _) = self.windows.past, C.shape
-        to_state = _state_from_past(A, B, C, L, past, self.output_weight)
+        to_state = state_from_past(A, B, C, L, past, self.output_weight)
         seen = C[:, None] @ powers(A, self.horizons[-1] + 1)
         markov = (seen @ B[:, None]).mT
         maps = np.zeros((count, len(self.horizons), past + self.horizons[-1] + 1, signals.shape[2], n))
@@ -129,7 +128,7 @@ class PredictionError:
         return errors.reshape(len(signals), count, -1, n).transpose(1, 2, 0, 3)
 
 
-def _state_from_past(A: Array, B: Array, C: Array, L: Array, past: int, output_weight: Array) -> Array:
+def state_from_past(A: Array, B: Array, C: Array, L: Array, past: int, output_weight: Array) -> Array:
     """(models, past * (n + m), order): the predictor, started from the state that fits the window best."""
     (count, n, order), G = C.shape, np.concatenate([L, B], 2)
     F = powers(A - L @ C, past + 1)
@@ -147,13 +146,23 @@ def _matrices(model: InnovationsModel) -> tuple[Array, ...]:
     return model.A, model.B, model.C, model.L
 
 
-def _unpacked(points: Array, like: InnovationsModel) -> list[Array]:
+def packed(model: InnovationsModel) -> Array:
+    return np.concatenate([part.ravel() for part in _matrices(model)])
+
+
+def unpacked(points: Array, like: InnovationsModel) -> list[Array]:
     shapes = [part.shape for part in _matrices(like)]
     parts = np.hsplit(points, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
     return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _directions(A: Array, B: Array, C: Array, L: Array) -> Array:
+def _at(like: InnovationsModel, point: Array) -> InnovationsModel:
+    A, B, C, L = (part[0] for part in unpacked(point[None], like))
+    return replace(like, A=A, B=B, C=C, L=L)
+
+
+def free_directions(model: InnovationsModel) -> Array:
     """The changes of the parameters that are not a mere change of the state's coordinates."""
+    A, B, C, L = _matrices(model)
     T = np.eye(A.size).reshape(-1, *A.shape)
     return null_space(np.hstack([part.reshape(len(T), -1) for part in (T @ A - A @ T, T @ B, -C @ T, T @ L)])).T

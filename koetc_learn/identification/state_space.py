@@ -43,6 +43,26 @@ class InnovationsModel:
         _, L, covariance = kalman(self.A, self.C, cross @ self.L.T, sensor, cross)
         return replace(self, L=L, covariance=covariance)
 
+    def faster(self, stride: int, covariance: Array) -> "InnovationsModel":
+        """For `stride` steps in place of each, where the innovations have this covariance.
+
+        Each mode keeps its gain and its disturbance. One that changes its sign in each step has no such root, and
+        only keeps its decay.
+        """
+        poles, modes = np.linalg.eig(self.A.astype(complex))
+        alternating = (poles.real <= 0) & (np.abs(poles.imag) < 1e-12)
+        roots = np.where(alternating, np.abs(poles), poles) ** (1 / stride)
+        shares = np.divide(1 - roots, 1 - poles, out=0 * poles + 1 / stride, where=np.abs(1 - poles) > 1e-9)
+        A, entry = (((modes * factors) @ np.linalg.inv(modes)).real for factors in (roots, shares))
+        L = (
+            entry
+            @ self.L
+            @ np.linalg.cholesky(stride * self.covariance)
+            @ np.linalg.inv(np.linalg.cholesky(covariance))
+        )
+        dead_times = tuple(stride * dead_time for dead_time in self.dead_times)
+        return InnovationsModel(A, entry @ self.B, self.C, L, covariance, dead_times)
+
     def response(self, z: complex) -> Array:
         """The transfer matrix (n, m) at z, without the dead times."""
         return self.C @ np.linalg.solve(z * np.eye(self.order) - self.A, self.B)
@@ -58,6 +78,10 @@ class InnovationsModel:
         rows = np.vstack([1e3 * shown @ np.pad(self.C, ((0, 0), (0, self.B.shape[1]))), motion])
         rows = np.vstack([rows, 1e-3 * np.eye(rows.shape[1])])
         return 1e3 * np.linalg.pinv(rows)[: self.order, : len(shown)] @ shown
+
+    def rates(self) -> Array:
+        """The matrix (n, order) from the state to the outputs' next step, under the input that would hold them."""
+        return self.C @ (self.A - np.eye(self.order)) @ (np.eye(self.order) - self.nearest_rest() @ self.C)
 
 
 def kalman(A: Array, C: Array, process: Array, sensor: Array, cross: Array) -> tuple[Array, Array, Array]:

@@ -56,6 +56,6 @@ def surrogate_plant(
     if surrogate is None:
         raise ArgumentError("This controller carries no surrogate. Pass a plant.")
     if isinstance(surrogate, LinearSurrogate):
-        return SurrogatePlant(surrogate.nominal(), coords, noise, x0)
+        return SurrogatePlant(surrogate.nominal().ensemble(), coords, noise, x0)
     unit = np.ones(coords.n)
     return SurrogatePlant(MeasuredEnsemble(surrogate, coords, torch.from_numpy(unit)), coords, unit, x0)

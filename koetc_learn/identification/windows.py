@@ -44,8 +44,7 @@ class Windows:
         distance = np.square(y[:, :past]).mean((1, 2))
         weights = 1 / (1 + distance / (np.median(distance) + 1e-300)) ** 2
         if seed is not None:
-            blocks = np.arange(len(weights)) * RESAMPLED_BLOCKS // len(weights)
-            weights *= np.random.default_rng(seed).exponential(size=RESAMPLED_BLOCKS)[blocks]
+            weights *= block_weights(len(weights), seed)
         weights /= weights.sum()
         rows = np.hstack([y.reshape(len(y), -1), u.reshape(len(u), -1)])
         rows -= weights @ rows
@@ -73,6 +72,11 @@ class Windows:
             if fraction:
                 columns[-1] = (1 - fraction) * columns[-1] + fraction * u[:, start - 1 : start - 1 + length]
         return np.concatenate(columns, 2)
+
+
+def block_weights(rows: int, seed: int) -> Array:
+    """Random weights for blocks of time: a resample of the log."""
+    return np.random.default_rng(seed).exponential(size=RESAMPLED_BLOCKS)[np.arange(rows) * RESAMPLED_BLOCKS // rows]
 
 
 def window_room(pairs: Pairs) -> int:

@@ -83,7 +83,7 @@ def uncertified_loop(
     memory, states, u = trigger.first_memory(np.float64(0)), [x], law(x)
     rows: list[tuple[Any, ...]] = []
     while len(rows) < steps and np.abs(x).max() < 1e6:
-        sent, _, memory, error, budget = trigger.step(watched(x), memory)
+        sent, _, memory, error, budget, _ = trigger.step(watched(x), memory)
         u = law(x) if sent else u
         x = plant(x, u)
         states.append(x)

@@ -14,7 +14,8 @@ from koetc_learn.plants.plant import Function, Plant, library, runge_kutta
 class Rig(Plant):
     """A plant of which only the first states are measured. Q and `state_names` are about those outputs.
 
-    It is logged under `feedback(y, previous y)`, plus a dither that is held for `dwell` steps.
+    It is logged under `feedback(y, previous y)`, plus a dither that is held for `dwell` steps. A rig with a wide
+    range has a `tour` of set-points for all its outputs, a `load` that follows it, and the `limits` of its inputs.
     """
 
     def __init__(
@@ -26,9 +27,13 @@ class Rig(Plant):
         Q: Any,
         dwell: int,
         feedback: Callable[[Array, Array], Any] | None = None,
+        tour: Sequence[Any] = (),
+        load: Sequence[float] = (),
+        limits: tuple[float, float] | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(step, box, **settings)
+        self.tour, self.load, self.limits = np.array(tour, float).reshape(-1, len(noise)), np.array(load), limits
         self.noise, self.dwell, self.feedback = np.array(noise, dtype=float), dwell, feedback
         self.outputs = len(self.noise)
         self.Q = checks.weight_matrix("Q", Q, self.outputs, definite=False)
@@ -45,7 +50,8 @@ class Rig(Plant):
             nonlocal held
             if (len(measured) - 1) % self.dwell == 0:
                 held = dither * rng.normal(size=(len(measured[-1]), self.m))
-            return held if self.feedback is None else held + self.feedback(measured[-1], measured[-2:][0])
+            u = held if self.feedback is None else held + self.feedback(measured[-1], measured[-2:][0])
+            return u if self.limits is None else u.clip(*self.limits)
 
         return policy
 
@@ -80,6 +86,32 @@ def _four_tanks(x: Any, u: Any) -> Any:
     return xp.stack(lower + [0.035 * u[..., 1 - i] - out[2 + i] for i in (0, 1)], -1)
 
 
+def _mixed_base(x: Any, u: Any) -> Any:
+    """The probe's reading less 7, and the tank's excess of base in mmol/l."""
+    xp = library(x)
+    return xp.stack([(1.1 * xp.arcsinh(x[..., 1] / 0.1) - x[..., 0]) / 6, (0.02 * u[..., 0] - x[..., 1]) / 60], -1)
+
+
+def _titration(x: Any, u: Any) -> Any:
+    """The states after the first two are the doses in the pipe, newest first."""
+    return library(x).concatenate([runge_kutta(_mixed_base, x[..., :2], x[..., -1:], 4.0), u, x[..., 2:-1]], -1)
+
+
+def _cone_tank(x: Any, u: Any) -> Any:
+    """The gauge and the level, in cm about 20. The tank widens upwards, and an equal-percentage valve fills it."""
+    xp, level = library(x), (20 + x[..., 1]).clip(0.1)
+    net = 40 * (xp.exp(u[..., 0] / 40) - xp.sqrt(level / 20))
+    return xp.stack([(x[..., 1] - x[..., 0]) / 6, net / (30 + 0.2 * level**2)], -1)
+
+
+def _mixing_tank(x: Any, u: Any) -> Any:
+    """Water of 70 and 10 °C flows in. The level about 20 cm, then the thermometer and the water about 40 °C."""
+    xp, level = library(x), (20 + x[..., 0]).clip(1)
+    hot, cold = (0.25 * xp.exp(u[..., i] / 30) for i in (0, 1))
+    warming = (hot * (30 - x[..., 2]) - cold * (30 + x[..., 2])) / level
+    return xp.stack([hot + cold - 0.5 * xp.sqrt(level / 20), (x[..., 2] - x[..., 1]) / 6, warming], -1)
+
+
 _OUTLETS = ((0.15, 16), (0.15, 16), (0.07, 9), (0.07, 9))
 
 RIGS: dict[str, dict[str, Any]] = {
@@ -97,5 +129,21 @@ RIGS: dict[str, dict[str, Any]] = {
         "step": partial(runge_kutta, _four_tanks, dt=4.0), "sample_time": 4.0, "box": [2, 2, 1, 1], "noise": [0.04] * 2,
         "inputs": 2, "dither": 1, "dwell": 12, "alpha": 0.88, "Q": 1, "R": 1, "steps": 320,
         "state_names": ["left (cm)", "right (cm)"], "input_names": ["pump 1 (V)", "pump 2 (V)"],
+    },
+    "titration": {
+        "step": _titration, "sample_time": 4.0, "box": [0.3, 0.03, 0, 0], "noise": [0.02], "dither": 18, "dwell": 20,
+        "alpha": 0.875, "Q": 11, "R": 0.01, "steps": 840, "limits": (-45, 45), "tour": [1, 2.2, 0.8, -0.6, -2.2, -1],
+        "load": [3], "state_names": ["pH above 7"], "input_names": ["dosing (%)"],
+    },
+    "cone_tank": {
+        "step": partial(runge_kutta, _cone_tank, dt=4.0), "sample_time": 4.0, "box": [1, 1], "noise": [0.05],
+        "dither": 17, "dwell": 20, "alpha": 0.9, "Q": 0.25, "R": 0.01, "steps": 1050, "limits": (-45, 45),
+        "tour": [7, 14, 6, -4, -12, -6], "load": [-3], "state_names": ["level (cm)"], "input_names": ["valve (%)"],
+    },
+    "mixing_tank": {
+        "step": partial(runge_kutta, _mixing_tank, dt=3.0), "sample_time": 3.0, "box": [1, 1, 1], "inputs": 2,
+        "noise": [0.05, 0.08], "dither": 14, "dwell": 20, "alpha": 0.9, "Q": [0.4, 0.25], "R": 0.01, "steps": 1050,
+        "limits": (-45, 45), "tour": [(6, 4), (12, -3), (5, -9), (-3, -3), (-8, 4), (-2, 9)], "load": [3, -3],
+        "state_names": ["level (cm)", "temperature (K)"], "input_names": ["hot valve (%)", "cold valve (%)"],
     },
 }  # fmt: skip

@@ -135,7 +135,7 @@ class Inspection:
         samples = pairs.sample(SAMPLE_LIMIT)
         statistics = Statistics.of(samples, self.coords)
         self.noise, self.drift = statistics.noise, drift(samples, self.coords)[0]
-        self.inputs = diagnostics.examine_inputs(samples, self.coords)
+        self.inputs = diagnostics.examine_inputs(pairs)
         self.off_equilibrium = (
             diagnostics.range_warnings(samples, self.coords)
             or coverage_warnings(pairs)

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from koetc_learn.designing.model_check import checked
 from koetc_learn.errors import DataError
 from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.tables import as_text
@@ -89,7 +90,7 @@ def _about_the_state(found: Inspection) -> list[str]:
     else:
         lines = ["The columns behave like a whole state: past samples add little."]
     if (observer := found.observer) is not None:
-        check = observer.models.checked(observer.choice.model, found.coords)
+        check = checked(observer)
         lines += [
             f"An observer will do better than delays. {observer.describe()}",
             *([check.describe()] if check else []),

@@ -11,12 +11,14 @@ import numpy as np
 
 from koetc_learn._support.files import write_json
 from koetc_learn.control.controller import Controller
+from koetc_learn.designing.model_check import checked
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.errors import KoetcError
 from koetc_learn.evaluation import figures, operation_plots, plots
 from koetc_learn.evaluation.claims import claims, optimism
 from koetc_learn.evaluation.endings import endings_of
+from koetc_learn.evaluation.map_plots import plot_maps
 from koetc_learn.evaluation.phase_portrait import plot_phase
 from koetc_learn.evaluation.region import Region, region
 from koetc_learn.evaluation.report import Section, Verdict, write_report
@@ -28,6 +30,11 @@ from koetc_learn.studies.tradeoff_plot import plot_tradeoff
 
 CURVES = (
     "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
+)
+MAPS = (
+    "The model is linear between these curves. Thin lines are other maps that the data allow, and the curves go on "
+    "straight beyond the log. Beside a sensor's curve, each point is a measurement against the linear core's "
+    "prediction of it, many steps ahead."
 )
 
 
@@ -204,10 +211,12 @@ class Judgement:
         if controller.observer is not None:
             rows = comparison.rows if comparison else {}
             runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
-            events = ["push", "set-point step", "load"] if controller.track else ["push"]
-            yield _drawn("Responses", "", operation_plots.plot_responses(runs, events), out / "responses.png")
+            figure = operation_plots.plot_responses(runs, self.protocol.phase_names(controller))
+            yield _drawn("Responses", "", figure, out / "responses.png")
         found = self.problem and self.problem.estimation
-        if found and (check := found.models.checked(found.choice.model, coords)):
+        if found and found.models.maps:
+            yield _drawn("The learned maps", MAPS, plot_maps(found), out / "maps.png")
+        if found and (check := checked(found)):
             figure = operation_plots.plot_forecast(check.forecast, coords)
             yield _drawn("Measured against predicted", check.describe(), figure, out / "prediction.png")
         self.run.plot(out / "closed_loop.png")

@@ -88,7 +88,8 @@ OPERATION = Measure(
         "offset": lambda one: "" if one.offset is None else f"{one.offset:.1%}",
     } | _OF_ALL,
     lambda one: f"sending on {one.sent:.1%} of steps",
-    "Each has a push and, with tracking, a set-point step and a load. The error is the rms of the outputs less their "
+    "Each has a push and, with tracking, a set-point step, or with maps a tour, and a load. The error is the rms of "
+    "the outputs less their "
     "targets, weighted by Q. The offset is the worst mean error at the end of a phase, as a share of the set-point "
     "step. A rival has the same observer and hold, an LQR gain, and the fewest messages that give about this error. "
     "For fewer messages at more error, train with a higher objective.error_ceiling.",
@@ -98,10 +99,12 @@ MEASURES = {"settling": SETTLING, "steady": STEADY, "operation": OPERATION}
 
 
 def _offset(run: Run, errors: np.ndarray) -> float | None:
-    """Over the last quarter of each of the three phases, as a mean over runs."""
+    """Over the last quarter of each phase, in the largest step, as a mean over runs."""
     if run.setpoint is None or run.sent.shape[1] < 12:
         return None
-    tracked, phase = list(run.controller.loop.estimator.tracked), run.sent.shape[1] // 3
-    errors = errors[:, : 3 * phase, tracked] / np.ptp(run.setpoint[0], axis=0)
-    ends = errors.reshape(len(errors), 3, phase, -1)[:, :, -phase // 4 :]
+    tracked, jumps = list(run.controller.loop.estimator.tracked), np.abs(np.diff(run.setpoint[0], axis=0))
+    count = round(run.sent.shape[1] / (jumps.any(1).argmax() + 1))
+    phase = run.sent.shape[1] // count
+    errors = errors[:, : count * phase, tracked] / jumps.max(0)
+    ends = errors.reshape(len(errors), count, phase, -1)[:, :, -phase // 4 :]
     return float(np.nan_to_num(np.abs(ends.mean(2)).max((1, 2)).mean(), nan=np.inf))

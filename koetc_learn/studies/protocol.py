@@ -104,8 +104,27 @@ class Protocol:
             found.append(Outcome(usual, Figures.of(usual, longer), longer))
         return found
 
+    def phase_names(self, controller: Controller) -> list[str]:
+        """With an observer."""
+        if not controller.track:
+            return ["push"]
+        count = len(self._phases(controller)[0])
+        return ["push", "set-point step", "load"] if count == 3 else ["tour of set-points", *[""] * (count - 2), "load"]
+
+    def _phases(self, controller: Controller) -> tuple[Array, Array]:
+        """The set-point of each of the equally long phases, and the load that comes in the last.
+
+        A wide rig makes its own tour, and a controller with maps that of its log. Any other makes one step.
+        """
+        record, plant = controller.info["observer"], self.plant
+        home, load = controller.coords.state[list(controller.loop.estimator.tracked)], record["events"]["load"]
+        if isinstance(plant, Rig) and len(plant.tour) and len(home) == plant.outputs:
+            setpoints, load = plant.tour[:, list(controller.loop.estimator.tracked)], plant.load
+        else:
+            setpoints = np.array(record["tour"] if record.get("maps") else [home, home + record["events"]["step"]])
+        return np.vstack([setpoints, setpoints[-1]]), load
+
     def _runs(self, controller: Controller, policies: Sequence[Policy], horizons: int) -> list[Run]:
-        """With tracking, a run has three equal phases: the start, a set-point step, and a load on top."""
         if self.plant is None:
             box, steps = (
                 np.ptp(controller.state_range, axis=0) / 2,
@@ -126,15 +145,10 @@ class Protocol:
                 record["dead_times"]
             )
             if controller.track:
-                steps = self.steps or 3 * steps
-                phase, home = (
-                    3 * np.arange(steps)[:, None] // steps,
-                    controller.coords.state[list(controller.observer.tracked)],
-                )
-                events = {
-                    "setpoint": home + (phase > 0) * record["events"]["step"],
-                    "load": (phase > 1) * record["events"]["load"],
-                }
+                setpoints, load = self._phases(controller)
+                steps = self.steps or len(setpoints) * steps
+                phase = len(setpoints) * np.arange(steps) // steps
+                events = {"setpoint": setpoints[phase], "load": np.outer(phase == len(setpoints) - 1, load)}
         return run_policies(
             self.plant, controller, policies, self.starts_for(controller), horizons * (self.steps or steps),
             noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,

@@ -1,12 +1,17 @@
 """Saving and resuming a training run. docs/files.md specifies the format."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 from koetc_learn._support import tensor_files
 from koetc_learn._support.files import PathLike, plain
 from koetc_learn._support.tensor_files import prefixed, under
 from koetc_learn.control.rule import Rule
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.designing.options import Options
+from koetc_learn.designing.problem import Problem
+from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import StorageError
 from koetc_learn.training.migration import VERSION, migrated
 from koetc_learn.training.stages import TrainingModule
@@ -20,10 +25,21 @@ def save_checkpoint(module: TrainingModule, path: PathLike) -> None:
     tensor_files.write(path, "checkpoint", VERSION, description, tensors)
 
 
+def problem_to_resume(path: PathLike, data: Trajectories, given: Options, dictionary: Dictionary) -> Problem:
+    """The weights of an earlier release belong to a linear model, of the order that it chose."""
+    identity = tensor_files.read(path, "checkpoint", VERSION)[0]["identity"]
+    if "maps" in identity:
+        return Problem.of(data, given, dictionary)
+    order = (identity.get("observer") or [None])[0]
+    return Problem.of(data, replace(given, observer=order) if given.observer == "auto" and order else given)
+
+
 def load_checkpoint(module: TrainingModule, path: PathLike) -> None:
     description, tensors, version = tensor_files.read(path, "checkpoint", VERSION)
-    ours = _identity(module)
-    if different := [name for name, value in ours.items() if value != description["identity"].get(name)]:
+    ours, theirs = _identity(module), description["identity"]
+    if "maps" not in theirs and ours["observer"] and theirs.get("observer"):  # the dead times may have moved since
+        theirs["observer"][1:] = ours["observer"][1:]
+    if different := [name for name, value in ours.items() if value != theirs.get(name)]:
         raise StorageError(
             f"{path} belongs to a run with other settings: {', '.join(different)}. Resume with those of that "
             "run, or start anew in another folder."
@@ -59,6 +75,7 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "data": data.hexdigest(),
         "dictionary": module.learner.lift.dictionary.kind(),
         "alpha": problem.alpha,
+        "maps": (maps := problem.sensing.observer.maps) and maps.formula,
         "delays": problem.logged.coords.delays,
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),

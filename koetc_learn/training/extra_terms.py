@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from koetc_learn.designing.rollout import STRETCH, Scenario, roll_out
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training.learner import Design
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.rollout import STRETCH, Scenario, roll_out
 from koetc_learn.training.task import Task
 
 

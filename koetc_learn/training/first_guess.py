@@ -13,15 +13,15 @@ import torch
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
+from koetc_learn.designing.metric import IGNORED_WEIGHT, responses, turned
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import KoetcError
-from koetc_learn.identification.state_space import powers
 from koetc_learn.training.learner import METRIC_BOUND, Freedom, Learner
 from koetc_learn.training.refinement import RUNS, Refinement
 from koetc_learn.training.stand_in import StandIn
 from koetc_learn.training.validation import Validation
 
-TURNS = (0.1, 0.02)  # the weight that is left to a direction which the gain ignores
+TURNS = (IGNORED_WEIGHT, 0.02)  # the weight that is left to a direction which the gain ignores
 TOLERANCES = np.geomspace(0.004, 1, 8).tolist()  # of the error in an input of size one
 FILTERS = list(product((1.0, 4.0, 2.0, 0.5, 0.25), (1.0, 0.3)))  # the arguments of `Estimation.retuned`
 USED_BOUND = 0.95  # of the metric's, which can be approached but not reached
@@ -43,8 +43,8 @@ def first_trigger(
     """
     linear = replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger)
     K, search = linear.gain / problem.statistics.input_scale[:, None], Refinement(problem, linear, validation, freedom)
-    ahead = (1, int(time_constant(problem.alpha) / 2) + 2)
-    metrics = [0 * linear.A] + [_turned(K @ powers(linear.A, steps), turn) for steps, turn in product(ahead, TURNS)]
+    seen = product((K[None], responses(K, linear.A, time_constant(problem.alpha))), TURNS)
+    metrics = [0 * linear.A] + [_bounded(turned(*one)) for one in seen]
     own, trials = linear.deadband * float(np.linalg.norm(K)) or 1.0, validation.some_trials(RUNS, rng)
     coarse, finer = (TOLERANCES, validation.task.deadband_factors) if freedom.deadband else ([own], [1.0])
 
@@ -77,10 +77,5 @@ def first_features(learner: Learner, stand_in: StandIn, validation: Validation, 
     return closed_loop, error
 
 
-def _turned(responses: Array, turn: float) -> Array:
-    """log W, for `W'W` like the sum of squares of `responses` (steps, m, p)."""
-    values, vectors = np.linalg.eigh((responses.mT @ responses).sum(0))
-    logarithm = np.log((1 - turn**2) * np.maximum(values / values[-1], 0) + turn**2) / 2
-    logarithm -= logarithm.mean()
-    logarithm *= min(1, USED_BOUND * METRIC_BOUND / (np.linalg.norm(logarithm) + 1e-300))
-    return (vectors * logarithm) @ vectors.T
+def _bounded(log_metric: Array) -> Array:
+    return log_metric * min(1, USED_BOUND * METRIC_BOUND / (np.linalg.norm(log_metric) + 1e-300))

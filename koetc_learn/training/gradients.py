@@ -15,7 +15,7 @@ from torch.nn.functional import logsigmoid
 
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.triggers.base import Instant
-from koetc_learn.training.rollout import Loops, Scenario, Trace
+from koetc_learn.designing.rollout import Loops, Scenario, Trace
 from koetc_learn.training.task import Task
 
 REPEATS = 4  # runs that share a start, and are compared with each other
@@ -84,10 +84,15 @@ class LikelihoodRatio:
 
         counts = task.counts(trace)
         z = _lifted(loops, trace.windows, counts)
-        mean, margins = replayed(loops.policy, torch.cat([z[:-1], trace.holding], -1), trace)
+        y = (
+            trace.error[:-1]
+            + (scenario.target[:, :, None] + scenario.noise[:, :, : len(trace.sent)]).permute(2, 0, 1, 3)[:, :, None]
+        )
+        shares = loops.estimator.lifted(y, scenario.setpoint[:, None].expand(*y.shape[:-1], -1))[2]
+        mean, margins = replayed(loops.policy, torch.cat([z[:-1], trace.holding], -1), trace, shares)
         explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
         decisions = explored * logsigmoid((2 * trace.sent - 1) * margins / temperature.where(explored, 1))
-        inputs = ((trace.inputs - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
+        inputs = ((trace.levels - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
         # A decision that no weight can change, such as a period's, is not worth exploring.
         usual = torch.where(task.moving(trace) & (margins != 0), margins.detach().abs(), math.nan).nanmedian()
         usual = usual.nan_to_num(1).clamp(*USUAL_CLOSENESS) * margins.requires_grad
@@ -97,7 +102,7 @@ class LikelihoodRatio:
         return torch.linalg.vector_norm(windows / self._scale, dim=-1, keepdim=True)
 
 
-def replayed(policy: Policy, signals: Tensor, trace: Trace) -> tuple[Tensor, Tensor]:
+def replayed(policy: Policy, signals: Tensor, trace: Trace, share: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
 
     Both are functions of the design, given what the runs measured, decided and applied.
@@ -105,10 +110,10 @@ def replayed(policy: Policy, signals: Tensor, trace: Trace) -> tuple[Tensor, Ten
     sent, steps = trace.sent > 0, torch.arange(len(signals), device=signals.device).view(-1, 1, 1, 1)
     last_message = torch.cat([0 * steps[:1] * sent[:1], (sent * steps).cummax(0).values[:-1]])  # before each step
     silence, held = (steps - last_message).to(signals.dtype), _held(policy, signals, trace, last_message)
-    error, threshold = _compared(Instant(policy, signals, held, signals[..., :0], silence), policy, trace.sent)
+    error, threshold = _compared(Instant(policy, signals, held, signals[..., :0], silence, share), policy, trace.sent)
     free, tiny = (silence > 0) & (silence < (policy.heartbeat or len(sent))), torch.finfo(signals.dtype).tiny ** 0.5
     margins = (error.clamp_min(tiny).log() - threshold.clamp_min(tiny).log()) * free
-    return policy.input(torch.where(sent[..., None], signals, held)), margins
+    return policy.level(torch.where(sent[..., None], signals, held)), margins
 
 
 def _held(policy: Policy, signals: Tensor, trace: Trace, last_message: Tensor) -> Tensor:
@@ -116,7 +121,7 @@ def _held(policy: Policy, signals: Tensor, trace: Trace, last_message: Tensor) -
     held, believed = policy.first_memory(trace.sent[0]).held, []
     if policy.hold.keeps_the_message:  # which needs no loop
         return torch.cat([held[None, ..., : policy.width], signals.take_along_dim(last_message[1:, ..., None], 0)])
-    for signal, sent, u in zip(signals.unbind(), trace.sent > 0, trace.inputs, strict=True):
+    for signal, sent, u in zip(signals.unbind(), trace.sent > 0, trace.levels, strict=True):
         believed.append(held[..., : policy.width])
         held = policy.carry(sent, torch.where(sent[..., None], signal, believed[-1]), u, held)
     return torch.stack(believed)
@@ -132,12 +137,12 @@ def _compared(every: Instant, policy: Policy, sent: Tensor) -> list[Tensor]:
     if not trigger.state_size:
         return compare(every)
     state, pairs = policy.first_memory(sent[0]).state, []
-    for signal, held, silence, decision in zip(
-        every.signal.unbind(), every.held.unbind(), every.silence, sent, strict=True
-    ):
-        now = Instant(policy, signal, held, state, silence)
+    for step, (signal, held) in enumerate(zip(every.signal.unbind(), every.held.unbind(), strict=True)):
+        now = Instant(
+            policy, signal, held, state, every.silence[step], None if every.share is None else every.share[step]
+        )
         pairs.append(compare(now))
-        state = trigger.update(now, decision, *pairs[-1])
+        state = trigger.update(now, sent[step], *pairs[-1])
     return [torch.stack(part) for part in zip(*pairs, strict=True)]
 
 

@@ -12,11 +12,13 @@ from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.loop import Estimator
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rollout import Loops
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
@@ -25,7 +27,6 @@ from koetc_learn.identification.lifted_fit import Batch
 from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
 from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
 from koetc_learn.training.feature_fit import fit_features
-from koetc_learn.training.rollout import Loops
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
@@ -150,9 +151,10 @@ class Learner(nn.Module):
         gain, estimator = K * self.input_scale[:, None], problem.sensing.observer.converted(self._tensor)
         policy = Policy(
             A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(mixing), self.limits,
-            holding_error(gain) if estimator.tracked else None,
+            holding_error(gain) if estimator.tracked or estimator.reading is not None else None,
             S if problem.trigger.uses_lyapunov or len(self.shape) else None,
             problem.heartbeat, problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor),
+            maps=estimator.maps, reading=self._reading(estimator, mixing),
         )  # fmt: skip
         return Design(Loops(lift, policy, estimator), gamma_star, S, residual, self._penalty())
 
@@ -232,6 +234,14 @@ class Learner(nn.Module):
         lift = copy.deepcopy(self.lift).to(CPU).double().eval()
         lift.mixing = self._matrices()[0].to(CPU).double()
         return lift
+
+    def _reading(self, estimator: Estimator, mixing: Tensor) -> Tensor | None:
+        if estimator.reading is None:
+            return None
+        size = len(self.metric)
+        to_z = to_float64(self.lift.scaling @ mixing[:size, :size])
+        reading = torch.linalg.solve_ex(to_z, to_float64(self._tensor(estimator.reading))).result
+        return nn.functional.pad(self._here(reading), (0, 0, 0, len(mixing) - size))
 
     def _deadband(self, mixing: Tensor) -> Tensor:
         if not len(self.log_tolerance):

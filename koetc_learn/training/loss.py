@@ -9,13 +9,13 @@ from torch import Tensor
 
 from koetc_learn.control.loop import Estimator
 from koetc_learn.control.operators import quadratic
+from koetc_learn.designing.rollout import Scenario
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.extra_terms import extra_terms
 from koetc_learn.training.gradients import Gradient, Sample
 from koetc_learn.training.learner import Design
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.region_term import RegionTerm
-from koetc_learn.training.rollout import Scenario
 from koetc_learn.training.task import Task, Trials
 from koetc_learn.training.validation import CLOSE_CALL, risk_of
 

@@ -10,10 +10,10 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.loop import Estimator
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rollout import STRETCH, Scenario, Trace
 from koetc_learn.identification.ensemble import Ensemble
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.rollout import STRETCH, Scenario, Trace
 from koetc_learn.training.schedule import Tuning
 from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task
 from koetc_learn.training.validation import LEAST_GAIN
@@ -24,6 +24,10 @@ SHORTEST_RUN, LONGEST_RUN = 45, 3000  # steps
 MOMENTS = 12  # along each of the baseline's runs, at which a practice run begins
 SMALLEST_EVENT = 0.3  # of the usual size; sizes are drawn evenly from here to 1
 REST_WEIGHT = 2  # of a run's last part, which makes it as long as the time between two events
+# What maps miss at a level acts as a load of up to this share of the usual one. Without it, members that happen to
+# rest near their targets hide how far off the deadband lets a loop rest. With it every probe shows an offset, where
+# else only some do, so the same deadband measures that many times more.
+MISSED_LOAD, SHOWN_OFFSET = 0.2, 1.2
 SEEN_SHARE = 0.7  # of every second push, that the estimator starts from
 # The offset that is accepted, in set-point steps: this share of the error ceiling less 1, and at least so much.
 # A clean log gets the least: there is little for a deadband to save, and nothing for an offset to hide in.
@@ -65,6 +69,8 @@ class Operation(Task):
         }
         self._offset = max(OFFSET_SHARE * (ceiling - 1) * (not sensing.clean), LEAST_OFFSET)
         self._events, self._tracked = sensing.events, list(self.baseline.estimator.tracked)
+        self._has_levels = bool(self._tracked) and sensing.observer.maps is not None
+        self._offset *= SHOWN_OFFSET if self._has_levels else 1
         self._spread, self._step = self.tensor(sensing.spread[0]), self.tensor(self._events.step)
         # A load takes one dead time to be seen, and the answer another to act.
         self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
@@ -112,9 +118,12 @@ class Operation(Task):
             # against what they pay, and not against what they leave to pay.
             whole, paid = ((weight * baseline[key])[counted > 0].sum() + 1e-30 for key in (name, f"{name} paid"))
             references[name] = Reference(baseline[name], weight, power * whole / paid)
+        # Where the baseline keeps an offset too, as beyond an input's limit, a run must not excuse the others.
+        allowed = baseline["offset"] + self._offset**2
+        quiet = torch.where(quiet > 0, self._offset**2 / allowed, 0)
         return references | {
             "offset": Reference(torch.ones_like(quiet), quiet, 0.5),
-            "resting": Reference(baseline["offset"] + self._offset**2, quiet, 0.5),
+            "resting": Reference(allowed, quiet, 0.5),
             **{name: Reference(STRAY * baseline[name] + FAR, saved) for name in ("end", "peak")},
         }
 
@@ -126,13 +135,37 @@ class Operation(Task):
             shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, RUNS, len(size)))
             events.append(self.tensor(size * shares * rng.choice([-1, 1], shares.shape) * (kinds == kind)[:, None]))
         (push, setpoint, load), estimator = events, self.baseline.estimator
-        # A plant is not always at rest as an observer assumes, and its filter must stay quick enough to find out.
-        past = estimator.first(push * self.tensor(np.resize([1.0, SEEN_SHARE], RUNS))[:, None])
         scenario = self._from(self.problem.logged.coords.at_rest(push), self.steps, rng)
-        scenario = scenario._replace(past=past, setpoint=setpoint, load=load)
+        # A plant is not always at rest as an observer assumes, and its filter must stay quick enough to find out.
+        seen = push * self.tensor(np.resize([1.0, SEEN_SHARE], RUNS))[:, None]
+        scenario = scenario._replace(past=estimator.first(seen), setpoint=setpoint, load=load)
+        if self._has_levels:
+            scenario = self._at_levels(scenario, push, seen, rng)
         if not self._tracked:
             return scenario
         # Each member comes to rest in a place of its own, which a run without noise finds.
         end = self.run(self.baseline, scenario._replace(noise=0 * scenario.noise))
-        target = estimator.target(end.past[:, 0], end.error[-1, :, 0], setpoint)  # type: ignore[union-attr]
-        return scenario._replace(target=target, holding=end.holding[-1, :, 0])
+        target = estimator.target(end.past[:, 0], end.error[-1, :, 0], scenario.setpoint)  # type: ignore[union-attr]
+        signal = torch.nn.functional.pad(end.holding[-1, :, 0], (self.baseline.policy.p, 0))
+        return scenario._replace(target=target, holding=self.baseline.policy.holding_command(signal))
+
+    def _at_levels(self, scenario: Scenario, push: Tensor, seen: Tensor, rng: np.random.Generator) -> Scenario:
+        """The same events, for loops that the baseline has brought to rest all over the logged range."""
+        assert self.problem.estimation is not None
+        levels = self.tensor(self.problem.estimation.levels.drawn(MEMBERS * RUNS, rng)).view(MEMBERS, RUNS, -1)
+        start, estimator = self._from(levels, self.steps, rng), self.baseline.estimator
+        end = self.run(self.baseline, start._replace(setpoint=levels[..., self._tracked], noise=0 * start.noise))
+        # A run that the baseline loses on the way begins at the operating point.
+        kept = ((end.error[-1, :, 0] - levels) / self._spread)[..., self._tracked].norm(dim=-1, keepdim=True) < FAR
+        plant, past, level = (
+            torch.where(kept, part, 0) for part in (end.plant[:, 0], end.past[:, 0], levels[..., self._tracked])
+        )
+        y, wanted = self.ensemble.outputs(plant), level + scenario.setpoint
+        outside = (wanted < level.amin((0, 1))) | (wanted > level.amax((0, 1)))
+        missed = self.tensor(MISSED_LOAD * self._events.load * rng.uniform(-1, 1, scenario.load.shape))
+        return scenario._replace(
+            plant=self.ensemble.pushed(plant, push),
+            past=past + estimator.first(y + seen) - estimator.first(y),
+            setpoint=torch.where(outside, level - scenario.setpoint, wanted),
+            load=scenario.load + missed,
+        )

@@ -13,11 +13,11 @@ from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.loop import Estimator
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rollout import Scenario, Trace
 from koetc_learn.evaluation.settling import SETTLED, norm_weights
 from koetc_learn.identification.ensemble import Ensemble
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.rollout import Scenario, Trace
 from koetc_learn.training.schedule import Tuning
 from koetc_learn.training.starts import draw_starts
 from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task

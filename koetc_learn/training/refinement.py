@@ -19,11 +19,11 @@ from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rollout import Loops
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
 from koetc_learn.synthesis.layers import ThresholdLayer
 from koetc_learn.training.learner import Freedom
-from koetc_learn.training.rollout import Loops
 from koetc_learn.training.schedule import Schedule
 from koetc_learn.training.task import Trials
 from koetc_learn.training.validation import WORST_RATIO, Scores, Validation, has_stalled
@@ -112,9 +112,11 @@ class Refinement:
             S = lyapunov_matrices(A, B, K, self.problem.alpha, gamma) if self.problem.trigger.uses_lyapunov else None
         except (InfeasibleError, SolverError):
             return scores, None
+        reading = self.controller.policy.reading
         policy = replace(
             self.loops.policy.with_gain(here(K)), A=here(A), B=here(B), gamma=here(gamma),
             deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
+            reading=None if reading is None else here(torch.linalg.inv(T) @ torch.from_numpy(reading)),
         )  # fmt: skip
         estimators = self.problem.sensing.estimators(self._noises(points)).converted(here)
         figures = self.validation.judge(

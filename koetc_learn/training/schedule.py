@@ -1,8 +1,12 @@
 """How to train: the arguments of `train`, and the settings that a researcher might vary."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from koetc_learn._support import checks
+from koetc_learn.identification.maps import Maps
+
+COST_OF_MAPS = {False: 2, True: 4}  # of a run, as a factor, without and with a coupling
 
 
 @dataclass(frozen=True)
@@ -54,3 +58,8 @@ class Schedule:
         checks.number("learning_rate", self.learning_rate, positive=True)
         checks.choice("precision", self.precision, ("float64", "float32"))
         checks.instance("tuning", self.tuning, Tuning, "Tuning(stress=1.3)")
+
+    def within(self, maps: Maps | None) -> "Schedule":
+        """Runs through maps take longer, and they need fewer steps: most of what there is to learn is in the maps."""
+        cost = 1 if maps is None else COST_OF_MAPS[maps.coupled]
+        return replace(self, steps=math.ceil(self.steps / cost), refine=math.ceil(self.refine / cost))

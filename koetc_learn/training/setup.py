@@ -120,7 +120,7 @@ def _ensemble(problem: Problem, surrogate: Surrogate | LinearSurrogate, plant: A
     elif isinstance(surrogate, Surrogate):
         dynamics = surrogate.evaluator()
     else:
-        return surrogate
+        return surrogate.ensemble()
     bound = STATE_BOUND * np.abs(problem.logged.data.state_rows - coords.state).max(0)
     return MeasuredEnsemble(dynamics, coords, like.new_tensor(problem.sensing.noise), like.new_tensor(bound))
 

@@ -45,7 +45,7 @@ class TrainingModule(Descent):
     ) -> None:
         """Stage 1."""
         parts = set_up(problem, dictionary, objective, schedule, plant, task)
-        super().__init__(parts, schedule)
+        super().__init__(parts, schedule := schedule.within(problem.sensing.observer.maps))
         self.parts, self.trained_on = parts, "data" if plant is None else "plant"
         # A search for fewer messages would trade a region away.
         self.generations = schedule.refine if objective.safeguards and not objective.region else 0

@@ -14,10 +14,10 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.loop import Estimator
 from koetc_learn.control.operators import quadratic
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.rollout import Loops, Scenario, Trace, roll_out
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identification.ensemble import Ensemble
 from koetc_learn.identification.surrogate import MEMBERS
-from koetc_learn.training.rollout import Loops, Scenario, Trace, roll_out
 
 RESTING_PART = 3  # the last third of a run shows the loop at rest
 SURCHARGE = 4.0  # above its ceiling, a figure costs so many times the messages' price more, or its own

@@ -1,6 +1,8 @@
 """The entry point of end-to-end training. `stages.py` holds what it does."""
 
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from koetc_learn._support import checks
@@ -15,7 +17,7 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
 from koetc_learn.training import driver
-from koetc_learn.training.checkpoints import load_checkpoint
+from koetc_learn.training.checkpoints import load_checkpoint, problem_to_resume
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.schedule import Schedule, Tuning
 from koetc_learn.training.stages import TrainingModule
@@ -86,10 +88,11 @@ def train(
     folder, callbacks = None if out is None else as_path(out).absolute(), driver.checked_callbacks(callbacks)
     if folder is None and (resume or tensorboard):
         raise ArgumentError("resume and tensorboard need out, the folder of the run.")
-    loggers, module = driver.make_loggers(folder, tensorboard, logger), training_module(**settings)
+    loggers, checkpoint = driver.make_loggers(folder, tensorboard, logger), folder and folder / "checkpoint.safetensors"
+    module = _module(partial(problem_to_resume, checkpoint) if resume and checkpoint else Problem.of, **settings)
     with own_modes():
-        if resume and folder is not None:
-            load_checkpoint(module, folder / "checkpoint.safetensors")
+        if resume and checkpoint:
+            load_checkpoint(module, checkpoint)
         return driver.run(module, folder, progress, loggers, callbacks)
 
 
@@ -109,8 +112,20 @@ def training_module(
     """
     if unknown := set(settings) - {field.name for kind in (Schedule, Options) for field in fields(kind)}:
         raise ArgumentError(f"training_module does not take {', '.join(sorted(unknown))}; see help(training_module).")
+    return _module(Problem.of, data, dictionary, alpha, objective, plant, **settings)
+
+
+def _module(
+    problem_of: Callable[[Trajectories, Options, Dictionary], Problem],
+    data: Trajectories,
+    dictionary: Dictionary,
+    alpha: float | None,
+    objective: Objective | None,
+    plant: Any,
+    **settings: Any,
+) -> TrainingModule:
     schedule = from_arguments(Schedule, {name: value for name, value in settings.items() if value is not None})
     objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")
     with own_modes():
-        problem = Problem.of(data, from_arguments(Options, settings | {"alpha": alpha}))
+        problem = problem_of(data, from_arguments(Options, settings | {"alpha": alpha}), dictionary)
         return TrainingModule(problem, dictionary, objective, schedule, plant)

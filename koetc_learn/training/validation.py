@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from koetc_learn.control.controller import Controller
+from koetc_learn.designing.rollout import Loops
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.region_term import RegionTerm
-from koetc_learn.training.rollout import Loops
 from koetc_learn.training.task import Figures, Task, Trials
 
 ANY_LOST = 3.0  # one lost run outweighs any saving

@@ -14,13 +14,22 @@ from koetc_learn.errors import ArgumentError
 
 @dataclass(slots=True)
 class Instant:
-    """One sampling instant, before the decision. Inputs are deviations from the operating input, after the limits."""
+    """One sampling instant, before the decision.
+
+    Inputs are deviations from the operating input, after the limits. With maps they are the lifted inputs v.
+    """
 
     feedback: Feedback  # A, B, K, alpha, gamma, deadband, heartbeat
     signal: Any
     held: Any
     state: Any  # (..., state_size): the trigger's own, zero at first
     silence: Any  # (...): steps since the last message
+    share: Any = None  # (...): of the deadband; see `Observer.lifted`
+
+    @property
+    def deadband(self) -> Any:
+        """The one that applies at these outputs. It is `feedback.deadband`, or with maps at most that."""
+        return self.feedback.deadband if self.share is None else self.feedback.deadband * self.share
 
     @property
     def z(self) -> Any:
@@ -29,9 +38,8 @@ class Instant:
 
     @property
     def error(self) -> Any:
-        """`e = z_held - z`. With tracking, it includes the change of the holding input."""
-        stale, counted = self.held - self.signal, self.feedback.holding_error
-        return stale if counted is None else stale @ counted
+        """`e = z_held - z`. It includes the change of the holding input, and with maps the drift of its effect."""
+        return self.feedback.error(self.held, self.signal)
 
     @property
     def input(self) -> Any:
@@ -41,7 +49,7 @@ class Instant:
     @property
     def held_input(self) -> Any:
         """What would be applied without one."""
-        return self.feedback.input(self.held)
+        return self.feedback.lifted(self.feedback.level(self.held), self.signal)
 
     def predict(self, u: Any) -> Any:
         """The lifted model's next z under input u."""
@@ -85,6 +93,7 @@ class Trigger(Rule):
     state_size: int = 0
     uses_lyapunov: ClassVar[bool] = False
     uses_gamma: ClassVar[bool] = False
+    sees_the_error: ClassVar[bool] = True  # or goes by the clock alone
     bounds_the_input: ClassVar[bool] = False  # whether the state alone tells which inputs it holds; see `held_inputs`
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

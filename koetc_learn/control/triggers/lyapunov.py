@@ -30,12 +30,12 @@ class LyapunovTrigger(Trigger):
         self.margin = None if margin is None else checks.number("margin", margin, at_most=1)
 
     def compare(self, now: Instant) -> tuple[Any, Any]:
-        return now.lyapunov(now.predict(now.held_input)), self.allowed(now.feedback, now.lyapunov(now.z))
+        return now.lyapunov(now.predict(now.held_input)), self.allowed(now.feedback, now.lyapunov(now.z), now.deadband)
 
-    def allowed(self, feedback: Feedback, value: Any) -> Any:
+    def allowed(self, feedback: Feedback, value: Any, deadband: Any = None) -> Any:
         """The most that V may be after a step from `value`."""
         rate = feedback.alpha * (1 - self.margin) ** 2 if self.margin is not None else feedback.alpha
-        return rate * value + feedback.deadband**2
+        return rate * value + (feedback.deadband if deadband is None else deadband) ** 2
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)

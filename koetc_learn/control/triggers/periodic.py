@@ -24,7 +24,7 @@ class PeriodicTrigger(Trigger):
     hold that runs the model would keep it with any period, but only on the model.
     """
 
-    name = "periodic"
+    name, sees_the_error = "periodic", False
 
     def __init__(self, period: int | None = None) -> None:
         self.period = None if period is None else checks.whole("period", period, 1)
@@ -47,7 +47,10 @@ class PeriodicTrigger(Trigger):
             return self
         periods = range(1, int(min(time_constant(feedback.alpha), LONGEST_CHOSEN)) + 1)
         return PeriodicTrigger(
-            max(takewhile(lambda period: _meets_rate(feedback, ZeroOrderHold(), period), periods), default=1)
+            max(
+                takewhile(lambda period: _meets_rate(replace(feedback, maps=None), ZeroOrderHold(), period), periods),
+                default=1,
+            )
         )
 
 
@@ -57,6 +60,8 @@ def _meets_rate(feedback: Feedback, hold: Hold, period: int) -> bool:
     if step is None or not _is_the_step(step, hold, feedback):
         return period == 1
     p, coupling = feedback.p, feedback.B @ feedback.K
+    if feedback.coupled and not np.array_equal(step, feedback.A + coupling):  # the held input's effect then drifts
+        return period == 1
     both = np.block([[feedback.A, coupling], [np.zeros((p, p)), step]]) / feedback.alpha**0.5
     with np.errstate(all="ignore"):
         power = np.linalg.matrix_power(both, period)
@@ -66,7 +71,11 @@ def _meets_rate(feedback: Feedback, hold: Hold, period: int) -> bool:
 
 def _is_the_step(step: Array, hold: Hold, feedback: Feedback) -> bool:
     """Whether `advance` does what `linear_step` says, on signals of many sizes and whatever the hold remembers."""
-    feedback, rng, sizes = replace(feedback, limits=None), np.random.default_rng(0), np.geomspace(1e-6, 1e6, 200)
+    feedback, rng, sizes = (
+        replace(feedback, limits=None, maps=None),
+        np.random.default_rng(0),
+        np.geomspace(1e-6, 1e6, 200),
+    )
     held = rng.normal(size=(len(sizes), feedback.width + hold.state_size(feedback.p))) * sizes[:, None]
     signal = held[:, : feedback.width]
     now = Held(feedback, signal, feedback.input(signal), rng.random(len(sizes)) < 0.5, held)

@@ -18,7 +18,7 @@ class StaticTrigger(Trigger):
     name, uses_gamma, bounds_the_input = "static", True, True
 
     def compare(self, now: Instant) -> tuple[Any, Any]:
-        return squared(now.error), now.feedback.gamma**2 * squared(now.z) + now.feedback.deadband**2
+        return squared(now.error), now.feedback.gamma**2 * squared(now.z) + now.deadband**2
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)

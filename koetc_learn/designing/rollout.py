@@ -1,4 +1,4 @@
-"""Closed-loop runs on an ensemble: the one loop that the loss, the validation and the refinement use."""
+"""Closed-loop runs on an ensemble: the one loop of `design`'s trial and of all of training."""
 
 from collections.abc import Callable
 from functools import partial
@@ -50,6 +50,7 @@ class Trace(NamedTuple):
     sent: Tensor  # 0 or 1, without columns
     windows: Tensor  # what the dictionary saw, the last included
     inputs: Tensor
+    levels: Tensor  # the inputs as the policy sees them
     holding: Tensor  # the part of the signal beyond z; no columns without tracking
     plant: Tensor  # at the end, without steps
     past: Tensor
@@ -84,16 +85,15 @@ def roll_out(
         outputs = ensemble.outputs(plant).view(shape)
         if step == len(noises) - 1 or (over is not None and step > 1 and over(outputs)):
             break
-        window, signal, (sent, u, memory, _, _), past = sensor_step(
+        window, signal, (sent, u, memory, _, _, level), past = sensor_step(
             estimator, loops.lifted, policy, past, memory, outputs + noise, setpoint, soften if step else None,
             jitter and partial(jitter, step),
         )  # fmt: skip
-        record.append((outputs, window, sent, u, signal[..., policy.p :]))
+        record.append((outputs, window, sent, u, level, signal[..., policy.p :]))
         plant = ensemble.advance(plant, (u + load).flatten(1, 2), noise.flatten(1, 2))
-    ys, windows, sent, inputs, holding = zip(*record, strict=True)
-    u = torch.stack(inputs)
+    ys, windows, sent, inputs, levels, holding = zip(*record, strict=True)
+    u, last = torch.stack(inputs), estimator.read(past, *estimator.lifted(outputs + noise, setpoint)[:2])[0]
     return Trace(
         torch.stack([*ys, outputs]) - scenario.target[:, None], u - scenario.holding[:, None], torch.stack(sent).to(u),
-        torch.stack([*windows, estimator.read(past, outputs + noise, setpoint)[0]]), u, torch.stack(holding),
-        plant.view(shape), past,
+        torch.stack([*windows, last]), u, torch.stack(levels), torch.stack(holding), plant.view(shape), past,
     )  # fmt: skip
