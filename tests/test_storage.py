@@ -141,7 +141,7 @@ def test_the_released_checkpoint_resumes(tmp_path):
         (lambda raw: raw[: len(raw) // 2], "truncated"),
         (lambda raw: b"", "truncated"),
         (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
-        (lambda raw: raw.replace(b'"format_version":"1"', b'"format_version":"3"'), "newer.*Upgrade"),
+        (lambda raw: raw.replace(b'"format_version":"1"', b'"format_version":"9"'), "newer.*Upgrade"),
         (lambda raw: pickle.dumps({"a": 1}), "another kind"),
         (lambda raw: safetensors.torch.save({}), "not a koetc_learn controller"),
     ],

@@ -17,6 +17,9 @@ from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel
 
 PLAUSIBLE = 0.1  # a model is plausible if its prediction error is within about this share of the best
+# One with over twice the best error must control so much better, in the log of its cost, to be chosen. It can: what
+# it misses may lie far from the loop's own frequencies.
+POOR_PREDICTOR, CLEARLY_BETTER = 0.7, 0.7
 MOST_PLAUSIBLE = 3
 GAIN_ERROR = 1.25  # a linear model is taken to be off by this factor somewhere in the range that the loop visits
 GOOD_ENOUGH = 0.15  # a lower order is preferred if its cost is within this share of the least
@@ -48,7 +51,7 @@ def plausible_models(fits: list[Fit]) -> list[InnovationsModel]:
 def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: int | None) -> Choice | None:
     """The lowest order that controls about as well as any, or the given one. None if no gain meets the rate."""
     plausible = plausible_models(fits)
-    # However much worse a low order predicts, what it misses may lie far from the loop's own frequencies.
+    poor = [fit.model for fit in fits if fit.loss > min(fit.loss for fit in fits) + POOR_PREDICTOR]
     tried = [fit.model for fit in fits if fit.model.order == order or fit.model.order <= plausible[-1].order]
     plausible += resampled
     plants = plausible + [replace(plausible[0], B=plausible[0].B * GAIN_ERROR**sign) for sign in (1, -1)]
@@ -62,7 +65,7 @@ def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: 
     own = np.array([[trial.model is plant for plant in plausible] for trial in trials])
     simplest = np.array([plant.order == plausible[0].order for plant in plausible])
     real = (held & ~own).any(0) | simplest | (_largest_poles(plausible) < 1)
-    scores = _scores(costs[:, np.r_[real, True, True]])
+    scores = _scores(costs[:, np.r_[real, True, True]]) + [CLEARLY_BETTER * (trial.model in poor) for trial in trials]
     index = next(index for index in wanted if scores[index] <= scores[wanted].min() + GOOD_ENOUGH)
     excess = _excess(costs)[index, : len(plausible)]
     kept = [plant for plant, is_real in zip(plausible, real, strict=True) if is_real]
