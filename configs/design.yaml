@@ -6,6 +6,8 @@ defaults:
   - trainer: cpu
   - launcher: null
 
+model: null  # a file from koetc fit, in place of the dictionary
+
 hydra:
   help:
     header: |-

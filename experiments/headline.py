@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from omegaconf import OmegaConf
 
-from koetc_learn.evaluation import figures
-from koetc_learn.evaluation.tables import as_markdown
+from koetc_learn._support import figures
+from koetc_learn._support.tables import as_markdown
 from koetc_learn.studies.ablation_plot import draw_ablation
 from koetc_learn.studies.ablation_records import by_cell, lost, medians, ratios, values
 

@@ -7,7 +7,7 @@ import warnings
 from itertools import product
 
 import koetc_learn as kl
-from koetc_learn.evaluation.tables import as_markdown
+from koetc_learn._support.tables import as_markdown
 
 FAULTS = {
     "a perfect link": {},

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from headline import geometric_mean, records_of
 
-from koetc_learn.evaluation.tables import as_markdown
+from koetc_learn._support.tables import as_markdown
 from koetc_learn.studies.ablation_records import by_cell, lost, values
 
 RIGS = ("titration", "cone_tank", "mixing_tank")

@@ -7,7 +7,7 @@ python experiments/published_pendulum.py
 import numpy as np
 
 import koetc_learn as kl
-from koetc_learn.evaluation.tables import as_markdown
+from koetc_learn._support.tables import as_markdown
 
 NOISE = {"noise": 1e-4, "disturbance": 1e-4}
 COST = {"Q": [1, 0.1], "R": 0.1}

@@ -12,7 +12,7 @@ import numpy as np
 from headline import PLANTS, geometric_mean
 
 import koetc_learn as kl
-from koetc_learn.evaluation.tables import as_markdown
+from koetc_learn._support.tables import as_markdown
 
 SEEDS, SAMPLES, DIRECTIONS = (0, 1, 2), 20_000, 24
 SIZES = (2.5, 1, 0.3, 0.05)  # of the start box, for the boxes that samples are drawn from

@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from koetc_learn.control.triggers.base import Trigger
     from koetc_learn.data.trajectories import Trajectories
     from koetc_learn.designing.design import design, smallest_alpha
+    from koetc_learn.designing.fit import fit
     from koetc_learn.dictionaries.autoencoder import Autoencoder
     from koetc_learn.dictionaries.base import Dictionary
+    from koetc_learn.dictionaries.fourier import Fourier
     from koetc_learn.dictionaries.monomials import Monomials
     from koetc_learn.dictionaries.polynomial import Polynomial
     from koetc_learn.dictionaries.rbf import RBF
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from koetc_learn.evaluation.run import Run
     from koetc_learn.evaluation.simulator import simulate
     from koetc_learn.logs.reader import read_log
+    from koetc_learn.models.model import Model
     from koetc_learn.plants.benchmarks import make_plant
     from koetc_learn.plants.collection import collect
     from koetc_learn.plants.gym import GymPlant
@@ -37,16 +40,19 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "RBF", "Autoencoder", "Controller", "Dictionary", "GainLayer", "GymPlant", "Hold", "KoetcError", "KoetcWarning",
-    "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories", "Trigger", "Tuning",
-    "claims", "collect", "design", "from_control", "load", "make_plant", "read_log", "region", "simulate",
-    "smallest_alpha", "train", "training_module",
+    "RBF", "Autoencoder", "Controller", "Dictionary", "Fourier", "GainLayer", "GymPlant", "Hold", "KoetcError",
+    "KoetcWarning", "Model", "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories",
+    "Trigger", "Tuning", "claims", "collect", "design", "fit", "from_control", "load", "make_plant", "read_log",
+    "region", "simulate", "smallest_alpha", "train", "training_module",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
 _MODULES = {
     "control.controller": ["Controller", "load"],
     "designing.design": ["design", "smallest_alpha"],
+    "designing.fit": ["fit"],
+    "models.model": ["Model"],
+    "dictionaries.fourier": ["Fourier"],
     "logs.reader": ["read_log"],
     "control.holds.base": ["Hold"],
     "control.triggers.base": ["Trigger"],

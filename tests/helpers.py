@@ -38,6 +38,7 @@ DICTIONARIES = {
     "monomials": lambda: kl.Monomials([[0, 1], [2, 0], [1, 0], [3, 0]]),
     "rbf": lambda: kl.RBF(2, centres=3),
     "autoencoder": lambda: kl.Autoencoder(2, latent=3, hidden=[8, 8]),
+    "fourier": lambda: kl.Fourier(2, features=3),
     "custom": lambda: Cosine(2, 0.5),
 }
 

@@ -103,3 +103,10 @@ def test_the_command_that_inspect_prints_balances_the_qube(tmp_path, capsys):
     assert sent < 0.1
     assert error < 1.3 * score(qube, partial(Ideal, qube), runs=2)[1]
     assert offset < 0.1
+
+
+def test_the_cascaded_tanks_run_free():
+    table = np.genfromtxt(LOGS / "cascaded-tanks/dataBenchmark.csv", delimiter=",", skip_header=1, usecols=range(4))
+    fitting, test = (kl.Trajectories(table[:, [k + 2]], table[:, [k]]) for k in (0, 1))
+    predicted = kl.fit(fitting, kl.Autoencoder(1), observer="auto").predict(test, warmup=50)[0]
+    assert np.sqrt(np.square(predicted - test.states[0])[50:].mean()) < 0.5

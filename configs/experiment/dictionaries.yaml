@@ -9,6 +9,8 @@ cells:
   - {name: "degree 3, learned", method: learned, dictionary: {_target_: koetc_learn.Polynomial, degree: 3}}
   - {name: "RBF, fixed", method: fixed, dictionary: {_target_: koetc_learn.RBF}}
   - {name: "RBF, learned", method: learned, dictionary: {_target_: koetc_learn.RBF}}
+  - {name: "Fourier, fixed", method: fixed, dictionary: {_target_: koetc_learn.Fourier}}
+  - {name: "Fourier, learned", method: learned, dictionary: {_target_: koetc_learn.Fourier}}
   - {name: "autoencoder, fixed", method: fixed}
   - {name: "autoencoder, learned", method: learned}
   - {name: "linear, fixed, predictive", method: fixed, dictionary: {_target_: koetc_learn.Polynomial, degree: 1}, hold: predictive}

@@ -6,7 +6,20 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
 
-_SPELLED = {"α": "alpha", "γ": "gamma", "η": "eta", "≤": "<=", "≥": ">=", "×": "x", "±": "+-", "−": "-", "→": "->"}
+_SPELLED = {
+    "φ": "phi",
+    "λ": "lambda",
+    "ẇ": "w'",
+    "α": "alpha",
+    "γ": "gamma",
+    "η": "eta",
+    "≤": "<=",
+    "≥": ">=",
+    "×": "x",
+    "±": "+-",
+    "−": "-",
+    "→": "->",
+}
 
 
 def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
@@ -15,6 +28,15 @@ def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
         f"<tr><th {style}>{escape(name)}</th><td {style}>{escape(str(value))}</td></tr>" for name, value in rows
     )
     return f"<table><caption {style}><b>{escape(title)}</b></caption>{cells}</table>"
+
+
+def html_rows(rows: Any) -> str:
+    """The first row is the header."""
+    cells = (
+        "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
+    )
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
 def places(rows: Any, where: Callable[[int], str]) -> str:

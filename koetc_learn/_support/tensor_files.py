@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from typing import Any
 
 import safetensors
@@ -43,11 +44,18 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[s
     return json.loads(metadata["description"]), tensors, int(version)
 
 
-def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def holds_a(kind: str, path: PathLike) -> bool:
+    """False also for a file that cannot be opened, of which `read` says why."""
+    with suppress(safetensors.SafetensorError, OSError, ValueError), safetensors.safe_open(as_path(path), "pt") as file:
+        return (file.metadata() or {}).get("format") == f"koetc_learn.{kind}"
+    return False
+
+
+def prefixed(prefix: str, tensors: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
 
 
-def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def under(prefix: str, tensors: dict[str, Any]) -> dict[str, Any]:
     return {name[len(prefix) + 1 :]: tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}.")}
 
 

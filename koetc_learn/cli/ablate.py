@@ -8,10 +8,10 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
+from koetc_learn._support.tables import as_text
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
-from koetc_learn.evaluation.tables import as_text
 from koetc_learn.studies.ablation import Cell, finished, run_cell
 from koetc_learn.studies.ablation_records import Record, lost, measure
 from koetc_learn.studies.ablation_summary import write_summary

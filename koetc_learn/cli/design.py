@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from koetc_learn._support.devices import threads
-from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
+from koetc_learn.cli.settings import Settings, picked, problem_of, protocol_of, source_of, write_config
 from koetc_learn.designing.design import solve
 from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
 from koetc_learn.studies.judgement import Judgement
@@ -15,7 +15,7 @@ def run(settings: Settings, out: Path) -> str:
         problem = problem_of(settings, protocol)
         controller = solve(
             problem,
-            dictionary_of(settings, problem.logged.coords.n),
+            source_of(settings, problem.logged.coords.n),
             surrogate_steps=SURROGATE_STEPS if protocol.plant is None else 0,
             # A log's columns come in any units, and a plant's are those that the paper's γ* refers to.
             scale=settings["data"]["path"] is not None if settings["scale"] is None else settings["scale"],

@@ -12,7 +12,7 @@ from hydra.errors import HydraException
 
 from koetc_learn._support.files import as_path
 
-_PATHS = ("out", "controller", "data.path")
+_PATHS = ("out", "controller", "model", "data.path")
 _NAMES = ("data.states", "data.inputs", "data.time", "data.episode", "data.sheet", "track", "name")
 
 

@@ -3,11 +3,11 @@
 import warnings
 from pathlib import Path
 
+from koetc_learn._support import figures
 from koetc_learn._support.files import write_text
 from koetc_learn.cli.grammar import command_line
 from koetc_learn.cli.settings import Settings, log_of, picked
 from koetc_learn.errors import ArgumentError, KoetcWarning
-from koetc_learn.evaluation import figures
 from koetc_learn.logs.sources import open_table, sources
 from koetc_learn.logs.table import FileOptions
 from koetc_learn.studies.inspection import Inspection

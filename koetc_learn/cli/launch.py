@@ -44,6 +44,8 @@ def launch(command: str, arguments: Sequence[str]) -> None:
     sweep = bool({"-m", "--multirun"} & set(flags)) or any(
         re.match(r"\+?(launcher|hydra.mode)=", one) for one in overrides
     )
+    if command == "fit":  # Hydra would merge a list of a group's options into one
+        overrides = [re.sub(r"^dictionary=(?=\[)", "dictionaries=", override) for override in overrides]
     overrides = [as_typed(override, sweep) for override in overrides]
     try:
         argv = [f"koetc {command}", *flags, *_housekeeping(command, overrides), *overrides]

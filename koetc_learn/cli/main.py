@@ -10,6 +10,7 @@ from koetc_learn.errors import KoetcError
 
 COMMANDS = {
     "inspect": "show what a log can support, and suggest a train command",
+    "fit": "fit a model, score it and draw it; rank several dictionaries",
     "train": "learn a lift, a gain and a trigger from a log or a simulated plant",
     "design": "make a controller with a fixed dictionary",
     "simulate": "run a saved controller on a plant, or on its surrogate",

@@ -44,7 +44,7 @@ def protocol_of(settings: Settings) -> Protocol:
             )
     elif "data" in settings and settings["data"]["path"] is None:
         plant = make_plant("pendulum")
-    return Protocol(plant, settings["noise"], settings["disturbance"], **settings["evaluation"])
+    return Protocol(plant, settings["noise"], settings["disturbance"], **settings.get("evaluation", {}))
 
 
 def log_of(settings: Settings) -> Trajectories:
@@ -53,11 +53,19 @@ def log_of(settings: Settings) -> Trajectories:
     return read_log(**settings["data"])
 
 
-def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Problem] = Problem.of) -> Problem:
-    """A log, or else episodes of the plant, which also supplies the defaults of alpha, Q and R, and more."""
-    data, options, plant = settings.get("data", {}), dict(settings), protocol.plant
+def trajectories_of(settings: Settings, protocol: Protocol) -> Trajectories:
+    """A log, or else episodes of the plant."""
+    data = settings.get("data", {})
     if data.get("path") is None and (data.get("states") or data.get("inputs")):
         raise ArgumentError("data.states and data.inputs need data.path, the log to read them from.")
+    found = protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
+    protocol.check(found.n, found.m)
+    return found
+
+
+def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Problem] = Problem.of) -> Problem:
+    """A plant supplies the defaults of alpha, Q and R, and more."""
+    options, plant = dict(settings), protocol.plant
     if plant is not None:
         options |= {name: getattr(plant, name) for name in "QR" if options[name] is None}
         if all(options[name] is None for name in _RATES):
@@ -68,16 +76,22 @@ def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Prob
     options |= {
         name: _built(name, options[name], {}) for name in ("hold", "trigger") if isinstance(options[name], dict)
     }
-    trajectories = (
-        protocol.log(settings["seed"], **settings["collect"]) if data.get("path") is None else log_of(settings)
-    )
-    protocol.check(trajectories.n, trajectories.m)
+    trajectories = trajectories_of(settings, protocol)
     given = from_arguments(Options, options | {"device": settings["trainer"]["device"]})
-    return build(trajectories, given, dictionary_of(settings, trajectories.n))
+    return build(trajectories, given, source_of(settings, trajectories.n))
 
 
 def dictionary_of(settings: Settings, n: int) -> Dictionary:
     return _built("dictionary", settings["dictionary"], {"n": n, "seed": checks.whole("seed", settings["seed"])})
+
+
+def source_of(settings: Settings, n: int) -> Any:
+    """The saved model, if one is named, or else the dictionary."""
+    if settings.get("model") is None:
+        return dictionary_of(settings, n)
+    path = as_path(str(settings["model"]))
+    found = load(path / "model.safetensors" if path.is_dir() else path)
+    return found.model if isinstance(found, Controller) else found
 
 
 def controller_of(settings: Settings) -> Controller:
@@ -90,7 +104,9 @@ def controller_of(settings: Settings) -> Controller:
         except ImportError as error:
             raise ArgumentError(f"Cannot import {module!r}: {error}. Run from its folder, or set PYTHONPATH.") from None
     path = as_path(str(settings["controller"]))
-    return load(path / "controller.safetensors" if path.is_dir() else path)
+    if not isinstance(found := load(path / "controller.safetensors" if path.is_dir() else path), Controller):
+        raise ArgumentError(f"{path} holds a model. Make a controller from it with koetc design model={path}.")
+    return found
 
 
 def write_config(settings: Settings, out: Path, problem: Problem | None = None) -> None:

@@ -13,6 +13,7 @@ from koetc_learn._support.devices import cpu_default
 from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import rebuilt
+from koetc_learn._support.tensor_files import holds_a
 from koetc_learn.control.feedback import holding_error
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.holds.base import Hold
@@ -20,17 +21,16 @@ from koetc_learn.control.loop import Loop
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
 from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.data.angles import within_half_a_turn
 from koetc_learn.data.coordinates import Coordinates, DelayWindow
-from koetc_learn.data.labels import in_order
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.errors import ArgumentError, SolverError
-from koetc_learn.export import controller_file, onnx_file
+from koetc_learn.errors import SolverError
+from koetc_learn.export import controller_file, model_file, onnx_file
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_plants import surrogate_plant
 from koetc_learn.identification.validity import Validity
+from koetc_learn.models.model import Model
 from koetc_learn.synthesis.certificate import Certificate
 
 
@@ -59,6 +59,7 @@ class Controller:
     observer: Observer | None = None
     logged_range: Array | None = None  # the rows (least, most) of the logged states, with an observer
     validity: Validity | None = None  # of the surrogate, for a measured state
+    cores: LinearSurrogate | None = None  # the observer's own model
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
@@ -139,25 +140,17 @@ class Controller:
         estimator = self.observer or DelayWindow(self.coords)
         return Loop(self.coords, estimator, self.lift_module, self.policy, self.input_limits, self.logged_range)
 
-    def lift(self, x: Any) -> Array:
-        """States (..., n) in the user's units -> observables (..., p).
+    @cached_property
+    def model(self) -> Model:
+        """The model that the controller was made for."""
+        # Files of earlier releases hold only the plausible models, of which the first predicts about as well.
+        cores = self.cores or (self.surrogate if isinstance(self.surrogate, LinearSurrogate) else None)
+        info = {"maps_error": self.info.get("observer", {}).get("maps_error")}
+        return Model(self.coords, self.lift_module, (self.A, self.B), self.state_range, self.observer, cores, info)
 
-        With delays, this takes the plant to have rested at x. To give its past, pass the whole window
-        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
-        the first estimate, for a set-point at the operating point.
-        """
-        coords, x = self.coords, checks.array("x", in_order("x", x, self.coords.state_names))
-        if self.observer is not None and x.shape[-1:] == (coords.n,):
-            y, setpoint = coords.deviation(x), np.zeros((*x.shape[:-1], len(self.track)))
-            return self.lift_windows(
-                self.observer.read(self.observer.first(y), *self.observer.lifted(y, setpoint)[:2])[0]
-            )
-        if x.shape[-1:] not in ((coords.n,), (coords.size,)):
-            raise ArgumentError(f"x must have shape (..., {coords.n}), got {x.shape}.")
-        if x.shape[-1] == coords.n:
-            return self.lift_windows(coords.at_rest(coords.deviation(x)))
-        turns = coords.spread(0 * coords.state if coords.turns is None else coords.turns, 0 * coords.input)
-        return self.lift_windows(within_half_a_turn(x - coords.spread(coords.state, coords.input), turns))
+    def lift(self, x: Any) -> Array:
+        """States (..., n) in the user's units -> observables (..., p); see `Model.lift`."""
+        return self.model.lift(x)
 
     def lift_windows(self, windows: Array) -> Array:
         return self.lift_module(torch.from_numpy(windows)).numpy()
@@ -213,17 +206,14 @@ class Controller:
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
         coords = self.coords
-        point = zip(coords.state_names + coords.input_names, [*coords.state, *coords.input], strict=True)
         source = "through the plant" if self.info.get("trained_on") == "plant" else "from data alone"
         hold, trigger = (repr(rule) if rule.config() else rule.label for rule in (self.hold_rule, self.trigger_rule))
         return [
-            ("dictionary", f"{type(self.lift_module.dictionary).__name__}, {len(self.A)} observables"),
+            *self.model.settings(),
             ("made by", f"{self.info.get('method')}, {source}"),
-            ("operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)),
             ("α, γ, deadband", f"{self.alpha:.6g}, {self.gamma:.4g}, {self.deadband:.3g}"),
             ("hold, trigger, delays", f"{hold}, {trigger}, {coords.delays}"),
             *[("tracked outputs", ", ".join(self.track))] * bool(self.track),
-            *([("maps", self.policy.maps.formula)] if self.policy.maps else []),
         ]
 
     def _repr_html_(self) -> str:
@@ -239,8 +229,8 @@ class Controller:
         )
 
 
-def load(path: PathLike) -> Controller:
-    """Open a saved controller on the CPU, and check its certificate again.
+def load(path: PathLike) -> Any:
+    """Open a saved `Controller` on the CPU and check its certificate again, or open a saved `Model`.
 
     Your program must have imported the class of a custom dictionary, trigger or hold: the file cannot.
     """
@@ -248,4 +238,6 @@ def load(path: PathLike) -> Controller:
     def build(hold: dict[str, Any], trigger: dict[str, Any], **parts: Any) -> Controller:
         return Controller(hold_rule=rebuilt(Hold, hold), trigger_rule=rebuilt(Trigger, trigger), **parts)
 
+    if holds_a("model", path):
+        return model_file.read(path, Model)
     return controller_file.read(path, build)

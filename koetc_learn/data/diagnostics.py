@@ -105,11 +105,15 @@ def input_warnings(reports: list[InputReport]) -> list[str]:
     return warnings
 
 
+def zero_lies_outside(rows: Array) -> Array:
+    """For each column."""
+    low, high = rows.min(0), rows.max(0)
+    return np.maximum(low, -high) > OUTSIDE * (high - low)
+
+
 def range_warnings(samples: Samples, coords: Coordinates) -> list[str]:
     values = np.hstack([samples.now[:, : coords.n], samples.input])
-    low, high = values.min(0), values.max(0)
-    outside = np.maximum(low, -high) > OUTSIDE * (high - low)
-    if outside.any():
+    if (outside := zero_lies_outside(values)).any():
         names = [name for name, out in zip(coords.state_names + coords.input_names, outside, strict=True) if out]
         return [
             f"The operating point lies outside the logged range of {', '.join(map(repr, names))}. Give "

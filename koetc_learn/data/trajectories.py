@@ -83,9 +83,13 @@ class Trajectories:
             for start, stop in pairwise([0, *edges, len(x)]):
                 xs += [x[start:stop]] * int(stop - start > 1)
                 us += [u[start : stop - 1]] * int(stop - start > 1)
+        return self.like(list(zip(xs, us, strict=True)))
+
+    def like(self, episodes: Sequence[tuple[Array, Array]]) -> "Trajectories":
+        """Other states and inputs, of the same columns and the same log."""
         twin = Trajectories(
-            xs, us, state_names=self.state_names, input_names=self.input_names, sample_time=self.sample_time,
-            angles=self.angles,
+            [x for x, _ in episodes], [u for _, u in episodes], state_names=self.state_names,
+            input_names=self.input_names, sample_time=self.sample_time, angles=self.angles,
         )  # fmt: skip
         twin.notes, twin.examined = self.notes, self.examined
         return twin

@@ -20,7 +20,7 @@ from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, InfeasibleError
-from koetc_learn.identification import lifted_fit
+from koetc_learn.models.model import Model
 from koetc_learn.synthesis import modes
 from koetc_learn.synthesis.certificate import certify
 from koetc_learn.synthesis.max_gamma import max_gamma_gain
@@ -28,7 +28,7 @@ from koetc_learn.synthesis.max_gamma import max_gamma_gain
 
 def design(
     data: Trajectories,
-    dictionary: Dictionary,
+    dictionary: Dictionary | Model,
     alpha: float | None = None,
     *,
     gain: Any = "lqr",
@@ -54,6 +54,7 @@ def design(
     """Fit `z+ = A z + B u` on the dictionary's observables, choose `u = K z`, and certify a trigger.
 
     Args:
+        dictionary: or a model from `fit`, which brings its delays, its observer and its operating point.
         alpha: the factor, in (0, 1], by which V must shrink in each step. Give this, `time_constant` or
             `settling_time` (seconds if the data have a sample time, else samples), or none of them.
         gain: "lqr", "max_gamma" (a local search for the largest γ*), or a matrix (m, p) to certify.
@@ -92,12 +93,12 @@ def smallest_alpha(
     with own_modes():
         problem = Problem.of(data, Options(1.0, delays=delays, operating_point=operating_point))
         model = FixedModel(problem, dictionary, scale=True)
-        return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.fit(model.table)))) ** 2
+        return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.matrices()))) ** 2
 
 
 def solve(
     problem: Problem,
-    dictionary: Dictionary,
+    dictionary: Dictionary | Model,
     *,
     gain: Any = "lqr",
     gamma: float | None = None,
@@ -115,12 +116,12 @@ def solve(
     certificate = certify(A, B, K, problem.alpha, at_most, problem.usable_share)
     if gamma is not None and gamma > certificate.gamma_star:
         raise InfeasibleError(f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it.")
-    controller, residual = problem.controller(model.lift, certificate), model.residual(A, B)
+    controller, residual = problem.controller(model.lift, certificate), model.residual(A, B, model.size)
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
     check_rules(controller.policy)
     held_out, doubts, surrogate = None, [], problem.surrogate(surrogate_steps)
-    if lifted_fit.has_full_rank(model.training_table, model.p + problem.coords.m):
+    if model.can_hold_out:
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out, surrogate)
     if ridge > RIDGES[0]:
         doubts.append(
@@ -142,7 +143,7 @@ def _with_gain(model: FixedModel, gain: Any) -> Solution:
         wants_gamma = checks.choice("gain", gain, ("lqr", "max_gamma")) == "max_gamma"
         lqr = model.lqr()
         return lqr._replace(K=max_gamma_gain(lqr.A, lqr.B, lqr.K, model.problem.alpha)) if wants_gamma else lqr
-    (A, B), K = model.fit(model.table), np.atleast_2d(checks.array("gain", gain)).copy()
+    (A, B), K = model.matrices(), np.atleast_2d(checks.array("gain", gain)).copy()
     if K.shape != B.T.shape:
         raise ArgumentError(f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}.")
     modes.check_decay_rate(*model.unit(A, B), model.problem.alpha)

@@ -24,7 +24,6 @@ from koetc_learn.identification.candidates import LEAST_SENSOR_NOISE
 from koetc_learn.identification.estimates import estimates, outputs_first
 from koetc_learn.identification.kalman_filter import design_observer, predicted_model
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.mapped_surrogate import readings
 from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.surrogate import MEMBERS
 
@@ -75,10 +74,7 @@ class Estimation:
 
     @cached_property
     def observer(self) -> Observer:
-        maps, reading = self.models.maps, None
-        if maps and maps.coupled:
-            reading = np.linalg.solve(self.basis, readings(self.choice.model, maps, self.models.scales[0]))
-        return replace(self._linear_observer, maps=maps, reading=reading)
+        return self.models.with_its_maps(self._linear_observer, self.choice.model, self.basis)
 
     @cached_property
     def _linear_observer(self) -> Observer:
@@ -192,6 +188,7 @@ class Estimation:
             "plausible_orders": sorted({model.order for model in self.choice.plausible}),
             "events": self.events._asdict(),
             "maps": self.models.maps.formula if self.models.maps else None,
+            "maps_error": self.models.lifting.error if self.models.lifting else None,
             "tour": (self.levels.tour() + self.logged.coords.state)[:, list(self.aim.tracked)]
             if self.aim.tracked
             else None,

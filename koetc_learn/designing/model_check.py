@@ -8,6 +8,7 @@ from koetc_learn._support.checks import Array
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.identification.estimates import stretches
 from koetc_learn.identification.forecast import Forecast
+from koetc_learn.identification.predictors import CorePredictor
 
 HELD_OUT = 0.2  # of the log, at its end
 MOST_ROWS, MOST_VALUES = 5000, 1_000_000  # the filter runs row by row, and each row has a prediction for each horizon
@@ -44,7 +45,7 @@ def checked(found: Estimation) -> Check | None:
     y, u = data.state_rows[rows] - coords.state, data.input_rows[rows] - coords.input
     if (horizon := min(horizon, (len(y) - late) // 4)) < 2:
         return None
-    forecast = Forecast.of(models.surrogate([refitted or model]).ensemble(), y, u, horizon, late + horizon)
+    forecast = Forecast.of(CorePredictor(models.surrogate([refitted or model])), y, u, horizon, late + horizon)
     fits = (max(forecast.fit(steps, models.scales[0]), 0) for steps in (1, horizon))
     in_units = Forecast._make(part + coords.state for part in forecast)
     return Check(in_units, next(fits), next(fits), refitted is not None, "nonlinear" if models.maps else "linear")
@@ -57,7 +58,7 @@ def far_predictions(found: Estimation) -> tuple[Array, Array]:
     for x, u in stretches(data, MOST_ROWS // SHOWN_STRETCHES, MOST_ROWS):
         if (steps := min(horizon, (len(u) - found.dead_time) // 4)) > 0:
             y, warm = x[:-1] - coords.state, found.dead_time + steps
-            predicted.append(Forecast.of(model.ensemble(), y, u - coords.input, steps, warm).predicted[-1])
+            predicted.append(Forecast.of(CorePredictor(model), y, u - coords.input, steps, warm).predicted[-1])
             measured.append(y)
     return np.vstack(measured), np.vstack(predicted)
 

@@ -20,6 +20,7 @@ PLAUSIBLE = 0.1  # a model is plausible if its prediction error is within about 
 # One with over twice the best error must control so much better, in the log of its cost, to be chosen. It can: what
 # it misses may lie far from the loop's own frequencies.
 POOR_PREDICTOR, CLEARLY_BETTER = 0.7, 0.7
+FAR_BETTER = 1.6  # the same with maps, for any that is not plausible: they are there to predict well
 MOST_PLAUSIBLE = 3
 GAIN_ERROR = 1.25  # a linear model is taken to be off by this factor somewhere in the range that the loop visits
 GOOD_ENOUGH = 0.15  # a lower order is preferred if its cost is within this share of the least
@@ -48,10 +49,13 @@ def plausible_models(fits: list[Fit]) -> list[InnovationsModel]:
     return [fit.model for fit in fits if fit.loss <= best + PLAUSIBLE][:MOST_PLAUSIBLE]
 
 
-def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: int | None) -> Choice | None:
+def choose(
+    fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: int | None, mapped: bool = False
+) -> Choice | None:
     """The lowest order that controls about as well as any, or the given one. None if no gain meets the rate."""
     plausible = plausible_models(fits)
-    poor = [fit.model for fit in fits if fit.loss > min(fit.loss for fit in fits) + POOR_PREDICTOR]
+    limit, handicap = (PLAUSIBLE, FAR_BETTER) if mapped else (POOR_PREDICTOR, CLEARLY_BETTER)
+    poor = [fit.model for fit in fits if fit.loss > min(fit.loss for fit in fits) + limit]
     tried = [fit.model for fit in fits if fit.model.order == order or fit.model.order <= plausible[-1].order]
     plausible += resampled
     plants = plausible + [replace(plausible[0], B=plausible[0].B * GAIN_ERROR**sign) for sign in (1, -1)]
@@ -65,7 +69,7 @@ def choose(fits: list[Fit], resampled: list[InnovationsModel], aim: Aim, order: 
     own = np.array([[trial.model is plant for plant in plausible] for trial in trials])
     simplest = np.array([plant.order == plausible[0].order for plant in plausible])
     real = (held & ~own).any(0) | simplest | (_largest_poles(plausible) < 1)
-    scores = _scores(costs[:, np.r_[real, True, True]]) + [CLEARLY_BETTER * (trial.model in poor) for trial in trials]
+    scores = _scores(costs[:, np.r_[real, True, True]]) + [handicap * (trial.model in poor) for trial in trials]
     index = next(index for index in wanted if scores[index] <= scores[wanted].min() + GOOD_ENOUGH)
     excess = _excess(costs)[index, : len(plausible)]
     kept = [plant for plant, is_real in zip(plausible, real, strict=True) if is_real]

@@ -21,9 +21,10 @@ from koetc_learn.errors import ArgumentError, DataError, InfeasibleError
 from koetc_learn.identification.candidates import Identification
 from koetc_learn.identification.kalman_filter import predicted_model, target
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.mapped_surrogate import MappedSurrogate
+from koetc_learn.identification.mapped_surrogate import MappedSurrogate, readings
 from koetc_learn.identification.maps import Maps
 from koetc_learn.identification.measured_state import measured_state_model
+from koetc_learn.identification.observer import Observer
 from koetc_learn.identification.prediction_error import Fit
 from koetc_learn.identification.state_space import InnovationsModel, acting_inputs
 
@@ -40,27 +41,40 @@ class Lifting(NamedTuple):
     """How a log of w and v came about."""
 
     members: list[Maps]  # the maps, and others that the data allow
-    linear: "PlantModels"  # of the log as it was
     error: float  # on held-out data, as a share of a linear model's
-    dead_times: tuple[int, ...] | None  # that the core must have, since coupled maps read the outputs so far ahead
-    lowest_order: int  # with room for the rates that they read
+    dead_times: tuple[int, ...] | None = (
+        None  # that the core must have, since coupled maps read the outputs so far ahead
+    )
+    lowest_order: int = 1  # with room for the rates that they read
 
 
 class PlantModels:
     """`order` is "auto", a number, or None when the columns are the state. With a `lifting`, the log is of w and v."""
 
     def __init__(
-        self, pairs: Pairs, statistics: Statistics, order: Any, time_constant: float, lifting: Lifting | None = None
+        self,
+        pairs: Pairs,
+        statistics: Statistics,
+        order: Any,
+        time_constant: float,
+        lifting: Lifting | None = None,
+        known: LinearSurrogate | None = None,
     ) -> None:
+        """Nothing is identified if the models are `known`."""
         self.lifting, self.maps, self.time_constant = lifting, lifting.members[0] if lifting else None, time_constant
-        self.maps_were_tried = lifting is not None
+        self.maps_were_tried = lifting is not None or known is not None
         self.coords, self.order, samples = pairs.coords, order, pairs.sample(SAMPLE_LIMIT)
         self.scales = samples.now[:, : self.coords.n].std(0), samples.input.std(0)
         self.pairs, self.statistics = pairs, statistics
         self.warnings: list[str] = []
+        self.inputs: list[diagnostics.InputReport] = []
         self.identification, self.resampled = None, []
         if order is None:
             self.fits = [Fit(measured_state_model(samples, statistics, self.scales), 0.0)]
+            return
+        if known is not None:
+            first, *self.resampled = known.models(*self.scales)
+            self.fits = [Fit(first, 0.0)]
             return
         # Pure feedback is refused before any fit.
         if lifting is None:
@@ -80,12 +94,9 @@ class PlantModels:
                 'observer="auto" or a lower order, or log with more excitation.'
             )
         self.resampled = list(filter(None, (found.resampled(self.simplest.order, seed) for seed in range(RESAMPLES))))
-        self.inputs: list[diagnostics.InputReport] = (
-            lifting.linear.inputs
-            if lifting
-            else _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.coords)
-        )
-        self.warnings = diagnostics.input_warnings(self.inputs)
+        if lifting is None:  # else that is said of the log as it was
+            self.inputs = _examined_inputs(_aligned(pairs.data, self.simplest.dead_times), self.coords)
+            self.warnings = diagnostics.input_warnings(self.inputs)
 
     @property
     def state_is_measured(self) -> bool:
@@ -119,9 +130,7 @@ class PlantModels:
         """Raises when no model controls most of the plausible ones, and adds warnings when it is in doubt."""
         self._check_reach(aim)
         order = None if self.order in ("auto", None) else self.order
-        # Maps are there to predict well, which a lower order would throw away.
-        fits = [fit for fit in self.fits if order or not self.maps or fit.model.order >= self.simplest.order]
-        choice = choose(fits, self.resampled, aim, order)
+        choice = choose(self.fits, self.resampled, aim, order, self.maps is not None)
         remedy = "Ask for a slower loop, or log more, with more excitation near the operating point."
         if choice is None:
             raise InfeasibleError(f"No gain meets alpha={aim.alpha:g} on the identified model. {remedy}")
@@ -143,7 +152,15 @@ class PlantModels:
         """With one member for each of these."""
         if self.lifting is None:
             return LinearSurrogate.of(models, *self.scales)
-        return MappedSurrogate.around(models, *self.scales, self.lifting.members[: len(models)])
+        return MappedSurrogate.around(models, *self.scales, (self.lifting.members * len(models))[: len(models)])
+
+    def with_its_maps(self, observer: Observer, model: InnovationsModel, basis: Array) -> Observer:
+        """The observer of that model, whose estimate is its state times `basis`."""
+        if self.maps is None or not self.maps.coupled:
+            return replace(observer, maps=self.maps)
+        return replace(
+            observer, maps=self.maps, reading=np.linalg.solve(basis, readings(model, self.maps, self.scales[0]))
+        )
 
     def _check_reach(self, aim: Aim) -> None:
         if not aim.tracked:

@@ -27,6 +27,7 @@ from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing import options
 from koetc_learn.designing.estimation import Estimation
+from koetc_learn.designing.given_model import adopted, models_of
 from koetc_learn.designing.linear_loop import Aim
 from koetc_learn.designing.map_choice import with_maps
 from koetc_learn.designing.options import Options
@@ -40,6 +41,7 @@ from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
 from koetc_learn.identification.validity import Validity
+from koetc_learn.models.model import Model
 from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
@@ -66,8 +68,9 @@ class Problem:
     estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
 
     @classmethod
-    def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | None = None) -> "Problem":
-        """With an observer, a dictionary gives the maps of a nonlinear model."""
+    def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
+        """With an observer, a dictionary gives the maps of a nonlinear model, and a fitted model all of it."""
+        given = adopted(given, dictionary, data) if isinstance(dictionary, Model) else given
         data = centred(data, given.operating_point)
         damage.check_inputs_vary(data)
         warn(damaged := damage.doubts_about(data))
@@ -89,12 +92,14 @@ class Problem:
         warn(doubts)
 
         slowness = math.inf if alpha is None else time_constant(alpha)
-        models = PlantModels(pairs, statistics, order, slowness) if order or tracked else None
         notes: list[str] = []
-        if models is not None and order and dictionary is not None:
-            models, notes = with_maps(
-                models, checked_dictionary(dictionary, coords), estimated, _may_couple(given, coords)
-            )
+        if isinstance(dictionary, Model) and order:
+            models, notes = models_of(dictionary, pairs, statistics), ["The model was fitted before the design."]
+        else:
+            models = PlantModels(pairs, statistics, order, slowness) if order or tracked else None  # type: ignore[assignment]
+        if order and dictionary is not None and not isinstance(dictionary, Model):
+            dictionary = checked_dictionary(dictionary, coords)
+            models, notes = with_maps(models, dictionary, estimated, _may_couple(given, coords))
         if models is not None and order and estimated:
             pairs = Pairs(
                 data, coords := models.coords if models.maps else replace(coords, input=models.holding_input())
@@ -203,6 +208,9 @@ class Problem:
         if found is None:
             return controller
         rows = self.logged.data.state_rows
+        controller = replace(
+            controller, cores=None if self.state_is_measured else found.models.surrogate([found.choice.model])
+        )
         logged_range = np.array([rows.min(0), rows.max(0)])
         return replace(
             controller, Q=found.output_weight, noise=found.noise, observer=found.observer, logged_range=logged_range

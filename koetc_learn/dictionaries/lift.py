@@ -53,6 +53,13 @@ class Lift(nn.Module):
             mixing = mixing[:, columns + list(range(dictionary.n, size))]
         return cls(dictionary, matrix, mixing)
 
+    @classmethod
+    def linear(cls, dictionary: Dictionary, size: int) -> "Lift":
+        """`z = window`. A copy of the dictionary is kept for the record."""
+        with cpu_default():
+            eye = torch.eye(size, dtype=torch.float64)
+            return cls(copy.deepcopy(dictionary).to(CPU, torch.float64), eye, eye.clone())
+
     @property
     def nonlinear(self) -> Tensor:
         """Which of the p observables contain a feature."""

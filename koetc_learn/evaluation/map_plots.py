@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from koetc_learn._support.checks import Array
+from koetc_learn._support.figures import COLOURS, literal, new_figure
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.model_check import far_predictions
-from koetc_learn.evaluation.figures import COLOURS, literal, new_figure
 from koetc_learn.identification.maps import Maps
 
 MOST_COLUMNS = 3  # of the outputs, and of the inputs, that get panels

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from koetc_learn._support.figures import COLOURS, SURROGATE_NOTE, literal, new_figure
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure
 from koetc_learn.evaluation.run import Run
 from koetc_learn.identification.forecast import Forecast
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from koetc_learn._support.checks import Array
-from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, new_figure
+from koetc_learn._support.figures import COLOURS, SURROGATE_NOTE, literal, new_figure
 from koetc_learn.evaluation.record import Record
 from koetc_learn.evaluation.region import TITLES, Region
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from koetc_learn._support.checks import Array
+from koetc_learn._support.figures import COLOURS, SURROGATE_NOTE, literal, log_scale, new_figure, save
 from koetc_learn._support.files import PathLike
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
-from koetc_learn.evaluation.figures import COLOURS, SURROGATE_NOTE, literal, log_scale, new_figure, save
 from koetc_learn.evaluation.record import Record
 
 WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jinja2
 
 from koetc_learn._support.files import write_text
+from koetc_learn._support.tables import Rows
 from koetc_learn.evaluation.claims import Claim
-from koetc_learn.evaluation.tables import Rows
 
 
 class Section(NamedTuple):

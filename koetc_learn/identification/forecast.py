@@ -1,13 +1,35 @@
 """A model's predictions of a stretch of the log, to set beside what was measured."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from koetc_learn._support.checks import Array
 from koetc_learn.data.regression import rms
-from koetc_learn.identification.ensemble import Filtering
+from koetc_learn.identification.predictors import Predictor
+
+
+def predictions(model: Predictor, y: Array, u: Array, warmup: int) -> Iterator[Array]:
+    """For h = 1, 2, ...: the rows from `warmup - 1 + h` on, each predicted from those up to h rows before it.
+
+    y and u are episodes of equal length, with a row of u for each of y.
+    """
+    state, row = model.states(y, u)[:, warmup - 1 + model.lag :], warmup - 1 + model.lag
+    if model.lag and state.size:
+        yield model.outputs(state)
+    while state.shape[1] > 1:
+        state, row = model.advance(state[:, :-1], u[:, row:-1]), row + 1
+        yield model.outputs(state)
+
+
+def free_run(model: Predictor, y: Array, u: Array, warmup: int) -> Array:
+    """The rows from `warmup` on, predicted from those before it."""
+    row = warmup - 1 + model.lag
+    states = [model.states(y[:, : row + 1], u[:, : row + 1])[:, -1]]
+    for k in range(row, y.shape[1] - 1):
+        states.append(model.advance(states[-1], u[:, k]))
+    return model.outputs(np.stack(states, 1))[:, 1 - model.lag :]
 
 
 class Forecast(NamedTuple):
@@ -15,17 +37,11 @@ class Forecast(NamedTuple):
     predicted: Array  # (horizon, rows, n): entry [h, k] predicts row k from measurements up to row k - h - 1, or is NaN
 
     @classmethod
-    @torch.no_grad()
-    def of(cls, model: Filtering, y: Array, u: Array, horizon: int, warm: int) -> "Forecast":
-        """y and u are deviations, with a row of u for each of y. The first `warm` rows only start the filter."""
-        outputs, inputs = torch.from_numpy(y)[None], torch.from_numpy(u)[None]
-        states = [model.first(outputs[:, :1])]
-        for k in range(len(y) - 1):
-            states.append(model.advance(states[-1], inputs[:, [k]], model.innovation(states[-1], outputs[:, [k]])))
-        x, predicted = torch.cat(states[warm:], 1), np.full((horizon, *y.shape), np.nan)
-        for h in range(min(horizon, len(y) - warm)):
-            predicted[h, warm + h :] = model.outputs(x)[0].numpy()
-            x = model.advance(x[:, :-1], inputs[:, warm + h : -1], 0 * outputs[:, warm + h : -1])
+    def of(cls, model: Predictor, y: Array, u: Array, horizon: int, warmup: int) -> "Forecast":
+        """Of one episode."""
+        predicted = np.full((horizon, *y.shape), np.nan)
+        for h, rows in zip(range(horizon), predictions(model, y[None], u[None], warmup), strict=False):
+            predicted[h, warmup + h :] = rows[0]
         return cls(y, predicted)
 
     def fit(self, steps: int, spread: Array) -> float:

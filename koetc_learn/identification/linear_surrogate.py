@@ -1,6 +1,7 @@
 """A stand-in for a plant that shows only outputs: an ensemble of linear models, with the log's noise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from koetc_learn._support.checks import Array
 from koetc_learn.identification.ensemble import Filtering
+from koetc_learn.identification.maps import Maps
 from koetc_learn.identification.state_space import InnovationsModel, shifted_in, with_past_inputs
 
 PARTS = ("start", "transition", "output", "noise")
@@ -41,6 +43,25 @@ class LinearSurrogate(nn.Module):
             transition = np.hstack([A[:order], B[:order], L / outputs])
             members.append((start.T, transition.T, C, np.linalg.cholesky(model.covariance).T * outputs))
         return cls(*(torch.from_numpy(np.stack(part)) for part in zip(*members, strict=True)))
+
+    def models(self, outputs: Any = 1.0, inputs: Any = 1.0) -> list[InnovationsModel]:
+        """The members again, for these units and without their padding."""
+        size, (order, n), found = self.output.shape[1], (self.transition.shape[2], self.noise.shape[2]), []
+        m = self.transition.shape[1] - size - n
+        for step, output, noise in zip(
+            *(part.numpy() for part in (self.transition, self.output, self.noise)), strict=True
+        ):
+            own = np.flatnonzero(output[:order].any(1) | step.any(0))
+            delayed = np.vstack([step[size : size + m], step[order:size]])[:, own].reshape(-1, m, len(own))
+            dead_times = np.abs(delayed).sum(2).argmax(0)
+            B, root = delayed[dead_times, np.arange(m)].T * inputs, noise / outputs
+            A, C, L = step[own][:, own].T, (output[own] / outputs).T, step[-n:, own].T * outputs
+            found.append(InnovationsModel(A, B, C, L, root.T @ root, tuple(dead_times.tolist())))
+        return found
+
+    def maps(self) -> list[Maps]:
+        """Of each member, if it has any."""
+        return []
 
     def first(self, window: Tensor) -> Tensor:
         return window @ self.start

@@ -36,11 +36,21 @@ class MapFit:
     """`age` counts, for each row, the rows before it in its episode. Only errors on the rows `counted` count.
 
     Predictions start from `past` rows, and their errors are averaged between one of `horizons` and the next.
+    They start on a counted row, or `anywhere`.
     """
 
-    def __init__(self, family: MapFamily, age: Array, counted: Any, past: int, horizons: Array, values: int) -> None:
+    def __init__(
+        self,
+        family: MapFamily,
+        age: Array,
+        counted: Any,
+        past: int,
+        horizons: Array,
+        values: int,
+        anywhere: bool = False,
+    ) -> None:
         self.family, self.past, future = family, past, horizons[-1]
-        room = np.flatnonzero((age[future - 1 :] >= past + future - 1) & counted[: len(age) - future + 1])
+        room = np.flatnonzero((age[future - 1 :] >= past + future - 1) & (anywhere | counted[: len(age) - future + 1]))
         starts = room[np.unique(np.linspace(0, len(room) - 1, values // family.n).astype(int))] if len(room) else room
         self._before, self._ahead = (starts[:, None] + np.arange(*steps) for steps in ((-past, 0), (future,)))
         band = np.searchsorted(horizons, np.arange(future), "right")

@@ -46,9 +46,15 @@ class MappedSurrogate(LinearSurrogate):
             parts["arriving"] = np.eye(size + m)[places].mT
         return cls(**core.state_dict(), **{name: torch.tensor(part) for name, part in parts.items()})
 
+    def maps(self) -> list[Maps]:
+        tables = self._tables()
+        return [Maps(**{name: part[k].numpy() for name, part in tables.items()}) for k in range(len(self.start))]
+
+    def _tables(self) -> dict[str, Tensor]:
+        return {name: part for name, part in self.state_dict().items() if name not in (*PARTS, "reading", "arriving")}
+
     def ensemble(self) -> Filtering:
-        tables = {name: part for name, part in self.state_dict().items() if name not in (*PARTS, "reading", "arriving")}
-        maps = Maps(**tables)
+        maps = Maps(**self._tables())
         entry = self.arriving.mT @ self.transition[:, : self.arriving.shape[1]] if maps.coupled else None
         return _Between(self, maps, entry)
 

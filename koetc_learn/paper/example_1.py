@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from koetc_learn._support import figures
 from koetc_learn.control.controller import Controller
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.design import design, smallest_alpha
 from koetc_learn.dictionaries.monomials import Monomials
-from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.simulator import simulate
 from koetc_learn.paper.algorithm import algorithm_1
 from koetc_learn.paper.experiments import (

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from koetc_learn._support import figures
 from koetc_learn._support.checks import Array
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.design import design
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import KoetcError
-from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.simulator import simulate
 from koetc_learn.paper.algorithm import algorithm_1
 from koetc_learn.paper.experiments import (

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from koetc_learn._support import figures
 from koetc_learn._support.checks import Array
 from koetc_learn.control.holds.zero_order import ZeroOrderHold
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.evaluation import figures
 from koetc_learn.evaluation.plots import draw_intervals, draw_trigger
 from koetc_learn.paper.algorithm import DataMatrices
 

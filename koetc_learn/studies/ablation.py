@@ -10,11 +10,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from koetc_learn._support import checks
 from koetc_learn._support.devices import threads
 from koetc_learn._support.files import plain, write_json
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.design import solve
+from koetc_learn.designing.fit import lifted_model
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
@@ -25,7 +28,6 @@ from koetc_learn.studies.protocol import Protocol
 from koetc_learn.studies.rivals import Comparison
 from koetc_learn.training import driver
 from koetc_learn.training.objective import Objective
-from koetc_learn.training.prediction import train_for_prediction
 from koetc_learn.training.schedule import Schedule
 from koetc_learn.training.stages import TrainingModule
 
@@ -89,8 +91,11 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
         return driver.run(
             TrainingModule(problem, cell.dictionary, cell.objective, cell.schedule, plant), progress=False
         )
-    if cell.method == "prediction":
-        return solve(problem, train_for_prediction(problem, cell.dictionary), **cell.design_options | {"scale": True})
+    if (
+        cell.method == "prediction" and problem.estimation is None
+    ):  # an observer's maps are fitted for prediction anyway
+        model = lifted_model(problem.pairs, problem.statistics, cell.dictionary, np.zeros(0), cell.schedule.seed)
+        return solve(problem, model, **cell.design_options | {"scale": True})
     return solve(problem, cell.dictionary, **cell.design_options)
 
 

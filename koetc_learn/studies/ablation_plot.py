@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from koetc_learn._support import figures
 from koetc_learn._support.checks import Array
-from koetc_learn.evaluation import figures
 from koetc_learn.studies import rivals
 from koetc_learn.studies.ablation_records import Record, by_cell, lost, measure, medians, ratios, solved, values
 from koetc_learn.studies.measures import SETTLING, STEADY

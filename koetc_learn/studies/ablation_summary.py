@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from koetc_learn._support import figures
 from koetc_learn._support.files import write_text
-from koetc_learn.evaluation import figures
+from koetc_learn._support.tables import Rows, as_csv, as_markdown
 from koetc_learn.evaluation.claims import TITLES, Claim
 from koetc_learn.evaluation.report import Section, Verdict, write_report
-from koetc_learn.evaluation.tables import Rows, as_csv, as_markdown
 from koetc_learn.studies.ablation_plot import draw_ablation
 from koetc_learn.studies.ablation_records import Record, by_cell, lost, medians, ratios, solved, values
 from koetc_learn.studies.measures import LEEWAY

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from koetc_learn._support import figures
+from koetc_learn._support.tables import as_text
 from koetc_learn.designing.model_check import checked
 from koetc_learn.errors import DataError
-from koetc_learn.evaluation import figures
-from koetc_learn.evaluation.tables import as_text
 from koetc_learn.logs import values
 from koetc_learn.logs.table import Table
 from koetc_learn.studies.inspection import Inspection

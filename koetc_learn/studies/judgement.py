@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from koetc_learn._support import figures
 from koetc_learn._support.files import write_json
+from koetc_learn._support.tables import Rows, as_text
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.model_check import checked
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.errors import KoetcError
-from koetc_learn.evaluation import figures, operation_plots, plots
+from koetc_learn.evaluation import operation_plots, plots
 from koetc_learn.evaluation.claims import claims, optimism
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.map_plots import plot_maps
 from koetc_learn.evaluation.phase_portrait import plot_phase
 from koetc_learn.evaluation.region import Region, region
 from koetc_learn.evaluation.report import Section, Verdict, write_report
-from koetc_learn.evaluation.tables import Rows, as_text
 from koetc_learn.studies.measures import LEEWAY, SETTLING, STEADY, Figures
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.studies.rivals import EVERY_STEP, OWN_CURVE, Comparison

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from koetc_learn._support import figures
 from koetc_learn._support.checks import Array
-from koetc_learn.evaluation import figures
 from koetc_learn.studies.measures import Measure
 from koetc_learn.studies.rivals import Comparison
 

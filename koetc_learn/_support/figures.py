@@ -3,7 +3,7 @@
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import FuncFormatter, LogFormatter
 
 from koetc_learn._support.files import PathLike, atomic
 from koetc_learn.errors import ArgumentError
@@ -17,22 +17,41 @@ def new_figure(
     rows: int, columns: int, size: tuple[float, float], *, pyplot: bool = False, **sharing: Any
 ) -> tuple[Figure, Any]:
     """A figure and its flat array of axes. Only with `pyplot` is any global state touched."""
+    figure = _blank(size, pyplot)
+    return figure, _styled(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+
+
+def new_mosaic(
+    layout: list[Any], size: tuple[float, float], heights: list[float], *, pyplot: bool
+) -> tuple[Figure, dict[str, Any]]:
+    """The same, with axes by the names in `layout`."""
+    figure = _blank(size, pyplot)
+    axes = figure.subplot_mosaic(layout, height_ratios=heights)
+    _styled(axes.values())
+    return figure, axes
+
+
+def _blank(size: tuple[float, float], pyplot: bool) -> Any:
     make: Any = Figure
     if pyplot:
         from matplotlib.pyplot import figure as make
-    figure = make(figsize=size, layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    return make(figsize=size, layout="constrained")
+
+
+def _styled(axes: Any) -> Any:
     for one in axes:
         one.set_prop_cycle(color=COLOURS)
         one.spines[["top", "right"]].set_visible(False)
         one.grid(alpha=0.2)
-    return figure, axes
+    return axes
 
 
 def log_scale(axes: Any) -> None:
     """For y, with plain numbers: the first label in mathematics takes half a second to set."""
     axes.set_yscale("log")
-    axes.yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter(labelOnlyBase=False))
+    axes.yaxis.set(
+        major_formatter=FuncFormatter(lambda y, _: f"{y:g}"), minor_formatter=LogFormatter(labelOnlyBase=False)
+    )
 
 
 def add_legend(figure: Figure, axes: Any) -> None:

@@ -1,0 +1,3 @@
+_target_: koetc_learn.Fourier
+features: 8
+width: 1.0

@@ -1,0 +1,252 @@
+"""The result of `fit`, and a controller's `model`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from koetc_learn._support import checks
+from koetc_learn._support.checks import Array
+from koetc_learn._support.devices import own_modes
+from koetc_learn._support.display import html_table
+from koetc_learn._support.files import PathLike
+from koetc_learn._support.warning import warn
+from koetc_learn.data.angles import within_half_a_turn
+from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.labels import in_order
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.errors import ArgumentError
+from koetc_learn.export import model_file
+from koetc_learn.identification.estimates import WARM_UP, stretches
+from koetc_learn.identification.forecast import free_run
+from koetc_learn.identification.linear_surrogate import LinearSurrogate
+from koetc_learn.identification.observer import Observer
+from koetc_learn.identification.predictors import CorePredictor, LiftedPredictor, Predictor
+from koetc_learn.identification.state_space import with_past_inputs
+from koetc_learn.models import spectrum
+from koetc_learn.models.episodes import Batch, batches, check_columns
+from koetc_learn.models.scores import Score, free_run_score, horizon_scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_ROWS, STRETCH = 50_000, 2000  # of a log, from which predictions start. More would not move a mean
+OUTSIDE = 0.25  # of the rows, beyond the logged range by half its width
+DIVERGED = 5.0  # times the logged range, by which a free run has left it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """The lifted model `z+ = A z + B u`, about an operating point.
+
+    Get one from `fit`, from `load` or as `controller.model`; the constructor is not public. With an observer, z is
+    the lift of its estimate, and predictions come from the linear core between its maps.
+    """
+
+    coords: Coordinates
+    lift_module: Lift
+    matrices: tuple[Array, Array]
+    state_range: Array  # the rows (low, high) between which most logged states lie
+    observer: Observer | None = None
+    cores: LinearSurrogate | None = None  # with an observer: the model, and then any others that the data allow
+    info: dict[str, Any] = field(default_factory=dict)
+    shown: Trajectories | None = None  # a piece of the log, for `plot`. It is not saved
+
+    def __post_init__(self) -> None:
+        self.lift_module.requires_grad_(False).eval()
+
+    @property
+    def A(self) -> Array:
+        return self.matrices[0].copy()
+
+    @property
+    def B(self) -> Array:
+        return self.matrices[1].copy()
+
+    @property
+    def operating_point(self) -> tuple[Array, Array]:
+        return self.coords.state.copy(), self.coords.input.copy()
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        if self.cores is not None:
+            return CorePredictor(self.cores)
+        return LiftedPredictor(self.coords, self.lift_module, *self.matrices)
+
+    def lift(self, x: Any) -> Array:
+        """States (..., n) in the user's units -> observables (..., p).
+
+        With delays, this takes the plant to have rested at x. To give its past, pass the whole window
+        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
+        the first estimate, for a set-point at the operating point.
+        """
+        coords, observer, x = self.coords, self.observer, checks.array("x", in_order("x", x, self.coords.state_names))
+        if x.shape[-1:] not in ((coords.n,), (coords.size,)):
+            raise ArgumentError(f"x must have shape (..., {coords.n}), got {x.shape}.")
+        if x.shape[-1] != coords.n:
+            turns = coords.spread(0 * coords.state if coords.turns is None else coords.turns, 0 * coords.input)
+            windows = within_half_a_turn(x - coords.spread(coords.state, coords.input), turns)
+        elif observer is None:
+            windows = coords.at_rest(coords.deviation(x))
+        else:
+            y, setpoint = coords.deviation(x), np.zeros((*x.shape[:-1], len(observer.tracked)))
+            windows = observer.read(observer.first(y), *observer.lifted(y, setpoint)[:2])[0]
+        return self.lift_module(torch.from_numpy(windows)).numpy()
+
+    def predict(self, data: Trajectories, warmup: int = 1) -> list[Array]:
+        """An array like each of `data.states`: its first `warmup` rows, and then a free run on the logged inputs.
+
+        Give delays, or an observer, enough rows to find the state. Before the first, the plant is taken to rest.
+        """
+        check_columns(data, self.coords)
+        warmup, found = checks.whole("warmup", warmup, 1), [x.copy() for x in data.states]
+        with own_modes(), np.errstate(all="ignore"):
+            for indices, y, u in batches(list(zip(data.states, data.inputs, strict=True)), self.coords):
+                for index, run in (
+                    zip(indices, free_run(self.predictor, y, u, warmup), strict=True) if y.shape[1] > warmup else ()
+                ):
+                    found[index][warmup:] = self.coords.nearest(run + self.coords.state)
+            self._warn_if_diverged(np.abs(np.vstack(found) - data.state_rows).max(0), data)
+        self._warn_if_outside(data)
+        return found
+
+    def score(self, data: Trajectories, horizon: int | None = None, warmup: int | None = None) -> Score:
+        """The error and the fit of each state, `horizon` steps ahead or in the free run, beside those of "no change".
+
+        By default, `warmup` is as many rows as the delays need, or with an observer up to 50.
+        """
+        check_columns(data, self.coords)
+        self._warn_if_outside(data)
+        if horizon is not None:
+            return self.scores(data, [checks.whole("horizon", horizon, 1)], warmup)[0]
+        log, warmup = self._log(data, warmup, 1, whole=True)
+        with own_modes(), np.errstate(all="ignore"):
+            found = free_run_score(self.predictor, self.coords, log, warmup)
+        self._warn_if_diverged(found.error, data)
+        return found
+
+    def scores(self, data: Trajectories, horizons: Sequence[int], warmup: int | None = None) -> list[Score]:
+        """At those of the horizons for which the episodes are long enough."""
+        log, warmup = self._log(data, warmup, min(horizons), longest=max(horizons))
+        with own_modes(), np.errstate(all="ignore"):
+            return horizon_scores(self.predictor, self.coords, log, warmup, horizons)
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Of A, by falling modulus. They are real numbers if all are real."""
+        return self._eigenpairs[0].copy()
+
+    def eigenfunctions(self, x: Any) -> Array:
+        """(..., n) -> (..., p), in the order of the eigenvalues. x is taken as `lift` takes it."""
+        return self.lift(x) @ self._eigenpairs[1]
+
+    def spectrum(self, data: Trajectories | None = None) -> spectrum.Spectrum:
+        """The eigenvalues with their time constants, frequencies and residuals on `data`.
+
+        Without data, a model from `fit` has the residuals of the part of its log that was held out.
+        """
+        found = np.array(self.info.get("residuals", [None] * len(self.eigenvalues)), dtype=float)
+        if data is not None:
+            found = self.residuals(self.predictor, data)
+        return spectrum.Spectrum(self.eigenvalues, found, self.coords.sample_time)
+
+    def residuals(self, predictor: Predictor, data: Trajectories) -> Array:
+        """Of this model's own predictor, or of one that was fitted without these data."""
+        with own_modes():
+            return spectrum.residuals(self.eigenvalues, predictor, *self._log(data, None, 1))
+
+    def plot(self, path: PathLike | None = None, data: Trajectories | None = None) -> "Figure":
+        """Draw predictions against the log, their error against the horizon, the spectrum and the eigenfunctions.
+
+        The first two need `data`, unless the model has just been fitted. The last needs two states. With `path` the
+        figure is saved there; without, it is a pyplot figure for `plt.show()`.
+        """
+        from koetc_learn.models.plots import plot_model  # Matplotlib is slow to import
+
+        return plot_model(self, path, data)
+
+    def state_space(self) -> Any:
+        """A python-control `StateSpace` from the inputs to the logged states, as deviations. Needs that extra.
+
+        With maps it is their linear core, from v to w. A dead time becomes further states.
+        """
+        control, n = checks.optional_module("control", "control"), self.coords.n
+        if self.cores is None:
+            (A, B), C = self.matrices, self.lift_module.readout(n).T
+        else:
+            core = self.cores.models()[0]
+            A, B = with_past_inputs(core.A, core.B, core.dead_times, max(core.dead_times))
+            C = np.pad(core.C, ((0, 0), (0, len(A) - core.order)))
+        return control.ss(A, B, C, np.zeros((n, self.coords.m)), self.coords.sample_time or True)
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file, atomically. `load` opens it."""
+        model_file.write(path, {one.name: getattr(self, one.name) for one in fields(self)})
+
+    def settings(self) -> list[tuple[str, str]]:
+        """In words, for reports and notebooks."""
+        coords, maps = self.coords, self.observer and self.observer.maps
+        point = zip(coords.state_names + coords.input_names, [*coords.state, *coords.input], strict=True)
+        return [
+            ("dictionary", f"{type(self.lift_module.dictionary).__name__}, {len(self.A)} observables"),
+            ("operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)),
+            *([("maps", maps.formula)] if maps else []),
+        ]
+
+    def _repr_html_(self) -> str:
+        remarks = [(kind, text) for kind in ("note", "warning") for text in self.info.get(f"{kind}s", [])]
+        return html_table("Model", self.settings() + remarks) + self.spectrum()._repr_html_()
+
+    def __repr__(self) -> str:
+        sensing = f"delays={self.coords.delays}" if self.cores is None else f"observer={len(self.predictor.A)}"
+        return f"Model({type(self.lift_module.dictionary).__name__}, p={len(self.A)}, {sensing})"
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        return spectrum.eigenpairs(self.matrices[0])
+
+    def usual_warmup(self, data: Trajectories) -> int:
+        """A filter needs the inputs that are on their way, and then some rows."""
+        if self.cores is None:
+            return self.coords.delays + 1
+        late = max(self.cores.models()[0].dead_times)
+        return max(min(late + WARM_UP, max(map(len, data.states)) // 4), 1)
+
+    def _log(
+        self, data: Trajectories, warmup: int | None, steps: int, whole: bool = False, longest: int = 1
+    ) -> tuple[list[Batch], int]:
+        """The episodes with room for the warm-up and so many steps, or else stretches from all over a long log."""
+        check_columns(data, self.coords)
+        warmup = self.usual_warmup(data) if warmup is None else checks.whole("warmup", warmup, 1)
+        episodes = list(zip(data.states, data.inputs, strict=True))
+        if not whole and data.samples > MOST_ROWS:
+            episodes = stretches(data, length := max(STRETCH, 4 * (warmup + longest)), max(MOST_ROWS, 2 * length))
+        if not (episodes := [(x, u) for x, u in episodes if len(x) >= warmup + steps]):
+            raise ArgumentError(
+                f"No episode has room for {warmup} rows of warm-up and {steps} steps: the longest has "
+                f"{max(map(len, data.states))} rows. Use a shorter horizon or warmup."
+            )
+        return batches(episodes, self.coords), warmup
+
+    def _warn_if_outside(self, data: Trajectories) -> None:
+        (low, high), rows = self.state_range, self.coords.nearest(data.state_rows[:: data.samples // MOST_ROWS + 1])
+        shares = (np.abs(rows - (low + high) / 2) > high - low).mean(0)
+        if shares[column := int(shares.argmax())] > OUTSIDE:
+            warn([
+                f"{shares[column]:.0%} of the values of {self.coords.state_names[column]!r} lie far outside the log "
+                f"that the model was fitted to, mostly {low[column]:.4g} to {high[column]:.4g}. Fit it to a wider log."
+            ])  # fmt: skip
+
+    def _warn_if_diverged(self, errors: Array, data: Trajectories) -> None:
+        if (errors <= DIVERGED * np.maximum(np.ptp(data.state_rows, axis=0), np.ptp(self.state_range, axis=0))).all():
+            return
+        growth = float(np.abs(self.eigenvalues[0]))
+        cause = f": the model is unstable, with an eigenvalue of modulus {growth:.4g}" * (growth > 1)
+        warn([
+            f"The free run diverges{cause}. That of an unstable plant does so even with a good model. Judge it at a "
+            "horizon instead, as with score(data, horizon=10)."
+        ])  # fmt: skip

@@ -1,0 +1,94 @@
+"""The eigenpairs of a lifted model, and how far a log bears each of them out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from koetc_learn._support.checks import Array
+from koetc_learn._support.display import html_rows, printable
+from koetc_learn._support.tables import Rows, as_text
+from koetc_learn.identification.predictors import Predictor
+from koetc_learn.models.episodes import Batch
+
+SPURIOUS = 0.5  # of the change that an eigenvalue predicts in one step, that its residual may reach
+LEAST_CHANGE = 0.02  # so that a mode at 1 is not called spurious for any residual at all
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """Each array has an entry for each eigenvalue. Times are in seconds, or without a sample time in samples.
+
+    Attributes:
+        residuals: `|g(x+) - λ g(x) - (the input's part)| / |g(x)|` of each eigenfunction g, or NaN without data.
+        time_constants: negative for a mode that grows.
+        frequencies: in cycles, not radians.
+        doubtful: whether the residual exceeds half of the change `|1 - λ|` that the eigenvalue stands for.
+    """
+
+    eigenvalues: Array
+    residuals: Array
+    sample_time: float | None
+
+    @property
+    def time_constants(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return (self.sample_time or 1) / np.log(1 / np.abs(self.eigenvalues))
+
+    @property
+    def frequencies(self) -> Array:
+        return np.abs(np.angle(self.eigenvalues)) / (2 * np.pi * (self.sample_time or 1))
+
+    @property
+    def doubtful(self) -> NDArray[np.bool_]:
+        return self.residuals > SPURIOUS * np.maximum(np.abs(1 - self.eigenvalues), LEAST_CHANGE)
+
+    def table(self) -> Rows:
+        """A complex pair stands once."""
+        time, rate = ("s", "Hz") if self.sample_time else ("samples", "1 / sample")
+        columns = self.eigenvalues, self.time_constants, self.frequencies, self.residuals, self.doubtful
+        return [["eigenvalue", f"time constant ({time})", f"frequency ({rate})", "residual", ""]] + [
+            [
+                f"{value.real:.4f}" + f" ± {value.imag:.4f}i" * bool(value.imag),
+                f"{abs(constant):.3g}" + ", growing" * bool(constant < 0),
+                f"{frequency:.3g}" if frequency else "",
+                "" if np.isnan(residual) else f"{residual:.2g}",
+                "doubtful" * bool(doubtful),
+            ]
+            for value, constant, frequency, residual, doubtful in zip(*columns, strict=True)
+            if value.imag >= 0
+        ]
+
+    def __repr__(self) -> str:
+        return printable(as_text(self.table(), ""))
+
+    def _repr_html_(self) -> str:
+        return html_rows(self.table())
+
+
+def eigenpairs(A: Array) -> tuple[Array, Array]:
+    """By falling modulus. Column j gives eigenfunction j from z, has length one, and its largest entry is positive."""
+    values, vectors = np.linalg.eig(A.T)
+    order = np.lexsort((-values.imag, -np.abs(values).round(12)))
+    largest = vectors[np.abs(vectors).argmax(0), np.arange(len(A))]
+    return values[order], (vectors * np.abs(largest) / largest)[:, order]
+
+
+def residuals(eigenvalues: Array, model: Predictor, log: Sequence[Batch], warmup: int) -> Array:
+    """Those of Colbrook and Townsend's residual DMD. Each of `eigenvalues` gets that of its match in `model`."""
+    values, vectors = eigenpairs(model.A)
+    missed, size = np.zeros((2, len(values)))
+    for _, y, u in log:
+        states = model.states(y, u)[:, warmup - 1 :]
+        surprise = states[:, 1:] - model.advance(states[:, :-1], u[:, warmup - 1 : -1])
+        for total, rows in ((missed, surprise), (size, states[:, :-1])):
+            total += np.square(np.abs(rows[..., : len(values)] @ vectors)).sum((0, 1))
+    found, (ours, theirs) = (
+        np.full(len(eigenvalues), np.nan),
+        linear_sum_assignment(np.abs(eigenvalues[:, None] - values)),
+    )
+    with np.errstate(all="ignore"):
+        found[ours] = np.sqrt(missed / size)[theirs]
+    return found
