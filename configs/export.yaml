@@ -8,6 +8,9 @@ format: onnx  # or c
 precision: float32  # of C; or float64
 name: koetc  # of C's files and functions
 sequence: false  # whether C's messages carry a sequence number
+checksum: false  # and a CRC
+timeout: null  # steps of silence, after which C's actuator applies the fallback
+fallback: null
 
 hydra:
   help:

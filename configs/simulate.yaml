@@ -6,6 +6,12 @@ defaults:
 
 controller: null
 imports: []
+link:  # in place of those settings of the controller's own link
+  loss: null
+  burst: null
+  delay: null
+  acknowledged: null
+  lost_acknowledgements: null
 
 hydra:
   help:

@@ -49,6 +49,9 @@ class Loop:
         sent = self.code.library.koetc_sensor_step(self.state, *map(self.code.pointer, (y, setpoint)), message)
         return message.raw if sent == 1 else None
 
+    def acknowledge(self, arrived: bool) -> None:
+        self.code.library.koetc_acknowledge(self.state, int(arrived))
+
 
 class Actuator:
     def __init__(self, code: Compiled) -> None:

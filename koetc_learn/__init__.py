@@ -11,6 +11,7 @@ from koetc_learn.errors import KoetcError, KoetcWarning
 if TYPE_CHECKING:
     from koetc_learn.control.controller import Controller, load
     from koetc_learn.control.holds.base import Hold
+    from koetc_learn.control.link import Link
     from koetc_learn.control.triggers.base import Trigger
     from koetc_learn.data.trajectories import Trajectories
     from koetc_learn.designing.design import design, smallest_alpha
@@ -41,9 +42,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "RBF", "Autoencoder", "Controller", "Dictionary", "Fourier", "GainLayer", "GymPlant", "Hold", "KoetcError",
-    "KoetcWarning", "Model", "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer", "Trajectories",
-    "Trigger", "Tuning", "claims", "collect", "design", "fit", "from_control", "load", "make_plant", "read_log",
-    "region", "simulate", "smallest_alpha", "train", "training_module",
+    "KoetcWarning", "Link", "Model", "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer",
+    "Trajectories", "Trigger", "Tuning", "claims", "collect", "design", "fit", "from_control", "load", "make_plant",
+    "read_log", "region", "simulate", "smallest_alpha", "train", "training_module",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
@@ -54,6 +55,7 @@ _MODULES = {
     "models.model": ["Model"],
     "dictionaries.fourier": ["Fourier"],
     "logs.reader": ["read_log"],
+    "control.link": ["Link"],
     "control.holds.base": ["Hold"],
     "control.triggers.base": ["Trigger"],
     "data.trajectories": ["Trajectories"],

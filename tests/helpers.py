@@ -166,6 +166,22 @@ def same_as_python(controller, code, ys, setpoints=None):
     assert code.library.koetc_selftest() == 0
 
 
+class Radio:
+    """Joins two ends, in Python or C, by the controller's link with these fates."""
+
+    def __init__(self, controller, arrives, confirmed=None, sensor=None, actuator=None, **frame):
+        self.sensor, self.link = sensor or controller.sensor_side(True, **frame), controller.link
+        self.actuator, self.queue = actuator or controller.controller_side(True, **frame), [None] * self.link.delay
+        self.fates = zip(arrives, arrives if confirmed is None else confirmed, strict=True)
+
+    def step(self, y, setpoint=None):
+        message, (arrives, confirmed) = getattr(self.sensor, "sense", self.sensor.step)(y, setpoint), next(self.fates)
+        if message is not None and self.link.acknowledged and confirmed is not None:
+            self.sensor.acknowledge(confirmed)
+        self.queue.append(message if arrives else None)
+        return self.actuator.step(self.queue.pop(0)), message is not None
+
+
 def rewritten(path, change):
     """A controller's file with other tensors, and a checksum that suits them."""
     description, tensors, version = tensor_files.read(path, "controller", 99)

@@ -3,18 +3,22 @@
 import numpy as np
 import pytest
 import udp_link
+from helpers import Radio
 
 import koetc_learn as kl
 
 
-def test_two_processes_over_udp_are_the_runtime(tmp_path):
+def test_two_processes_over_udp_are_the_two_ends_over_that_link(tmp_path):
     rig, setpoints = kl.make_plant("air_heater"), np.repeat([0.0, 2.0], 60)
-    controller = udp_link.designed(rig)
+    controller, fates = udp_link.designed(rig), udp_link.LINK.drawn((120,), np.random.default_rng(1))
     controller.save(tmp_path / "c.safetensors")
-    outputs, inputs, counts = udp_link.run(tmp_path / "c.safetensors", rig, setpoints)
-    expected, sent = zip(*map(controller.runtime().step, outputs, setpoints), strict=True)
+    outputs, inputs, counts = udp_link.run(tmp_path / "c.safetensors", rig, setpoints, fates)
+    radio = Radio(controller, *fates)
+    expected, sent = zip(*map(radio.step, outputs, setpoints), strict=True)
     np.testing.assert_allclose(inputs, expected)
-    assert counts == [(sum(sent), 10 * sum(sent))] * 2
+    arrived = (sent & fates.arrives).sum()
+    assert counts == [(sum(sent), 20 * sum(sent)), (arrived, 20 * arrived)]
+    assert arrived < sum(sent)
 
 
 @pytest.mark.parametrize("delay", [1, 3])

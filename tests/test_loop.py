@@ -109,8 +109,18 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
     y, estimator = (torch.tensor(x0) - x_op)[None, None].requires_grad_(), controller.loop.estimator
     none = torch.zeros(1, 1, 1, dtype=torch.float64)
     noise = torch.zeros(1, 1, 51, 2, dtype=torch.float64)
-    scenario = Scenario(coords.at_rest(y), estimator.first(y), none[..., :0], none, none, none, noise, none[..., 0] > 0)
-    trace = roll_out(ensemble, Loops(controller.lift_module, policy, estimator), scenario)
+    scenario = Scenario(
+        coords.at_rest(y),
+        estimator.first(y),
+        none[..., :0],
+        none,
+        none,
+        none,
+        noise,
+        none[..., 0] > 0,
+        noise[:, :, :0] > 0,
+    )
+    trace = roll_out(ensemble, Loops(controller.lift_module, policy, estimator), scenario, kl.Link())
     np.testing.assert_array_equal(trace.sent.detach().flatten(), sent)
     np.testing.assert_allclose((trace.inputs[:, 0, 0, 0] + u_op).detach(), inputs, atol=1e-8)
 

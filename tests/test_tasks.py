@@ -106,7 +106,7 @@ def test_a_search_has_stalled_after_three_validations_without_a_gain(scores, sta
 def test_runs_that_end_once_all_have_settled_give_the_same_figures():
     module = module_of("plant, measured", "recovery")
     task, loops, scenario = module.validation.task, module.learner().loops, module.validation.trials.scenario
-    short, whole = task.run(loops, scenario), roll_out(task.ensemble, loops, scenario)
+    short, whole = task.run(loops, scenario), roll_out(task.ensemble, loops, scenario, kl.Link())
     assert len(short.sent) < 0.9 * len(whole.sent)
     for name in ("messages", "settling", "cost"):
         torch.testing.assert_close(*(task.figures(trace)[name].mean() for trace in (short, whole)), rtol=1e-3, atol=0)

@@ -6,4 +6,5 @@ evaluation:
   steps: null
   x0: null
   drop_rate: 0.0
+  losses: null
   seed: 0

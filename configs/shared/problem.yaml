@@ -17,4 +17,10 @@ delays: 0
 observer: null
 track: null
 input_limits: null
+link:
+  loss: 0.0
+  burst: null
+  delay: 0
+  acknowledged: false
+  lost_acknowledgements: 0.0
 backend: auto

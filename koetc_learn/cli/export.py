@@ -7,7 +7,14 @@ from koetc_learn.cli.settings import Settings, controller_of, picked
 from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
 
-_OF_C = {"precision": "float32", "name": "koetc", "sequence": False}
+_OF_C = {
+    "precision": "float32",
+    "name": "koetc",
+    "sequence": False,
+    "checksum": False,
+    "timeout": None,
+    "fallback": None,
+}
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -15,7 +22,7 @@ def run(settings: Settings, out: Path) -> str:
     if checks.choice("format", settings.get("format", "onnx"), ("onnx", "c")) == "c":
         return _as_c(controller_of(settings), out, options)
     if options != _OF_C:
-        raise ArgumentError("precision, name and sequence are for the C export. Add format=c.")
+        raise ArgumentError(f"{', '.join(_OF_C)} are for the C export. Add format=c.")
     return _as_onnx(controller_of(settings), out if out.suffix == ".onnx" else out / "controller.onnx")
 
 

@@ -11,9 +11,12 @@ from koetc_learn._support.devices import own_modes
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.warning import warn
 from koetc_learn.control import messages
+from koetc_learn.control.doubt import doubt_size
+from koetc_learn.control.frames import ENDED_SESSIONS, Frame
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.loop import Loop
 from koetc_learn.control.rounding import SAFETY, Trial
+from koetc_learn.control.watchdog import Watchdog
 from koetc_learn.errors import ArgumentError, KoetcError
 from koetc_learn.export.c import folder
 from koetc_learn.export.c.program import Program
@@ -27,7 +30,13 @@ COUNTED_IN_FLOAT32 = 2**24  # steps of silence
 
 
 def export_c(
-    trial: Trial, path: PathLike, precision: str, name: str, sequence: bool, settings: list[tuple[str, str]]
+    trial: Trial,
+    path: PathLike,
+    precision: str,
+    name: str,
+    frame: Frame,
+    watchdog: Watchdog | None,
+    settings: list[tuple[str, str]],
 ) -> float:
     """Returns the margin."""
     chosen, name = PRECISIONS[checks.choice("precision", precision, PRECISIONS)], checked_prefix(name)
@@ -39,6 +48,10 @@ def export_c(
         trial = replace(trial, loop=replace(loop, policy=replace(loop.policy, margin=margin)))
         programs, first_held = _programs(trial.loop, PROGRAMS), StepGraph(loop).first_held().numpy()
         self_test = trial.self_test(programs["sense"], chosen.dtype)
+        if loop.link.acknowledged:
+            more = {"due": torch.tensor([False]), "heard": torch.tensor([True])}
+            more |= {"doubt": torch.zeros(size, dtype=torch.float64)} if (size := doubt_size(loop.estimator)) else {}
+            programs |= _programs(trial.loop, ["sense"], **more)
     if margin > COSTLY_MARGIN:
         effect = "may void the trigger's threshold" if margin == LARGEST_MARGIN else "costs messages"
         warn([
@@ -46,7 +59,12 @@ def export_c(
             f"{margin:.0%}. {remedy}, or use a smaller dictionary, or log deviations from the operating point."
         ])  # fmt: skip
     rig = folder.Rig(loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, settings)
-    link = folder.Link(messages.SEQUENCE_BYTES * bool(sequence), loop.policy.hold.constant_input, first_held)
+    content = "the state before its lift" if loop.sends_the_window else "the predicted lifted state"
+    content += " and its target" * bool(loop.policy.target_width)
+    link = folder.Link(
+        frame, ENDED_SESSIONS, loop.link.acknowledged, watchdog, first_held,
+        "the inputs" if loop.policy.hold.constant_input else content,
+    )  # fmt: skip
     folder.write(path, name, chosen, programs, rig, link, margin, self_test)
     return margin
 
@@ -65,12 +83,12 @@ def _margin(trial: Trial, program: Program, precision: str) -> float:
     return min(float(f"{SAFETY * rounding.decision:.1e}"), LARGEST_MARGIN)
 
 
-def _programs(loop: Loop, wanted: Sequence[str]) -> dict[str, Program]:
+def _programs(loop: Loop, wanted: Sequence[str], **more: torch.Tensor) -> dict[str, Program]:
     graph = StepGraph(loop)
     held, names = graph.first_held(), graph.constants()
     fresh = held if loop.policy.hold.constant_input else held[: loop.policy.width]
     examples = {
-        "sense": graph.example(),
+        "sense": graph.example() | more,
         "receive": {"numbers": held.new_zeros(messages.numbers_in_a_message(loop, True))},
         "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held},
     }

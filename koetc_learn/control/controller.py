@@ -14,13 +14,20 @@ from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import rebuilt
 from koetc_learn._support.tensor_files import holds_a
+from koetc_learn.control.controller_side import ControllerSide
 from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.frames import Frame
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.link import Link
 from koetc_learn.control.loop import Loop
+from koetc_learn.control.messages import numbers_in_a_message
+from koetc_learn.control.outages import Outage
 from koetc_learn.control.policy import Policy
-from koetc_learn.control.runtime import ControllerSide, Runtime, SensorSide
+from koetc_learn.control.runtime import Runtime
+from koetc_learn.control.sensor_side import SensorSide
 from koetc_learn.control.triggers.base import Trigger
+from koetc_learn.control.watchdog import Watchdog
 from koetc_learn.data.coordinates import Coordinates, DelayWindow
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import SolverError
@@ -32,6 +39,9 @@ from koetc_learn.identification.surrogate_plants import surrogate_plant
 from koetc_learn.identification.validity import Validity
 from koetc_learn.models.model import Model
 from koetc_learn.synthesis.certificate import Certificate
+from koetc_learn.synthesis.outage import Proof
+
+RUNAWAY = 1e3  # times the size of the logged states, where a prediction has long lost its meaning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +49,7 @@ class Controller:
     """The law `u = gain @ lift(x_held)` about the operating point, with its trigger and certificate.
 
     Get one from `design`, `train` or `load`; the constructor is not public. The certificate is about the
-    lifted model `z+ = A z + B u`, without input limits or lost messages. It proves nothing about the plant.
+    lifted model `z+ = A z + B u`, without input limits. It proves nothing about the plant.
     """
 
     coords: Coordinates
@@ -60,6 +70,8 @@ class Controller:
     logged_range: Array | None = None  # the rows (least, most) of the logged states, with an observer
     validity: Validity | None = None  # of the surrogate, for a measured state
     cores: LinearSurrogate | None = None  # the observer's own model
+    link: Link = Link()  # noqa: RUF009
+    outage: Outage | None = None  # what is proved of that link's losses
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
@@ -133,12 +145,24 @@ class Controller:
             self.lyapunov if self.trigger_rule.uses_lyapunov else None,
             self.heartbeat, self.hold_rule, self.trigger_rule,
             maps=maps, reading=None if reading is None else self.lift_module.readout(len(reading)) @ reading,
+            reach=None if limits is None or self.hold_rule.constant_input else RUNAWAY * self._usual_size,
         )  # fmt: skip
+
+    @property
+    def _usual_size(self) -> float:
+        """Of z, at the ends of the logged range."""
+        return float(np.fmax.reduce(np.linalg.norm(self.lift(self.state_range), axis=1), initial=1e-3))
 
     @cached_property
     def loop(self) -> Loop:
-        estimator = self.observer or DelayWindow(self.coords)
-        return Loop(self.coords, estimator, self.lift_module, self.policy, self.input_limits, self.logged_range)
+        estimator = self.observer or DelayWindow(self.coords, self.link.delay)
+        parts = self.lift_module, self.policy, self.input_limits, self.logged_range, self.link
+        return Loop(self.coords, estimator, *parts)
+
+    @cached_property
+    def stands_outages(self) -> bool:
+        """Whether `outage` holds for this very loop, in exact arithmetic."""
+        return self.outage is not None and self.outage.holds_for(self.loop)
 
     @cached_property
     def model(self) -> Model:
@@ -159,15 +183,28 @@ class Controller:
         """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`."""
         return Runtime(self.loop)
 
-    def sensor_side(self, compact: bool = False, sequence: bool = False) -> SensorSide:
-        """`compact` messages hold the input, or the state before its lift, in place of the lifted state.
+    def sensor_side(self, compact: bool = False, sequence: bool = False, checksum: bool = False) -> SensorSide:
+        """Give both ends the same three options.
 
-        With `sequence`, each begins with its number, by which the other side ignores late and repeated ones.
+        Args:
+            compact: messages hold the input, or the state before its lift, in place of the lifted state.
+            sequence: each begins with its number, by which the other side ignores late and repeated ones.
+            checksum: each ends with a CRC, so that a damaged one counts as lost. With `sequence`, a sensor that
+                restarts is then obeyed at once. It is no protection against forgery.
         """
-        return SensorSide(self.loop, compact, sequence)
+        return SensorSide(self.loop, compact, sequence, checksum)
 
-    def controller_side(self, compact: bool = False, sequence: bool = False) -> ControllerSide:
-        return ControllerSide(self.loop, compact, sequence)
+    def controller_side(
+        self,
+        compact: bool = False,
+        sequence: bool = False,
+        checksum: bool = False,
+        *,
+        timeout: int | None = None,
+        fallback: Any = None,
+    ) -> ControllerSide:
+        """After `timeout` steps without a message it applies `fallback`, by default the operating input."""
+        return ControllerSide(self.loop, compact, sequence, checksum, Watchdog.of(self.loop, timeout, fallback))
 
     def state_space(self) -> Any:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
@@ -185,14 +222,22 @@ class Controller:
         onnx_file.write(path, graph, graph.example(), self.loop.parts)
 
     def export_c(
-        self, folder: PathLike, precision: str = "float32", name: str = "koetc", *, sequence: bool = False
+        self,
+        folder: PathLike,
+        precision: str = "float32",
+        name: str = "koetc",
+        *,
+        sequence: bool = False,
+        checksum: bool = False,
+        timeout: int | None = None,
+        fallback: Any = None,
     ) -> float:
         """Write the loop and its two ends as C99, with an example and a self-test; see docs/microcontrollers.md.
 
         Args:
             precision: "float32" or "float64".
             name: of the files, and the prefix of all that they declare.
-            sequence: whether messages carry a sequence number.
+            sequence, checksum, timeout, fallback: as in `sensor_side` and `controller_side`.
 
         Returns:
             The share by which the code lowers the trigger's threshold to cover its rounding.
@@ -201,7 +246,9 @@ class Controller:
 
         plant_from = partial(surrogate_plant, self.surrogate, self.coords, self.noise)
         trial = rounding.Trial(self.loop, plant_from, self.state_range)
-        return c_export.export_c(trial, folder, precision, name, sequence, self.settings())
+        frame = Frame(numbers_in_a_message(self.loop, True), bool(sequence), bool(checksum))
+        watchdog = Watchdog.of(self.loop, timeout, fallback)
+        return c_export.export_c(trial, folder, precision, name, frame, watchdog, self.settings())
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
@@ -213,6 +260,8 @@ class Controller:
             ("made by", f"{self.info.get('method')}, {source}"),
             ("α, γ, deadband", f"{self.alpha:.6g}, {self.gamma:.4g}, {self.deadband:.3g}"),
             ("hold, trigger, delays", f"{hold}, {trigger}, {coords.delays}"),
+            *[("link", str(self.link))] * (not self.link.perfect),
+            *[("heartbeat", f"every {self.heartbeat} steps")] * bool(self.heartbeat),
             *[("tracked outputs", ", ".join(self.track))] * bool(self.track),
         ]
 
@@ -235,8 +284,15 @@ def load(path: PathLike) -> Any:
     Your program must have imported the class of a custom dictionary, trigger or hold: the file cannot.
     """
 
-    def build(hold: dict[str, Any], trigger: dict[str, Any], **parts: Any) -> Controller:
-        return Controller(hold_rule=rebuilt(Hold, hold), trigger_rule=rebuilt(Trigger, trigger), **parts)
+    def build(hold: Any, trigger: Any, link: Any, outage: Any, **parts: Any) -> Controller:
+        if outage is not None:
+            proof = Proof(float(outage["rate"]), outage["P"], outage["multipliers"])
+            outage = Outage(checks.whole("losses", outage["losses"], 1), bool(outage["from_silence"]), proof)
+        rules = {"hold_rule": rebuilt(Hold, hold), "trigger_rule": rebuilt(Trigger, trigger)}
+        controller = Controller(**rules, link=Link.of(link), outage=outage, **parts)
+        if outage is not None and not controller.stands_outages:
+            raise ValueError("its certificate for outages does not hold")
+        return controller
 
     if holds_a("model", path):
         return model_file.read(path, Model)

@@ -37,6 +37,7 @@ class Feedback:
     heartbeat: Any  # None, or the most steps from one message to the next
     maps: Any = field(default=None, kw_only=True)
     reading: Any = field(default=None, kw_only=True)  # (p, k): from z to what coupled maps read, less the target's
+    reach: Any = field(default=None, kw_only=True)  # the |z| at which a prediction stops, while an input saturates
 
     @cached_property
     def coupled(self) -> bool:

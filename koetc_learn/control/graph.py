@@ -1,7 +1,7 @@
 """One step of the loop, and of each of its ends, in torch and without side effects, for an exporter to trace."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -32,39 +32,53 @@ class StepGraph(nn.Module):
         first = loop.policy.first_memory(np.float64(0))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
         self.sizes = [len(first.held), max(len(first.state), 1), 1, loop.estimator.size]
+        self.loop = replace(loop, policy=self.policy)
         self.window_size = len(loop.lift.scaling)
 
     def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         found = self.sense(x, memory, setpoint)
         return found["u"], found["sent"], found["next_memory"]
 
-    def sense(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> dict[str, Tensor]:
-        """The whole step, with what it passes through."""
+    def sense(
+        self,
+        x: Tensor,
+        memory: Tensor,
+        setpoint: Tensor | None = None,
+        due: Any = None,
+        heard: Any = None,
+        doubt: Any = None,
+    ) -> dict[str, Tensor]:
+        """The whole step, with what it passes through. The last three are for acknowledgements; see `Policy.step`."""
         held, state, silence, past = memory[None].split(self.sizes, 1)
         y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
         if self.turns is not None:
             y = within_half_a_turn(y, self.turns)
             wanted = None if wanted is None else within_half_a_turn(wanted, self.turns[self.tracked])
         past = torch.where(silence == 0, self.estimator.first(y), past)
-        before = Memory(held, state, silence[0])
-        step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted)
+        before = Memory(held, state, silence[0], due, None if doubt is None else doubt[None])
+        step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted, heard=heard)
         sent, u, after, error, threshold, _ = step.decision
         applied = self._limited(u + self.input)
-        return {
+        asked = (
+            applied
+            if heard is None
+            else self._limited(self.policy.command(self.policy.level(step.signal)) + self.input)
+        )
+        return ({} if doubt is None else {"next_doubt": after.doubt[0]}) | {
             "deviation": y,
             "lifted": step.signal,
             "u": applied[0],
             "sent": sent[0],
             "next_memory": torch.cat([after.held[0], after.state[0], after.silence, step.past[0]]),
             "valid": (squared(step.signal) < math.inf) & ~(error - threshold).isnan(),
-            "numbers": messages.compacted(self.policy, step, applied),
+            "numbers": messages.compacted(self.loop, step, asked),
             "error": error,
             "threshold": torch.as_tensor(threshold, dtype=torch.float64),
         }
 
     def receive(self, numbers: Tensor) -> dict[str, Tensor]:
         """What the actuator's side makes of a compact message."""
-        if not self.policy.hold.constant_input:
+        if self.loop.sends_the_window:
             numbers = messages.expanded(self.policy, self.lift, self.window_size, numbers[None])[0]
         return {"fresh": numbers, "valid": squared(numbers) < math.inf}
 

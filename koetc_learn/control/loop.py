@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from koetc_learn._support.checks import Array
+from koetc_learn.control.doubt import carried, doubt_size, weighed
+from koetc_learn.control.link import Link
 from koetc_learn.control.operators import clipped
 from koetc_learn.control.policy import Decision, Memory, Policy
 from koetc_learn.data.coordinates import Coordinates, DelayWindow
@@ -33,16 +36,29 @@ def sensor_step(
     setpoint: Any,
     soften: Any = None,
     jitter: Any = None,
+    heard: Any = None,
 ) -> Step:
     """Estimate, lift, decide, on arrays or tensors. y and the set-point are deviations from the operating point.
 
     Training passes `soften` or `jitter`, a function of the window; see `Policy.step`.
     """
     w, wanted, share = estimator.lifted(y, setpoint)
+    believed = heard
+    if memory.doubt is not None:
+        arrived, past, doubt = weighed(estimator, memory.doubt, past, w)
+        believed = heard | arrived
     window, target = estimator.read(past, w, wanted)
-    signal = policy.signal(lift(window), target)
-    decision = policy.step(signal, memory, soften, jitter and jitter(window), share)
-    return Step(window, signal, decision, estimator.advance(past, w, policy.lifted(decision.level, signal), window))
+    z = lift(window)
+    for u in estimator.on_their_way(past):
+        z = policy.predict(z, u)
+    signal = policy.signal(z, target)
+    decision = policy.step(signal, memory, soften, jitter and jitter(window), share, believed)
+    acting = policy.lifted(decision.level, signal)
+    if memory.doubt is not None:
+        unheard = decision.sent & ~heard
+        doubt = carried(estimator, doubt, unheard, w, policy.input(signal) - acting)
+        decision = decision._replace(memory=decision.memory._replace(unheard=unheard, doubt=doubt))
+    return Step(window, signal, decision, estimator.advance(past, w, acting, window))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +69,7 @@ class Loop:
     policy: Policy
     input_limits: Array | None
     logged_range: Array | None  # the rows (least, most) of the logged states
+    link: Link = Link()  # noqa: RUF009
 
     @cached_property
     def tracked_names(self) -> list[str]:
@@ -62,6 +79,16 @@ class Loop:
     def parts(self) -> str:
         """The classes of the dictionary, the trigger and the hold, for an exporter's error."""
         return ", ".join(type(part).__name__ for part in (self.lift.dictionary, self.policy.trigger, self.policy.hold))
+
+    @property
+    def sends_the_window(self) -> bool:
+        """Whether a compact message holds the state before its lift. A prediction across a delay has none."""
+        predicted = isinstance(self.estimator, DelayWindow) and self.estimator.late
+        return not (self.policy.hold.constant_input or predicted)
+
+    def first_memory(self, zeros: Array, acknowledged: bool) -> Memory:
+        memory, size = self.policy.first_memory(zeros), doubt_size(self.estimator) * acknowledged
+        return memory._replace(doubt=np.zeros((*zeros.shape, size))) if size else memory
 
     def array_lift(self) -> "ArrayLift":
         return ArrayLift(self.lift)

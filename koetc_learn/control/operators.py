@@ -15,6 +15,11 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     return torch.where(condition, yes, no) if condition.dtype == torch.bool else torch.lerp(no, yes, condition)
 
 
+def both(gate: Any, flag: Any) -> Any:
+    """`and`, which keeps the gate's gradient."""
+    return gate * flag if isinstance(gate, torch.Tensor) and gate.is_floating_point() else gate & flag
+
+
 def clipped(values: Any, low: Any, high: Any) -> Any:
     if isinstance(values, np.ndarray):
         return np.minimum(np.maximum(values, low), high)  # twice as fast as np.clip on a few numbers

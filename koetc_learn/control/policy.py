@@ -11,7 +11,7 @@ import numpy as np
 
 from koetc_learn.control.feedback import Feedback, holding_error
 from koetc_learn.control.holds.base import Held, Hold
-from koetc_learn.control.operators import as_number, select
+from koetc_learn.control.operators import as_number, both, select, squared
 from koetc_learn.control.triggers.base import Instant, Trigger
 from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.coordinates import join
@@ -23,6 +23,8 @@ class Memory(NamedTuple):
     held: Any  # the signal that the controller side believes in, then the hold's state
     state: Any  # the trigger's
     silence: Any  # steps since the last transmission; 0 before the first
+    unheard: Any = None  # whether that was not acknowledged, and so must be made again. None on a link that never says
+    doubt: Any = None  # whether it arrived all the same; see doubt.py
 
 
 class Decision(NamedTuple):
@@ -45,6 +47,11 @@ class Policy(Feedback):
         make = np.zeros if isinstance(zeros, (np.ndarray, np.floating)) else zeros.new_zeros
         sizes = self.width + self.hold.state_size(self.p), self.trigger.state_size
         return Memory(make((*zeros.shape, sizes[0])), make((*zeros.shape, sizes[1])), zeros)
+
+    @property
+    def longest_silence(self) -> int | None:
+        """The most steps from one transmission to the next, if there is a bound."""
+        return min(filter(None, (self.heartbeat, self.trigger.longest_silence)), default=None)
 
     def with_gain(self, K: Any) -> "Policy":
         return replace(self, K=K, holding_error=None if self.holding_error is None else holding_error(K))
@@ -77,29 +84,34 @@ class Policy(Feedback):
         soften: Callable[..., Any] | None = None,
         jitter: Any = None,
         share: Any = None,
+        heard: Any = None,
     ) -> Decision:
-        """Training passes `soften(sent, error, threshold)`, which gives the decision a gradient.
+        """Training passes `soften(sent, error, threshold, due)`, which gives the decision a gradient.
 
         To explore, it passes `jitter`: a factor on the threshold, and what to add to the level.
+        `heard` is whether a message of this step would be acknowledged. The decision to send does not depend on it.
         """
-        held, state, silence = memory
+        held, state, silence, due, _ = memory
         now = Instant(self, signal, self._signal(held), state, silence, share)
         error, threshold = self.trigger.compare(now)
         if self.margin:
             threshold = (1 - self.margin) * threshold
         sent = (error > (threshold if jitter is None else jitter[0] * threshold)) | (silence == 0)
         if self.heartbeat is not None:
-            sent = sent | (silence >= self.heartbeat)
-        gate = sent if soften is None else soften(sent, error, threshold)
+            due = silence >= self.heartbeat if due is None else due | (silence >= self.heartbeat)
+        sent = sent if due is None else sent | due
+        gate = sent if soften is None else soften(sent, error, threshold, due)
         switch = gate if self.hold.switch_gradient else sent
+        switch, unheard = (switch, None) if heard is None else (both(switch, heard), sent & ~heard)
         if self.trigger.state_size:
             state = self.trigger.update(now, as_number(switch, silence), error, threshold)
-        level, held = self._acted(switch, signal, held, None if jitter is None else jitter[1])
-        return Decision(gate, self.command(level), Memory(held, state, silence * ~sent + 1), error, threshold, level)
+        level, held = self.acted(switch, signal, held, None if jitter is None else jitter[1])
+        memory = Memory(held, state, silence * ~sent + 1, unheard)
+        return Decision(gate, self.command(level), memory, error, threshold, level)
 
     def act(self, sent: Any, signal: Any, held: Any) -> tuple[Any, Any]:
         """The input, and what is held for the next step: the part of a step that the actuator's side runs too."""
-        level, held = self._acted(sent, signal, held)
+        level, held = self.acted(sent, signal, held)
         return self.command(level), held
 
     def carry(self, sent: Any, signal: Any, level: Any, held: Any) -> Any:
@@ -107,14 +119,23 @@ class Policy(Feedback):
         if self.hold.keeps_the_message and held.shape[-1] == self.width:
             return signal
         now = Held(self, signal, self.lifted(level, signal), sent, held)
-        carried = self.signal(self.hold.advance(now), self.target(signal))
+        carried = self.signal(self._short_of_overflow(now.z, self.hold.advance(now), level), self.target(signal))
         return carried if held.shape[-1] == self.width else join([carried, self.hold.update(now)])
 
-    def _acted(self, sent: Any, signal: Any, held: Any, dither: Any = None) -> tuple[Any, Any]:
+    def acted(self, sent: Any, signal: Any, held: Any, dither: Any = None) -> tuple[Any, Any]:
+        """As `act`, with the level in place of the input."""
         # A single decision stays a scalar, for which `select` is a plain branch.
         signal = select(sent[..., None] if sent.ndim else sent, signal, self._signal(held))
         level = self.level(signal) if dither is None else self.level(signal) + dither
         return level, self.carry(sent, signal, level, held)
+
+    def _short_of_overflow(self, z: Any, following: Any, level: Any) -> Any:
+        """An unstable model runs away under a saturated input, if no message ends that. Beyond `reach` it stops."""
+        if self.reach is None:
+            return following
+        saturated = as_number((level <= self.limits[0]) | (level >= self.limits[1]), level).sum(-1) > 0
+        runs_away = saturated & (squared(following) > self.reach**2) & (squared(following) > squared(z))
+        return select(runs_away[..., None] if runs_away.ndim else runs_away, z, following)
 
     def _signal(self, held: Any) -> Any:
         return held if held.shape[-1] == self.width else held[..., : self.width]

@@ -93,12 +93,14 @@ class Trial:
         starts, goals = rng.uniform(self.state_range[0], self.state_range[1], (2, RUNS, coords.n))
         plant, reach = self.plant_from(starts), ESCAPED * np.abs(self.state_range - coords.state).max(0)
         x, memory, inside = starts, np.zeros((RUNS, program.arguments["memory"].size)), np.ones(RUNS, dtype=bool)
+        under_way = [np.tile(coords.input, (RUNS, 1))] * self.loop.link.delay
         for _ in range(steps):
             given = {"x": x} | ({"setpoint": goals[:, tracked]} if tracked else {})
             arguments = {name: value.astype(dtype).astype(float) for name, value in given.items()} | {"memory": memory}
             found = program.run(dtype, **arguments)
             yield arguments, found, inside
-            x, memory = plant.advance(found["u"], 0.0, inside), found["next_memory"]
+            under_way.append(found["u"])
+            x, memory = plant.advance(under_way.pop(0), 0.0, inside), found["next_memory"]
             inside = inside & (np.abs(x - coords.state) <= reach).all(1)
 
     def _deviation(self, arguments: dict[str, Array]) -> Array:

@@ -64,22 +64,27 @@ class Coordinates:
 
 @dataclass(frozen=True, eq=False)
 class DelayWindow:
-    """What stands in the observer's place when the columns are the state. Its memory is `[window, input]`."""
+    """What stands in the observer's place when the columns are the state.
+
+    Its memory is `[window, inputs]`: the one that acted last and, on a link that is `late`, those on their way.
+    """
 
     coords: Coordinates
+    late: int = 0
     tracked: tuple[int, ...] = ()
     maps: ClassVar[None] = None
     reading: ClassVar[None] = None
+    surprise: ClassVar[None] = None
 
     @property
     def size(self) -> int:
-        return self.coords.size + self.coords.m
+        return self.coords.size + (1 + self.late) * self.coords.m
 
     def converted(self, convert: Any) -> "DelayWindow":
         return self
 
     def first(self, y: Any) -> Any:
-        return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * self.coords.m)
+        return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * ((1 + self.late) * self.coords.m))
 
     def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, None]:
         return y, setpoint, None
@@ -87,10 +92,16 @@ class DelayWindow:
     def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
         if not self.coords.delays:
             return y, None
-        return self.coords.shift(memory[..., : -self.coords.m], memory[..., -self.coords.m :], y), None
+        size = self.coords.size
+        return self.coords.shift(memory[..., :size], memory[..., size : size + self.coords.m], y), None
+
+    def on_their_way(self, memory: Any) -> list[Any]:
+        """The inputs that will act before a message of this step does, in their order."""
+        m = self.coords.m
+        return [memory[..., start : start + m] for start in range(self.coords.size + m, self.size, m)]
 
     def advance(self, memory: Any, y: Any, u: Any, window: Any) -> Any:
-        return join([window, u])
+        return join([window, *self.on_their_way(memory), u])
 
 
 def join(parts: list[Any]) -> Any:

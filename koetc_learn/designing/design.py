@@ -10,12 +10,14 @@ from koetc_learn._support import checks
 from koetc_learn._support.devices import Device, own_modes
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.link import Link
 from koetc_learn.control.rule_check import check_rules
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import with_evidence
 from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
 from koetc_learn.designing.held_out import check_held_out
+from koetc_learn.designing.link_design import with_outages
 from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
@@ -48,6 +50,7 @@ def design(
     track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
+    link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
 ) -> Controller:
@@ -75,6 +78,7 @@ def design(
         track: the logged states, by name or index and at most one per input, that follow a set-point without offset.
         operating_point: `(state, input)`, or the state alone to have the input estimated. Default: zero.
         input_limits: `(low, high)`, each a number or one per input.
+        link: the losses and the delay between sensor and actuator. Without acknowledgements it gets a heartbeat.
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
     """
@@ -120,6 +124,8 @@ def solve(
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
     check_rules(controller.policy)
+    if not baseline:
+        controller = with_outages(controller, lower_gamma=gamma is None)
     held_out, doubts, surrogate = None, [], problem.surrogate(surrogate_steps)
     if model.can_hold_out:
         held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out, surrogate)

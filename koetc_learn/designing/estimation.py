@@ -70,15 +70,16 @@ class Estimation:
 
     @property
     def dead_time(self) -> int:
-        return max(self.choice.model.dead_times)
+        return max(self.choice.model.dead_times) + self.aim.link.delay
 
     @cached_property
     def observer(self) -> Observer:
-        return self.models.with_its_maps(self._linear_observer, self.choice.model, self.basis)
-
-    @cached_property
-    def _linear_observer(self) -> Observer:
-        return self._unit_observer.in_units(*self.models.scales, self.basis)
+        """The one that runs. It looks across the link's delay too, which the log did not have."""
+        model, aim = self.choice.model, self.aim
+        unit = design_observer(
+            model.later(aim.link.delay), self.choice.uncertainty, aim.tracked, aim.Q, aim.R, None, aim.link.acknowledged
+        ) if not aim.link.perfect else self._unit_observer  # fmt: skip
+        return self.models.with_its_maps(unit.in_units(*self.models.scales, self.basis), model, self.basis)
 
     @cached_property
     def _unit_observer(self) -> Observer:
@@ -87,10 +88,8 @@ class Estimation:
     @cached_property
     def pairs(self) -> Pairs:
         """Of estimates."""
-        logged = self.logged.coords
-        data = Trajectories(
-            *estimates(self._linear_observer, self.models.pairs.data, logged), input_names=logged.input_names
-        )
+        logged, observer = self.logged.coords, self._unit_observer.in_units(*self.models.scales, self.basis)
+        data = Trajectories(*estimates(observer, self.models.pairs.data, logged), input_names=logged.input_names)
         coords = Coordinates(
             np.zeros(data.n), np.zeros(data.m), 0, data.state_names, data.input_names, logged.sample_time
         )

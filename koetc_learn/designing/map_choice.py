@@ -162,7 +162,8 @@ class MapSearch:
             coords = replace(coords, input=coords.input + u)
         lifting = Lifting(
             members, float(np.exp(error - stages[0].error)),
-            excerpt.dead_times if family.coupled else None, min(estimate.core.order, 2 * family.n) if family.rates else 1,
+            excerpt.dead_times if family.coupled else None,
+            min(estimate.core.order, 2 * family.n) if family.rates else 1,
         )  # fmt: skip
         lifted = excerpt.lifted(members[0], coords)
         models = PlantModels(lifted, linear.statistics, linear.order, linear.time_constant, lifting, known)

@@ -82,7 +82,8 @@ def _largest_poles(models: list[InnovationsModel]) -> Array:
 
 def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) -> Trial | None:
     """Set one uncertainty after the other to the least level that does about as well as any."""
-    length = max(max(one.dead_times) for one in (model, *plants))
+    late, plants = model.later(aim.link.delay), [plant.later(aim.link.delay) for plant in plants]
+    length = max(max(one.dead_times) for one in (late, *plants))
     try:
         K = aim.gain(model)
     except (np.linalg.LinAlgError, ValueError):
@@ -90,7 +91,7 @@ def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) ->
 
     def costs(uncertainty: Uncertainty) -> Array:
         with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
-            observer = design_observer(model, uncertainty, aim.tracked, aim.Q, aim.R, length)
+            observer = design_observer(late, uncertainty, aim.tracked, aim.Q, aim.R, length)
             return np.array([LinearLoop(plant, observer, K).cost(aim) for plant in plants])
         return np.full(len(plants), np.inf)
 

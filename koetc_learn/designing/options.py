@@ -11,6 +11,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import resolve
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.link import Link
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.control.triggers.periodic import PeriodicTrigger
 from koetc_learn.data.coordinates import Coordinates
@@ -38,6 +39,7 @@ class Options:
     track: Any = None
     operating_point: Any = None
     input_limits: Any = None
+    link: Any = None
     backend: str = "auto"
     device: Any = "cpu"
 
@@ -47,6 +49,7 @@ class Options:
             trigger=_trigger(self.trigger, self.period),
             deadband=None if self.deadband is None else checks.number("deadband", self.deadband),
             heartbeat=None if self.heartbeat is None else checks.whole("heartbeat", self.heartbeat, 1),
+            link=Link.of(self.link),
             backend=checks.choice("backend", self.backend, BACKENDS),
             device=resolve(self.device),
         )

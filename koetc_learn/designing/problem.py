@@ -15,6 +15,7 @@ from koetc_learn._support.warning import warn
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.link import Link
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data import damage, diagnostics
 from koetc_learn.data.anchors import Anchors
@@ -29,6 +30,7 @@ from koetc_learn.designing import options
 from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.given_model import adopted, models_of
 from koetc_learn.designing.linear_loop import Aim
+from koetc_learn.designing.link_design import link_warnings, usual_heartbeat
 from koetc_learn.designing.map_choice import with_maps
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.plant_models import PlantModels
@@ -36,7 +38,7 @@ from koetc_learn.designing.rates import LinearModel
 from koetc_learn.designing.sensing import MeasuredState
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, checked_dictionary
-from koetc_learn.identification.lifted_fit import check_sample_count
+from koetc_learn.identification.lifted_fit import check_sample_count, linear_fit
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
@@ -66,6 +68,8 @@ class Problem:
     notes: list[str]  # choices made for the user
     warnings: list[str]
     estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
+    link: Link = Link()  # noqa: RUF009
+    free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
 
     @classmethod
     def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
@@ -119,13 +123,23 @@ class Problem:
             warn(notes[-1:])
         problem = cls(
             pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, given.deadband, given.heartbeat, limits,
-            given.backend, given.device, notes, [*data.notes, *damaged, *doubts],
+            given.backend, given.device, notes, [*data.notes, *damaged, *doubts], link=given.link,
         )  # fmt: skip
-        return problem if models is None else problem._on_estimates(models, tracked)
+        return (problem if models is None else problem._on_estimates(models, tracked))._over_the_link()
+
+    def _over_the_link(self) -> "Problem":
+        if not self.link.loss:
+            return self
+        A = self.estimation.choice.model.A if self.estimation else linear_fit(self.samples, self.statistics)[0]
+        warn(doubts := link_warnings(self.link, growth := float(np.abs(np.linalg.eigvals(A)).max())))
+        free = self.link.blind and self.heartbeat is None and self.trigger.sees_the_error
+        heartbeat = usual_heartbeat(self.alpha, growth, self.hold) if free else self.heartbeat
+        return replace(self, heartbeat=heartbeat, free_heartbeat=free, warnings=self.warnings + doubts)
 
     def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
         outputs, inputs = models.scales
-        aim = Aim(self.alpha, self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs), tracked)
+        Q, R = self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs)
+        aim = Aim(self.alpha, Q, R, tracked, self.link)
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
         found = Estimation.of(self.pairs, models, aim, limits)
         warn(models.warnings)
@@ -144,7 +158,7 @@ class Problem:
     @property
     def sensing(self) -> Estimation | MeasuredState:
         """How the dictionary gets to see the plant."""
-        return self.estimation or MeasuredState(self.pairs, self.statistics, self.samples, self.Q)
+        return self.estimation or MeasuredState(self.pairs, self.statistics, self.samples, self.Q, self.link.delay)
 
     @property
     def logged(self) -> Pairs:
@@ -203,7 +217,7 @@ class Problem:
         state_range = np.quantile(logged.now[:, : coords.n], [0.05, 0.95], axis=0) + coords.state
         controller = Controller(
             coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
-            self.input_limits, self.Q, self.R, state_range, self.statistics.noise,
+            self.input_limits, self.Q, self.R, state_range, self.statistics.noise, link=self.link,
         )  # fmt: skip
         if found is None:
             return controller

@@ -1,17 +1,22 @@
 """Closed-loop runs on an ensemble: the one loop of `design`'s trial and of all of training."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from koetc_learn.control.link import Link
 from koetc_learn.control.loop import Estimator, sensor_step
-from koetc_learn.control.policy import Policy
+from koetc_learn.control.operators import both
+from koetc_learn.control.policy import Memory, Policy
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.ensemble import Ensemble
 
+RARE_OUTAGE = 0.05  # the share of them that is longer
 STRETCH = 30  # steps that can be differentiated through: a few intervals between messages
 
 
@@ -40,6 +45,10 @@ class Scenario(NamedTuple):
     holding: Tensor  # and the input that keeps them there
     noise: Tensor  # (members, runs, steps + 1, n)
     probe: Tensor  # whether the run is there to expose a weakness, and is left out of the means
+    fates: Tensor  # (members, runs, steps + 1, 2): the link's `Fates`. No steps if it loses nothing
+
+    def without_losses(self) -> "Scenario":
+        return self._replace(fates=self.fates[:, :, :0])
 
 
 class Trace(NamedTuple):
@@ -54,46 +63,75 @@ class Trace(NamedTuple):
     holding: Tensor  # the part of the signal beyond z; no columns without tracking
     plant: Tensor  # at the end, without steps
     past: Tensor
+    believed: Tensor  # the levels that the sensor takes to have acted
 
 
-def soften(sent: Tensor, error: Tensor, threshold: Any) -> Tensor:
+def soften(sent: Tensor, error: Tensor, threshold: Any, due: Tensor | None) -> Tensor:
     """A decision that is 0 or 1 forward, and the sigmoid of `log(error / threshold)` backward."""
     if not error.requires_grad:
         return sent
     soft = error / (error + threshold + torch.finfo(error.dtype).tiny ** 0.4)  # the root keeps its square finite
+    soft = soft if due is None else soft * ~due
     return sent + (soft - soft.detach())
+
+
+def drawn_fates(link: Link, noise: Tensor, rng: np.random.Generator, whole: bool = False) -> Tensor:
+    """For runs with this noise. The rarest outages are cut short, unless `whole`: luck would decide those runs."""
+    if not link.loses:
+        return noise.new_zeros(*noise.shape[:2], 0, 2, dtype=torch.bool)
+    fates = link.drawn(noise.shape[:3], rng, longest=math.inf if whole else link.longer_in(RARE_OUTAGE))
+    return torch.as_tensor(np.stack(fates, -1), device=noise.device)
+
+
+def _at_rest(loops: Loops, memory: Memory, past: Tensor, y: Tensor) -> Memory:
+    """The first message matters most, and may be lost too. Both ends then hold what keeps the plant where it is."""
+    w = loops.estimator.lifted(y, y[..., list(loops.estimator.tracked)])[0]
+    target = loops.estimator.read(past, w, w[..., list(loops.estimator.tracked)])[1]
+    signal = loops.policy.signal(memory.held[..., : loops.policy.p], target)
+    return memory._replace(held=torch.cat([signal, memory.held[..., loops.policy.width :]], -1))
 
 
 def roll_out(
     ensemble: Ensemble,
     loops: Loops,
     scenario: Scenario,
+    link: Link,
     jitter: Callable[..., Any] | None = None,
     over: Callable[[Tensor], bool] | None = None,
 ) -> Trace:
     """The first step sends. `jitter(step, window)` makes the runs explore; see `Policy.step`.
 
-    `over(outputs)` may end the runs before their noise does.
+    `over(outputs)` may end the runs before their noise does. A delay of the link is the ensemble's business.
     """
     (members, runs), policy, estimator = scenario.probe.shape, loops.policy, loops.estimator
     shape = members, 1 if loops.bases is None else len(loops.bases), runs, -1
     plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in scenario[:4])
     noises = scenario.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()
     plant, memory = plant.flatten(1, 2), policy.first_memory(past.new_zeros(shape[:3]))
+    if len(fates := scenario.fates.permute(2, 3, 0, 1)[:, :, :, None]):
+        memory = _at_rest(loops, memory, past, ensemble.outputs(plant).view(shape))
+    received = memory.held
     record: list[tuple[Tensor, ...]] = []
     for step, noise in enumerate(noises):
         outputs = ensemble.outputs(plant).view(shape)
         if step == len(noises) - 1 or (over is not None and step > 1 and over(outputs)):
             break
-        window, signal, (sent, u, memory, _, _, level), past = sensor_step(
+        explore = jitter and partial(jitter, step)
+        window, signal, (sent, u, memory, _, _, believed), past = sensor_step(
             estimator, loops.lifted, policy, past, memory, outputs + noise, setpoint, soften if step else None,
-            jitter and partial(jitter, step),
+            explore, fates[step, 1] if len(fates) and link.acknowledged else None,
         )  # fmt: skip
-        record.append((outputs, window, sent, u, level, signal[..., policy.p :]))
+        level = believed
+        if len(fates) and link.parts_the_ends:
+            delivered = both(sent if policy.hold.switch_gradient else sent > 0.5, fates[step, 0])
+            level, received = policy.acted(delivered, signal, received, explore and explore(window)[1])
+            u = policy.command(level)
+        record.append((outputs, window, sent, u, level, signal[..., policy.p :], believed))
         plant = ensemble.advance(plant, (u + load).flatten(1, 2), noise.flatten(1, 2))
-    ys, windows, sent, inputs, levels, holding = zip(*record, strict=True)
+    ys, windows, sent, inputs, levels, holding, beliefs = zip(*record, strict=True)
     u, last = torch.stack(inputs), estimator.read(past, *estimator.lifted(outputs + noise, setpoint)[:2])[0]
     return Trace(
         torch.stack([*ys, outputs]) - scenario.target[:, None], u - scenario.holding[:, None], torch.stack(sent).to(u),
         torch.stack([*windows, last]), u, torch.stack(levels), torch.stack(holding), plant.view(shape), past,
+        torch.stack(beliefs),
     )  # fmt: skip

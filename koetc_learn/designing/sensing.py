@@ -20,15 +20,15 @@ class MeasuredState:
     logged_statistics: Statistics
     samples: Samples
     output_weight: Array  # the user's Q
+    dead_time: int = 0  # the link's
 
     has_units: ClassVar[bool] = True  # whether what the dictionary sees is in the user's units
     filter_settings: ClassVar[int] = 0  # how many factors `estimators` takes
-    dead_time: ClassVar[int] = 0
     usual_deadband_share: ClassVar[float] = 1.0
 
     @property
     def observer(self) -> DelayWindow:
-        return DelayWindow(self.logged.coords)
+        return DelayWindow(self.logged.coords, self.dead_time)
 
     @property
     def noise(self) -> Array:

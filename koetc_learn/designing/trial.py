@@ -13,10 +13,11 @@ from koetc_learn.designing.estimation import Estimation
 from koetc_learn.designing.events import EVENT_SPACING
 from koetc_learn.designing.map_choice import with_maps
 from koetc_learn.designing.observer_choice import FAR_SLOWER
-from koetc_learn.designing.rollout import Loops, Scenario, Trace, roll_out
+from koetc_learn.designing.rollout import Loops, Scenario, Trace, drawn_fates, roll_out
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.dictionaries.shapes import MOST_SHAPES
 from koetc_learn.errors import KoetcError
+from koetc_learn.identification.ensemble import behind
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.surrogate import MEMBERS
 
@@ -101,11 +102,13 @@ def _tried(controller: Controller, judge: Estimation, surrogate: LinearSurrogate
         return torch.tensor(values, dtype=torch.float64)
 
     y, goal, load = (tensor(part).expand(MEMBERS, -1, -1) for part in (starts, goals, loads))
-    ensemble, estimator = surrogate.ensemble(), controller.loop.estimator.converted(tensor)
-    white = tensor(np.random.default_rng(0).normal(size=(MEMBERS, len(starts) * (steps + 1), n)))
+    link, rng, estimator = controller.link, np.random.default_rng(0), controller.loop.estimator.converted(tensor)
+    ensemble = behind(surrogate.ensemble(), link.delay, m)
+    white = tensor(rng.normal(size=(MEMBERS, len(starts) * (steps + 1), n)))
+    noise = ensemble.coloured(white).unflatten(1, (len(starts), -1))
     scenario = Scenario(
         ensemble.first(y), estimator.first(y), goal[..., tracked], load, goal, 0 * load,
-        ensemble.coloured(white).unflatten(1, (len(starts), -1)), y[..., 0] > np.inf,
+        noise, y[..., 0] > np.inf, drawn_fates(link, noise, rng),
     )  # fmt: skip
     loops = Loops(controller.lift_module.evaluator(), controller.policy.converted(tensor), estimator)
-    return roll_out(ensemble, loops, scenario), goals, size
+    return roll_out(ensemble, loops, scenario, link), goals, size

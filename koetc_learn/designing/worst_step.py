@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from koetc_learn.control.link import Link
 from koetc_learn.control.operators import quadratic
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.triggers.base import Trigger
@@ -25,7 +26,9 @@ class Step(NamedTuple):
     input: Tensor  # (..., N, m)
 
 
-def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger) -> str | None:
+def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger, link: Link) -> str | None:
+    if link.loss or link.delay:
+        return "Over a link that loses or delays messages, V need not fall in each step. Judge the loop with simulate."
     if estimated or coords.delays:
         return (
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "

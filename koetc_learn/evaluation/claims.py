@@ -10,6 +10,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.designing.evidence import POOR_FIT
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.guarantee_check import violations
+from koetc_learn.evaluation.outage_claim import outages_in_words
 from koetc_learn.evaluation.run import Run, share_at_least
 
 # Of the samples, on which V must fall. On a clean log a failure is a counterexample; on a noisy one it may be noise.
@@ -55,7 +56,8 @@ def claims(controller: Controller, run: Run | None = None) -> Claims:
     checks.instance("controller", controller, Controller, "the result of train; the order is claims(controller, run)")
     certified = _certified(controller)
     untested = Claim(consistency_title(controller), None, "There is no certificate for this trigger to test.")
-    return Claims(certified, _consistent(controller) if certified.holds else untested, _observed(controller, run))
+    consistent = _consistent(controller) if certified.holds else untested
+    return Claims(_over_the_link(controller, certified), consistent, _observed(controller, run))
 
 
 def consistency_title(controller: Controller) -> str:
@@ -91,6 +93,16 @@ def _certified(controller: Controller) -> Claim:
     if not controller.certificate.valid:  # an earlier release checked it in float64 alone
         return Claim(TITLES["certified"], False, "The stored S fails its inequality by a rounding error. Design anew.")
     return Claim(TITLES["certified"], True, f"{detail}. This is no proof about the plant.")
+
+
+def _over_the_link(controller: Controller, lossless: Claim) -> Claim:
+    link, text = controller.link, lossless.detail
+    if link.delay and lossless.holds:
+        text = f"For the state as predicted across the link's {link.delay} steps of delay: {text}"
+    if not link.loss or not lossless.holds:
+        return lossless._replace(detail=text)
+    detail = f"{outages_in_words(controller)} While no message is lost: {text}"
+    return Claim(lossless.title, controller.stands_outages, detail)
 
 
 def _while_the_target_rests(controller: Controller) -> str:
@@ -183,7 +195,7 @@ def _same_law(one: Controller, other: Controller) -> bool:
         return [
             controller.A, controller.B, controller.gain, controller.lyapunov, controller.alpha, controller.gamma,
             controller.deadband, controller.heartbeat, controller.input_limits, *controller.operating_point,
-            repr(controller.trigger_rule), repr(controller.hold_rule),
+            repr(controller.trigger_rule), repr(controller.hold_rule), repr(controller.link),
             *(observer.matrices().values() if observer else ()),
             *(maps.tables().values() if maps else ()),
             *controller.lift_module.state_dict().values(),

@@ -10,7 +10,8 @@ from scipy.special import betaincinv
 from koetc_learn._support import checks
 from koetc_learn._support.display import html_table
 from koetc_learn._support.files import PathLike
-from koetc_learn.control.messages import WIRE, numbers_in_a_message
+from koetc_learn.control.frames import WIRE
+from koetc_learn.control.messages import numbers_in_a_message
 from koetc_learn.evaluation.record import Record
 from koetc_learn.evaluation.settling import settling_of
 

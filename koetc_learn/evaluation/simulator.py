@@ -1,6 +1,5 @@
 """The batched closed-loop simulator."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,11 +13,13 @@ from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn._support.warning import warn
 from koetc_learn.control import setpoints
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.link import Link
 from koetc_learn.control.loop import sensor_step
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
+from koetc_learn.evaluation.channel import Channel
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.evaluation.settling import norm_weights
 from koetc_learn.identification.surrogate_plants import SimulatedPlant, surrogate_plant
@@ -44,6 +45,8 @@ def simulate(
     disturbance: Any = 0.0,
     drop_rate: float = 0.0,
     delay: int = 0,
+    link: Link | None = None,
+    losses: Any = None,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> Run:
@@ -60,6 +63,9 @@ def simulate(
             measurement and to each step of the state.
         drop_rate: the probability that a message is lost. The sensor side is not told.
         delay: the steps that every message takes. Neither side knows of it.
+        link: to run over, in place of the controller's own. `drop_rate` and `delay` come on top of it.
+        losses: a recorded pattern in place of the link's random one: True for each step in which it is down. One row,
+            or one for each start. A pattern that is shorter than the run is repeated.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
@@ -67,7 +73,8 @@ def simulate(
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
     (run,) = run_policies(
         plant, controller, [policy], x0, steps, setpoint=setpoint, load=load,
-        noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, measure=measure, seed=seed,
+        noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, link=link, losses=losses,
+        measure=measure, seed=seed,
     )  # fmt: skip
     warn(_setpoint_warnings(run))
     if run.diverged.any():
@@ -88,6 +95,8 @@ def run_policies(
     disturbance: Any = 0.0,
     drop_rate: float = 0.0,
     delay: int = 0,
+    link: Link | None = None,
+    losses: Any = None,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> list[Run]:
@@ -102,7 +111,8 @@ def run_policies(
         checks.vector("noise", noise, coords.n),
         checks.vector("disturbance", disturbance, simulated.size),
     )
-    link = checks.number("drop_rate", drop_rate, at_most=1), checks.whole("delay", delay)
+    link, shape = controller.link if link is None else Link.of(link), (len(simulated.start) // len(policies), steps)
+    channel = Channel(link, losses, drop_rate, delay, shape, seed)
     tracked = list(controller.loop.estimator.tracked)
     wanted = (
         np.zeros((steps, len(tracked)))
@@ -111,7 +121,7 @@ def run_policies(
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, *link, seed)
+        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, channel, seed)
     pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
     floor = 5 * noise + 10 * pushed
     if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
@@ -205,8 +215,7 @@ def _close_loop(
     loads: Array,
     noise: Array,
     disturbance: Array,
-    drop_rate: float,
-    delay: int,
+    channel: Channel,
     seed: int,
 ) -> dict[str, Any]:
     """Arrays (policies, runs, steps, columns)."""
@@ -214,7 +223,7 @@ def _close_loop(
     policy, x = Policy.stacked(policies), coords.nearest(simulated.start).reshape(len(policies), -1, coords.n)
     batch, steps = x.shape[:2], len(wanted)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
-    sensor_rng, plant_rng, link_rng = np.random.default_rng(seed).spawn(3)
+    sensor_rng, plant_rng = np.random.default_rng(seed).spawn(2)
 
     def drawn(size: Array, rng: np.random.Generator) -> Array:
         return np.tile(size * rng.normal(size=(batch[1], len(size))), (batch[0], 1))
@@ -231,22 +240,20 @@ def _close_loop(
     bound = BLOW_UP * (
         np.abs(x - coords.state) + np.abs(controller.state_range - coords.state).max(0) + controller.noise
     )
-    memory = policy.first_memory(np.zeros(batch))
+    memory = replace(controller.loop, policy=policy).first_memory(np.zeros(batch), channel.acknowledged)
     received, alive, past = memory.held, np.ones(batch, dtype=bool), None
-    under_way: deque[tuple[Any, Array]] = deque()
     for k, setpoint in enumerate(np.broadcast_to(wanted[:, None, None], (steps, *batch, wanted.shape[1]))):
         y = x - coords.state + (simulated.sensed(drawn(noise, sensor_rng)).reshape(x.shape) if noise.any() else 0)
         before = estimator.first(y) if past is None else past
         _, z, (sent, u, memory, error, threshold, _), past = sensor_step(
-            estimator, lift, policy, before, memory, y, setpoint
+            estimator, lift, policy, before, memory, y, setpoint, heard=channel.heard(k)
         )
         if controller.observer is not None and estimator.tracked:
             record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
             record["holding"][k] = policy.holding_command(z) + coords.input
         delivered = sent
-        if drop_rate or delay:
-            under_way.append((sent & (link_rng.random(batch[1]) >= drop_rate), z))
-            delivered, z = under_way.popleft() if k >= delay else (np.zeros_like(sent), z)
+        if not channel.perfect:
+            delivered, z = channel.carried(k, sent, z)
             u, received = policy.act(delivered, z, received)
         u = controller.loop.applied(u)
         record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(threshold)

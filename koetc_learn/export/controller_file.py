@@ -1,8 +1,10 @@
 """Controllers on disk. docs/files.md specifies the format, which later releases must keep reading."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from koetc_learn._support import tensor_files
@@ -14,8 +16,8 @@ from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
-# Version 2 adds the observer, angles, more triggers and holds, and 3 the maps. The oldest that will do is written.
-VERSION = 3
+# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link.
+VERSION = 4
 _OPTIONAL = ("input_limits", "logged_range")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
 _SETTINGS, _RATES = ("deadband", "heartbeat"), ("alpha", "gamma", "gamma_star")
@@ -23,7 +25,7 @@ _ARRAYS = ("input_limits", "Q", "R", "noise", "logged_range")
 
 
 def write(path: PathLike, parts: dict[str, Any]) -> None:
-    """`parts` are the fields of a controller, by name."""
+    """`parts` are the fields of a controller, by name. The oldest version that will do is written."""
     certificate, observer, validity = parts["certificate"], parts["observer"], parts["validity"]
     arrays = {name: getattr(certificate, name) for name in "ABKS"} | {name: parts[name] for name in _ARRAYS}
     description, tensors = packed(parts, arrays | prefixed("validity", {} if validity is None else validity.arrays()))
@@ -35,11 +37,17 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
     plain = parts["coords"].turns is None and all(isinstance(description[name], str) for name in _RULES)
     version = (1 if plain else 2) if observer is None else 3 if observer.maps else 2
+    if not parts["link"].perfect:
+        version, description["link"] = 4, asdict(parts["link"])
+    if (outage := parts["outage"]) is not None:
+        description["outage"] = {"losses": outage.losses, "from_silence": outage.from_silence, "rate": outage.rate}
+        proof = {"P": outage.proof.P, "multipliers": outage.proof.multipliers}
+        tensors |= prefixed("outage", {name: torch.from_numpy(values.copy()) for name, values in proof.items()})
     tensor_files.write(path, "controller", version, description, tensors)
 
 
 def read(path: PathLike, build: Callable[..., Built]) -> Built:
-    """Call `build` with the fields of the controller, but for descriptions of `hold` and `trigger`."""
+    """Call `build` with the fields of the controller, but for descriptions of its hold, trigger, link and outage."""
     description, tensors, _ = tensor_files.read(path, "controller", VERSION)
     return guarded(path, "controller", lambda: build(**_parts(description, tensors)))
 
@@ -56,6 +64,8 @@ def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str,
             for name in _RULES
         },
         "surrogate": Surrogate(**surrogate) if "L" in surrogate else cores_from(surrogate),
+        "link": description.get("link"),
+        "outage": description["outage"] | under("outage", arrays) if "outage" in description else None,
         "validity": Validity.from_arrays(validity) if validity else None,
         **{name: description[name] for name in _SETTINGS},
         **{name: arrays.get(name) if name in _OPTIONAL else arrays[name] for name in _ARRAYS},

@@ -59,3 +59,31 @@ class MeasuredEnsemble:
 
     def pushed(self, state: Tensor, push: Tensor) -> Tensor:
         return join([state[..., : self.coords.n] + push, state[..., self.coords.n :]])
+
+
+@dataclass(frozen=True, eq=False)
+class LateEnsemble:
+    """Behind a link's delay. The inputs on their way follow the state, the next to act first."""
+
+    ensemble: Ensemble
+    width: int  # of all those inputs
+
+    def first(self, window: Tensor) -> Tensor:
+        return join([self.ensemble.first(window), window.new_zeros(*window.shape[:-1], self.width)])
+
+    def outputs(self, state: Tensor) -> Tensor:
+        return self.ensemble.outputs(state[..., : -self.width])
+
+    def coloured(self, white: Tensor) -> Tensor:
+        return self.ensemble.coloured(white)
+
+    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+        plant, acting, waiting = state.tensor_split([-self.width, state.shape[-1] - self.width + u.shape[-1]], -1)
+        return join([self.ensemble.advance(plant, acting, noise), waiting, u])
+
+    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
+        return join([self.ensemble.pushed(state[..., : -self.width], push), state[..., -self.width :]])
+
+
+def behind(ensemble: Ensemble, delay: int, inputs: int) -> Ensemble:
+    return LateEnsemble(ensemble, delay * inputs) if delay else ensemble

@@ -32,6 +32,7 @@ class Observer:
     tracked: tuple[int, ...]
     maps: Maps | None = None
     reading: Any = None  # (order, k): from the estimate to what coupled maps read
+    surprise: Any = None  # (memory + n, n): to the innovation in units of its noise. Only for an acknowledged link
     _curves: Curves | None = field(init=False, default=None)  # for what `lifted` returns
 
     def __post_init__(self) -> None:
@@ -59,10 +60,12 @@ class Observer:
         return float(np.abs(np.linalg.eigvals(self.transition[: self.transition.shape[1]])).max() ** 2)
 
     def matrices(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*MATRICES, "reading") if getattr(self, name) is not None}
+        return {
+            name: getattr(self, name) for name in (*MATRICES, "reading", "surprise") if getattr(self, name) is not None
+        }
 
     def converted(self, convert: Callable[[Array], Any]) -> "Observer":
-        matrices = {name: convert(getattr(self, name)) for name in MATRICES}
+        matrices = {name: convert(matrix) for name, matrix in self.matrices().items() if name != "reading"}
         return replace(self, **matrices, maps=self.maps and self.maps.converted(convert))
 
     @classmethod
@@ -97,6 +100,10 @@ class Observer:
         estimate, holding = both[..., : self.order], both[..., self.order :]
         return estimate, holding if self.reading is None else join([holding, known @ self.resting])
 
+    def on_their_way(self, memory: Any) -> list[Any]:
+        """No input is, since the estimate has looked ahead across them."""
+        return []
+
     def target(self, memory: Any, y: Any, setpoint: Any) -> Any:
         """The outputs at which the loop is to come to rest."""
         w = join([memory, *self.lifted(y, setpoint)[:2]]) @ self.resting
@@ -128,4 +135,5 @@ class Observer:
             self.readout / rows @ columns,
             self.resting / rows * outputs,
             self.tracked,
+            surprise=None if self.surprise is None else self.surprise / np.r_[memory, outputs][:, None],
         )

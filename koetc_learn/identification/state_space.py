@@ -37,6 +37,10 @@ class InnovationsModel:
         inverse = np.linalg.inv(T)
         return replace(self, A=T @ self.A @ inverse, B=T @ self.B, C=self.C @ inverse, L=T @ self.L)
 
+    def later(self, steps: int) -> "InnovationsModel":
+        """With so much more dead time."""
+        return replace(self, dead_times=tuple(dead_time + steps for dead_time in self.dead_times))
+
     def with_stable_predictor(self, sensor_noise: float = 0.0) -> "InnovationsModel":
         """The model with its own Kalman filter's L. The spectrum stays, but for any `sensor_noise` added to it."""
         cross, sensor = self.L @ self.covariance, self.covariance + sensor_noise**2 * np.eye(len(self.C))

@@ -10,6 +10,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.feedback import time_constant
+from koetc_learn.control.link import Link
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
@@ -46,6 +47,8 @@ class Protocol:
     x0: Any = None
     drop_rate: float = 0.0
     seed: int = 0
+    losses: Any = None
+    link: Link | None = None  # in place of the controller's
 
     def __post_init__(self) -> None:
         checks.number("noise", self.noise)
@@ -151,5 +154,6 @@ class Protocol:
                 events = {"setpoint": setpoints[phase], "load": np.outer(phase == len(setpoints) - 1, load)}
         return run_policies(
             self.plant, controller, policies, self.starts_for(controller), horizons * (self.steps or steps),
-            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed, **events,
+            noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed,
+            link=self.link, losses=self.losses, **events,
         )  # fmt: skip

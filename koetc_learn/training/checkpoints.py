@@ -79,6 +79,7 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "delays": problem.logged.coords.delays,
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),
+        "link": None if problem.link.perfect else str(problem.link),
         "seed": module.schedule.seed,
         "region": bool(len(module.learner.shape)) or None,
         # Rounded, since estimated values differ in their last digits between machines.

@@ -36,7 +36,8 @@ def extra_terms(objective: Objective, design: Design, task: Task, scenario: Scen
     """They get runs of their own, which are short and differentiated through."""
     if not objective.extra:
         return {}
-    trace = roll_out(task.ensemble, design.loops, scenario._replace(noise=scenario.noise[:, :, : STRETCH + 1]))
+    short = scenario._replace(noise=scenario.noise[:, :, : STRETCH + 1])
+    trace = roll_out(task.ensemble, design.loops, short, task.problem.link)
     rollouts = Rollouts._make(part.flatten(1, 3) for part in (trace.error[:-1], trace.effort, trace.sent[1:]))
     policy, terms = design.loops.policy, {}
     view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loops.lift, rollouts)

@@ -5,7 +5,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from koetc_learn.training.validation import Validation
 TURNS = (IGNORED_WEIGHT, 0.02)  # the weight that is left to a direction which the gain ignores
 TOLERANCES = np.geomspace(0.004, 1, 8).tolist()  # of the error in an input of size one
 FILTERS = list(product((1.0, 4.0, 2.0, 0.5, 0.25), (1.0, 0.3)))  # the arguments of `Estimation.retuned`
+HEARTBEATS = (1.0, 0.25, 0.5, 2.0, 4.0)
 USED_BOUND = 0.95  # of the metric's, which can be approached but not reached
 
 
@@ -31,12 +32,13 @@ class FirstTrigger(NamedTuple):
     log_metric: Array
     tolerance: float  # see `Learner.log_tolerance`
     noises: tuple[float, float]  # factors on those that the filter expects
+    heartbeat: float  # a factor on one that is free
 
 
 def first_trigger(
     problem: Problem, linear: Controller, validation: Validation, freedom: Freedom, rng: np.random.Generator
-) -> FirstTrigger:
-    """The best of a grid, for the linear design.
+) -> tuple[FirstTrigger, Problem]:
+    """The best of a grid, for the linear design, and the problem with that filter and heartbeat.
 
     An error matters only as far as it moves the input. So the metric is turned towards the gain K, or towards what K
     will make of the error as the model carries it on. A slower filter passes on less noise, which needs less deadband.
@@ -48,13 +50,18 @@ def first_trigger(
     own, trials = linear.deadband * float(np.linalg.norm(K)) or 1.0, validation.some_trials(RUNS, rng)
     coarse, finer = (TOLERANCES, validation.task.deadband_factors) if freedom.deadband else ([own], [1.0])
 
-    def best(*choices: list) -> FirstTrigger:
-        options = list(map(FirstTrigger._make, product(*choices)))
-        points = np.array([search.point(metric, tolerance / own, *noises) for metric, tolerance, noises in options])
-        return options[int(search.score(points, trials)[0].argmin())]
+    def point(one: FirstTrigger) -> Array:
+        return search.point(one.log_metric, one.tolerance / own, *one.noises, heartbeat=one.heartbeat)
 
-    metric, tolerance, _ = best(metrics, coarse, FILTERS[:1])
-    return best([metric], [tolerance * factor for factor in finer], FILTERS)
+    def best(*choices: Any) -> FirstTrigger:
+        options = list(map(FirstTrigger._make, product(*choices)))
+        return options[int(search.score(np.array(list(map(point, options))), trials)[0].argmin())]
+
+    metric, tolerance, _, heartbeat = best(metrics, coarse, FILTERS[:1], [1.0])
+    if problem.free_heartbeat:
+        _, tolerance, _, heartbeat = best([metric], coarse, FILTERS[:1], HEARTBEATS)
+    first = best([metric], [tolerance * factor for factor in finer], FILTERS, [heartbeat])
+    return first, search.problem_at(point(first))
 
 
 def first_features(learner: Learner, stand_in: StandIn, validation: Validation, iterations: int) -> tuple[bool, float]:

@@ -6,13 +6,14 @@ of the plant, but needs many runs.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from koetc_learn.control.link import Link
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.triggers.base import Instant
 from koetc_learn.designing.rollout import Loops, Scenario, Trace
@@ -89,7 +90,8 @@ class LikelihoodRatio:
             + (scenario.target[:, :, None] + scenario.noise[:, :, : len(trace.sent)]).permute(2, 0, 1, 3)[:, :, None]
         )
         shares = loops.estimator.lifted(y, scenario.setpoint[:, None].expand(*y.shape[:-1], -1))[2]
-        mean, margins = replayed(loops.policy, torch.cat([z[:-1], trace.holding], -1), trace, shares)
+        signals = torch.cat([_ahead(loops, z[:-1], trace), trace.holding], -1)
+        mean, margins = replayed(loops.policy, signals, trace, shares, scenario.fates, task.problem.link)
         explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
         decisions = explored * logsigmoid((2 * trace.sent - 1) * margins / temperature.where(explored, 1))
         inputs = ((trace.levels - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
@@ -102,26 +104,56 @@ class LikelihoodRatio:
         return torch.linalg.vector_norm(windows / self._scale, dim=-1, keepdim=True)
 
 
-def replayed(policy: Policy, signals: Tensor, trace: Trace, share: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def replayed(
+    policy: Policy,
+    signals: Tensor,
+    trace: Trace,
+    share: Tensor | None = None,
+    fates: Any = None,
+    link: Link | None = None,
+) -> tuple[Tensor, Tensor]:
     """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
 
     Both are functions of the design, given what the runs measured, decided and applied.
     """
-    sent, steps = trace.sent > 0, torch.arange(len(signals), device=signals.device).view(-1, 1, 1, 1)
-    last_message = torch.cat([0 * steps[:1] * sent[:1], (sent * steps).cummax(0).values[:-1]])  # before each step
-    silence, held = (steps - last_message).to(signals.dtype), _held(policy, signals, trace, last_message)
-    error, threshold = _compared(Instant(policy, signals, held, signals[..., :0], silence, share), policy, trace.sent)
-    free, tiny = (silence > 0) & (silence < (policy.heartbeat or len(sent))), torch.finfo(signals.dtype).tiny ** 0.5
+    sent = delivered = heard = trace.sent > 0
+    if link is not None and link.loses:
+        arrives, confirmed = fates[:, :, : len(sent)].permute(3, 2, 0, 1)[:, :, :, None]
+        delivered, heard = sent & arrives, sent & confirmed if link.acknowledged else sent
+    silence, held = _since(sent).to(signals.dtype), _held(policy, signals, heard, trace.believed)
+    error, threshold = _compared(
+        Instant(policy, signals, held, signals[..., :0], silence, share), policy, heard.to(silence)
+    )
+    free = (silence > 0) & (silence < (policy.heartbeat or len(sent))) & ~(sent & ~heard).roll(1, 0)
+    tiny = torch.finfo(signals.dtype).tiny ** 0.5
     margins = (error.clamp_min(tiny).log() - threshold.clamp_min(tiny).log()) * free
-    return policy.level(torch.where(sent[..., None], signals, held)), margins
+    received = _held(policy, signals, delivered, trace.levels) if link and link.parts_the_ends else held
+    return policy.level(torch.where(delivered[..., None], signals, received)), margins
 
 
-def _held(policy: Policy, signals: Tensor, trace: Trace, last_message: Tensor) -> Tensor:
-    """What the controller side believed at each step, before the decision."""
-    held, believed = policy.first_memory(trace.sent[0]).held, []
+def _ahead(loops: Loops, z: Tensor, trace: Trace) -> Tensor:
+    """Across the inputs that were on their way in each step. A run begins with none."""
+    late = len(loops.estimator.on_their_way(trace.past))
+    inputs = torch.cat([trace.believed.new_zeros(late, *trace.believed.shape[1:]), trace.believed])
+    for first in range(late):
+        z = loops.policy.predict(z, inputs[first : first + len(z)])
+    return z
+
+
+def _since(events: Tensor) -> Tensor:
+    """For each step, the steps since the last event before it."""
+    steps = torch.arange(len(events), device=events.device).view(-1, 1, 1, 1)
+    return steps - torch.cat([0 * steps[:1] * events[:1], (events * steps).cummax(0).values[:-1]])
+
+
+def _held(policy: Policy, signals: Tensor, taken: Tensor, levels: Tensor) -> Tensor:
+    """What an end held at each step, before the decision, if it took these messages."""
+    held, believed = policy.first_memory(levels[0, ..., 0]).held, []
     if policy.hold.keeps_the_message:  # which needs no loop
-        return torch.cat([held[None, ..., : policy.width], signals.take_along_dim(last_message[1:, ..., None], 0)])
-    for signal, sent, u in zip(signals.unbind(), trace.sent > 0, trace.levels, strict=True):
+        last = torch.arange(len(taken), device=taken.device).view(-1, 1, 1, 1) - _since(taken)
+        kept = (signals * taken[..., None]).take_along_dim(last[1:, ..., None], 0)  # nothing, until one is taken
+        return torch.cat([held[None, ..., : policy.width], kept])
+    for signal, sent, u in zip(signals.unbind(), taken, levels, strict=True):
         believed.append(held[..., : policy.width])
         held = policy.carry(sent, torch.where(sent[..., None], signal, believed[-1]), u, held)
     return torch.stack(believed)

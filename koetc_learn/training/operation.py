@@ -26,7 +26,7 @@ SMALLEST_EVENT = 0.3  # of the usual size; sizes are drawn evenly from here to 1
 REST_WEIGHT = 2  # of a run's last part, which makes it as long as the time between two events
 # What maps miss at a level acts as a load of up to this share of the usual one. Without it, members that happen to
 # rest near their targets hide how far off the deadband lets a loop rest. With it every probe shows an offset, where
-# else only some do, so the same deadband measures that many times more.
+# else only some do, so the same deadband measures that many times more. A link's faults use that room up.
 MISSED_LOAD, SHOWN_OFFSET = 0.2, 1.2
 SEEN_SHARE = 0.7  # of every second push, that the estimator starts from
 # The offset that is accepted, in set-point steps: this share of the error ceiling less 1, and at least so much.
@@ -70,7 +70,7 @@ class Operation(Task):
         self._offset = max(OFFSET_SHARE * (ceiling - 1) * (not sensing.clean), LEAST_OFFSET)
         self._events, self._tracked = sensing.events, list(self.baseline.estimator.tracked)
         self._has_levels = bool(self._tracked) and sensing.observer.maps is not None
-        self._offset *= SHOWN_OFFSET if self._has_levels else 1
+        self._offset *= SHOWN_OFFSET if self._has_levels and problem.link.perfect else 1
         self._spread, self._step = self.tensor(sensing.spread[0]), self.tensor(self._events.step)
         # A load takes one dead time to be seen, and the answer another to act.
         self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
@@ -86,8 +86,8 @@ class Operation(Task):
         """Stretches from moments spread over the baseline's runs, which weigh transients and rest as life does."""
         scenario, baseline, moments = self._drawn(rng), self.baseline._replace(estimator=estimator), []
         for noise in scenario.noise.chunk(MOMENTS, 2):
-            moments.append(scenario._replace(noise=self._noise(RUNS, STRETCH, rng)))
-            trace = self.run(baseline, scenario._replace(noise=torch.cat([noise, noise[:, :, :1]], 2)))
+            moments.append(scenario._replace(**self._chance(RUNS, STRETCH, rng)))
+            trace = self.run(baseline, scenario.without_losses()._replace(noise=torch.cat([noise, noise[:, :, :1]], 2)))
             # Where the baseline itself runs away, the gradients would explode.
             kept = (trace.error[-1, :, 0] / self._spread).norm(dim=-1, keepdim=True) < STRAY
             plant, past = (torch.where(kept, part[:, 0], 0) for part in (trace.plant, trace.past))
@@ -144,7 +144,7 @@ class Operation(Task):
         if not self._tracked:
             return scenario
         # Each member comes to rest in a place of its own, which a run without noise finds.
-        end = self.run(self.baseline, scenario._replace(noise=0 * scenario.noise))
+        end = self.run(self.baseline, scenario.without_losses()._replace(noise=0 * scenario.noise))
         target = estimator.target(end.past[:, 0], end.error[-1, :, 0], scenario.setpoint)  # type: ignore[union-attr]
         signal = torch.nn.functional.pad(end.holding[-1, :, 0], (self.baseline.policy.p, 0))
         return scenario._replace(target=target, holding=self.baseline.policy.holding_command(signal))
@@ -153,7 +153,7 @@ class Operation(Task):
         """The same events, for loops that the baseline has brought to rest all over the logged range."""
         assert self.problem.estimation is not None
         levels = self.tensor(self.problem.estimation.levels.drawn(MEMBERS * RUNS, rng)).view(MEMBERS, RUNS, -1)
-        start, estimator = self._from(levels, self.steps, rng), self.baseline.estimator
+        start, estimator = self._from(levels, self.steps, rng).without_losses(), self.baseline.estimator
         end = self.run(self.baseline, start._replace(setpoint=levels[..., self._tracked], noise=0 * start.noise))
         # A run that the baseline loses on the way begins at the operating point.
         kept = ((end.error[-1, :, 0] - levels) / self._spread)[..., self._tracked].norm(dim=-1, keepdim=True) < FAR

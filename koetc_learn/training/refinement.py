@@ -49,8 +49,8 @@ class Candidate(NamedTuple):
 
 class Refinement:
     """A point holds a symmetric change of log W, a change of the state gain, and three scalars: the features' size,
-    the factor on their gain, and the share of γ* that is used. Log factors follow: on the deadband, and on each noise
-    that a filter expects.
+    the factor on their gain, and the share of γ* that is used. Log factors follow: on the deadband, on each noise
+    that a filter expects, and on a heartbeat that the link has asked for.
     """
 
     def __init__(self, problem: Problem, controller: Controller, validation: Validation, freedom: Freedom) -> None:
@@ -58,7 +58,8 @@ class Refinement:
         self.size = problem.coords.size
         self.upper = torch.triu_indices(self.size, self.size)
         self.factors_from = self.upper.shape[1] + problem.coords.m * self.size + 3
-        self.dimension = self.factors_from + freedom.deadband + problem.sensing.filter_settings
+        self.noises_to = self.factors_from + freedom.deadband + problem.sensing.filter_settings
+        self.dimension = self.noises_to + problem.free_heartbeat
         self.loops, self.W = (
             validation.task.loops_of(controller),
             controller.lift_module.mixing[: self.size, : self.size],
@@ -91,11 +92,12 @@ class Refinement:
                 break
         return best
 
-    def point(self, log_metric: Array, deadband: float, *noises: float) -> Array:
+    def point(self, log_metric: Array, deadband: float, *noises: float, heartbeat: float = 1.0) -> Array:
         """The point that changes only the metric and the factors."""
         point = np.zeros(self.dimension)
         point[: self.upper.shape[1]] = (log_metric - np.diag(np.diag(log_metric)) / 2)[tuple(self.upper.numpy())]
-        point[self.factors_from :] = np.log([deadband] * self.freedom.deadband + list(noises)) / FACTOR_PACE
+        factors = [deadband] * self.freedom.deadband + list(noises) + [heartbeat] * self.problem.free_heartbeat
+        point[self.factors_from :] = np.log(factors) / FACTOR_PACE
         return point
 
     def score(
@@ -118,6 +120,8 @@ class Refinement:
             deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
             reading=None if reading is None else here(torch.linalg.inv(T) @ torch.from_numpy(reading)),
         )  # fmt: skip
+        if self.problem.free_heartbeat:
+            policy = replace(policy, heartbeat=here(self.heartbeats(points))[:, None])
         estimators = self.problem.sensing.estimators(self._noises(points)).converted(here)
         figures = self.validation.judge(
             Loops(self.loops.lift, policy, estimators, here(T)), trials, known if feasible[-1] else None
@@ -167,7 +171,15 @@ class Refinement:
         return self.controller.deadband * factor * size(self.K / unit) / size(K / unit)
 
     def _noises(self, points: Array) -> Array:
-        return np.exp(FACTOR_PACE * points[:, self.factors_from + self.freedom.deadband :])
+        return np.exp(FACTOR_PACE * points[:, self.factors_from + self.freedom.deadband : self.noises_to])
+
+    def heartbeats(self, points: Array) -> Array:
+        return np.maximum(self.problem.heartbeat * np.exp(FACTOR_PACE * points[:, -1]), 1).round()
+
+    def problem_at(self, point: Array) -> Problem:
+        """With that point's filter and heartbeat."""
+        problem = self.problem.retuned(self._noises(point[None])[0])
+        return replace(problem, heartbeat=int(self.heartbeats(point[None])[0])) if problem.free_heartbeat else problem
 
     def _certified(self, point: Array, result: dict[str, float]) -> Candidate | None:
         T, A, B, K, share = (part[0] for part in self._decode(point[None]))
@@ -180,6 +192,6 @@ class Refinement:
             return None
         deadband, problem = (
             float(self._deadband(K[None], point[None])),
-            self.problem.retuned(self._noises(point[None])[0]),
+            self.problem_at(point),
         )
         return Candidate(problem, problem.controller(lift, certificate, deadband), T.numpy(), result)

@@ -87,8 +87,8 @@ def set_up(
         stand_in, first = StandIn(surrogate, problem, linear), None
         fit = Fit(stand_in.anchors, ridge * (FITTED_RIDGE if problem.hold.runs_model and problem.sensing.clean else 1))
     else:
-        stand_in, first = None, first_trigger(problem, linear, validation, freedom, rng)
-        problem, fit = problem.retuned(np.array(first.noises)), Fit(found.anchors, ridge)
+        first, problem = first_trigger(problem, linear, validation, freedom, rng)
+        stand_in, fit = None, Fit(found.anchors, ridge)
     learner = Learner(problem, dictionary, linear, freedom, fit, schedule.tuning.batch_samples)
     if first is not None:
         learner.start_from(first.log_metric, first.tolerance)
@@ -99,7 +99,8 @@ def set_up(
 
 
 def _checked(problem: Problem, objective: Objective) -> Problem:
-    if objective.region and (reason := why_no_region(problem.estimation is not None, problem.coords, problem.trigger)):
+    reason = why_no_region(problem.estimation is not None, problem.coords, problem.trigger, problem.link)
+    if objective.region and reason:
         raise ArgumentError(f"There is no region to train for. {reason} Set the objective's region to 0.")
     (training, held_out), columns = problem.pairs.split(), problem.coords.size + problem.coords.m
     if len(training) < FEWEST_PER_COLUMN * columns or len(held_out) < 2:

@@ -20,6 +20,7 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.evidence import with_evidence
 from koetc_learn.designing.held_out import check_held_out
+from koetc_learn.designing.link_design import with_outages
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
@@ -111,8 +112,10 @@ class TrainingModule(Descent):
         names = "step", "best_step", "steps_taken_back", "history", "closed_loop"
         record = {name: self.progress[name] for name in names}
         record |= {"start": start.result, "result": chosen.result, "seed": self.schedule.seed}
-        doubts = self.validation.doubts(chosen.result, "surrogate" if self.trained_on == "data" else "plant")
+        doubts = self.validation.doubts(
+            chosen.controller, chosen.result, "surrogate" if self.trained_on == "data" else "plant"
+        )
         return with_evidence(
-            chosen.controller, chosen.problem, held_out, surrogate, doubts,
+            with_outages(chosen.controller), chosen.problem, held_out, surrogate, doubts,
             method="train", trained_on=self.trained_on, training=record,
         )  # fmt: skip

@@ -14,9 +14,9 @@ from koetc_learn.control.controller import Controller
 from koetc_learn.control.loop import Estimator
 from koetc_learn.control.operators import quadratic
 from koetc_learn.designing.problem import Problem
-from koetc_learn.designing.rollout import Loops, Scenario, Trace, roll_out
+from koetc_learn.designing.rollout import Loops, Scenario, Trace, drawn_fates, roll_out
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.identification.ensemble import Ensemble
+from koetc_learn.identification.ensemble import Ensemble, behind
 from koetc_learn.identification.surrogate import MEMBERS
 
 RESTING_PART = 3  # the last third of a run shows the loop at rest
@@ -83,7 +83,8 @@ class Task(ABC):
     deadband_factors: ClassVar[tuple[float, ...]] = (1.0,)
 
     def __init__(self, problem: Problem, linear: Controller, ensemble: Ensemble, like: Tensor) -> None:
-        self.problem, self.ensemble, self._like = problem, ensemble, like
+        self.problem, self._like = problem, like
+        self.ensemble = behind(ensemble, problem.link.delay, problem.coords.m)
         self.baseline = self.loops_of(linear)._replace(lift=self._here(linear.lift_module))  # which can be pickled
         self._Q, self._R = self.tensor(problem.sensing.output_weight), self.tensor(problem.R)
         self._terminal = [self.tensor(_cost_to_go(linear, problem.Q, R)) for R in (0 * problem.R, problem.R)]
@@ -137,7 +138,7 @@ class Task(ABC):
 
     def run(self, loops: Loops, scenario: Scenario, jitter: Callable[..., Any] | None = None) -> Trace:
         over = self.ending(scenario) if scenario.probe.is_cpu else None  # a GPU would have to wait for each answer
-        return roll_out(self.ensemble, loops, scenario, jitter, over)
+        return roll_out(self.ensemble, loops, scenario, self.problem.link, jitter, over)
 
     def tensor(self, values: Any) -> Tensor:
         """On the device of training, in its precision."""
@@ -150,17 +151,19 @@ class Task(ABC):
     def _here(self, lift: Lift) -> Lift:
         return copy.deepcopy(lift).to(self._like)
 
-    def _noise(self, runs: int, steps: int, rng: np.random.Generator) -> Tensor:
+    def _chance(self, runs: int, steps: int, rng: np.random.Generator) -> dict[str, Tensor]:
+        """The fields of a `Scenario` that are drawn for each step."""
         white = self.tensor(rng.normal(size=(MEMBERS, runs * (steps + 1), len(self._Q))))
-        return self.ensemble.coloured(white).unflatten(1, (runs, -1))
+        noise = self.ensemble.coloured(white).unflatten(1, (runs, -1))
+        return {"noise": noise, "fates": drawn_fates(self.problem.link, noise, rng)}
 
     def _from(self, windows: Tensor, steps: int, rng: np.random.Generator) -> Scenario:
         """Runs from logged windows (members, runs, d), with nothing but noise to face."""
         y, no_input = windows[..., : len(self._Q)], windows.new_zeros(*windows.shape[:2], len(self._R))
         estimator, probe = self.baseline.estimator, torch.zeros_like(y[..., 0], dtype=torch.bool)
-        setpoint, noise = no_input[..., : len(estimator.tracked)], self._noise(y.shape[1], steps, rng)
+        setpoint, chance = no_input[..., : len(estimator.tracked)], self._chance(y.shape[1], steps, rng)
         return Scenario(
-            self.ensemble.first(windows), estimator.first(y), setpoint, no_input, 0 * y, no_input, noise, probe
+            self.ensemble.first(windows), estimator.first(y), setpoint, no_input, 0 * y, no_input, probe=probe, **chance
         )
 
     def _costs(self, trace: Trace, weights: Tensor | float = 1.0) -> Figures:

@@ -10,6 +10,7 @@ from koetc_learn._support.devices import Device, own_modes
 from koetc_learn._support.files import PathLike, as_path
 from koetc_learn.control.controller import Controller
 from koetc_learn.control.holds.base import Hold
+from koetc_learn.control.link import Link
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.options import Options, from_arguments
@@ -58,6 +59,7 @@ def train(
     track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
+    link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
 ) -> Controller:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from koetc_learn.control.controller import Controller
-from koetc_learn.designing.rollout import Loops
+from koetc_learn.designing.rollout import Loops, drawn_fates
 from koetc_learn.identification.surrogate import MEMBERS
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.task import Figures, Task, Trials
@@ -19,6 +19,7 @@ ANY_LOST = 3.0  # one lost run outweighs any saving
 CLOSE_CALL = 0.26  # a run that comes this near to being lost, on a log scale, begins to count
 MOST_STRESSED = 0.95  # the stress must not push γ to 1, where the trigger changes in kind
 WELL_SAVED = 0.9  # if the baseline saves a smaller share of the runs, the user is told
+POOR_LINK_LOST, POOR_LINK_COST = 0.005, 5.0  # the share of runs, and the factor on the cost, that outages may take
 WORST_RATIO = 1e9  # stands in for NaN and infinity
 LEAST_GAIN, PATIENCE = 0.01, 3  # a stage stops after so many validations that together gain less
 
@@ -84,7 +85,7 @@ class Validation:
         total = self.trials.saved.shape[-1]
         return self.trials.pick((rng.integers(total, size=(MEMBERS, 1)) + np.arange(count)) % total)
 
-    def doubts(self, result: dict[str, float], where: str) -> list[str]:
+    def doubts(self, controller: Controller, result: dict[str, float], where: str) -> list[str]:
         doubts, task, saved = [], self.task, self.trials.saved
         if (share := float(saved.float().mean())) < WELL_SAVED:
             doubts.append(
@@ -96,7 +97,27 @@ class Validation:
                 f"On the {where}, the controller loses {result['lost']:.0f} of {saved.numel()} validation runs that "
                 f"{task.baseline_name} saves. {task.remedy}"
             )
-        return doubts
+        return doubts + self._doubts_about_the_link(controller, where)
+
+    @torch.no_grad()
+    def _doubts_about_the_link(self, controller: Controller, where: str) -> list[str]:
+        """The score leaves out the longest outages, and is relative to a baseline that suffers the others too."""
+        task, scenario, link = self.task, self.trials.scenario, self.task.problem.link
+        if not link.loss:
+            return []
+        ideal = task.trials(scenario, task.figures(task.run(task.baseline, scenario.without_losses())))
+        every = scenario._replace(fates=drawn_fates(link, scenario.noise, np.random.default_rng(0), whole=True))
+        real = task.figures(task.run(task.loops_of(controller), every))
+        lost = float((ideal.saved & ~task.saves(scenario, real)).float().mean())
+        cost = float(task.ratios(real, ideal, torch.sum)["cost"].nan_to_num(WORST_RATIO, WORST_RATIO))
+        if lost < POOR_LINK_LOST and cost < POOR_LINK_COST:
+            return []
+        effect = f"{lost:.1%} of the runs are lost" if lost >= POOR_LINK_LOST else f"they cost {cost:.2g} times as much"
+        remedy = ["acknowledgements"] * link.blind + ['hold="predictive"'] * (not task.problem.hold.runs_model)
+        return [
+            f"The link is too poor for this plant: with its outages, on the {where}, {effect}. Try "
+            + ", ".join([*remedy, "a faster link with shorter outages."])
+        ]
 
 
 def risk_of(figures: Figures, trials: Trials, name: str) -> Tensor:

@@ -100,7 +100,10 @@ class Trigger(Rule):
         super().__init_subclass__(**kwargs)
         # These are facts about one rule, and must not be inherited by another.
         own = set(vars(cls))
-        for fact, methods in (("guarantee", {"compare", "update"}), ("bounds_the_input", {"compare"})):
+        for fact, methods in (
+            ("guarantee", {"compare", "update"}),
+            *((fact, {"compare"}) for fact in ("bounds_the_input", "silent_form", "longest_silence")),
+        ):
             if methods & own and fact not in own:
                 setattr(cls, fact, getattr(Trigger, fact))
 
@@ -114,6 +117,18 @@ class Trigger(Rule):
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
         """What is proved of the lifted model under this rule, in words. None, the default, if nothing is."""
+        return None
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        """A matrix (2 p, 2 p) whose quadratic form in `[z, e]` is at most the squared deadband in a silent step.
+
+        The certificate for outages starts from it. None, the default, if there is none.
+        """
+        return None
+
+    @property
+    def longest_silence(self) -> int | None:
+        """The most steps from one message to the next, if the rule has such a bound."""
         return None
 
     def storage(self, state: Any) -> Any:

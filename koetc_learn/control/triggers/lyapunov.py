@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,11 @@ class LyapunovTrigger(Trigger):
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        coupling, S = feedback.B @ feedback.K, feedback.S
+        step = np.hstack([feedback.A + coupling, coupling])
+        return step.T @ S @ step - np.block([[feedback.alpha * S, 0 * S], [0 * S, 0 * S]])
 
     def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
         A, B, S = feedback.A, feedback.B, feedback.S

@@ -32,6 +32,10 @@ class PeriodicTrigger(Trigger):
     def compare(self, now: Instant) -> tuple[Any, Any]:
         return now.silence**2, ((self.period or 1) - 0.5) ** 2
 
+    @property
+    def longest_silence(self) -> int:
+        return self.period or 1
+
     def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
         """The threshold says nothing about a period, so the map from one message to the next is checked itself."""
         period = min(self.period or 1, feedback.heartbeat or math.inf)  # a shorter one can fail where a longer holds

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,9 @@ class StaticTrigger(Trigger):
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        return np.diag(np.repeat([-(feedback.gamma**2), 1], feedback.p))
 
     def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
         radius = (feedback.gamma**2 * squared(z) + feedback.deadband**2 + torch.finfo(z.dtype).tiny).sqrt()

@@ -25,7 +25,7 @@ _FILES = {
     "examples/Loop/Loop.ino": "Loop.ino",
 }
 _OUTPUTS = {
-    "sense": ("valid", "sent", "u", "numbers", "next_memory"),
+    "sense": ("valid", "sent", "u", "numbers", "next_memory", "next_doubt"),
     "receive": ("valid", "fresh"),
     "actuate": ("u", "next_held"),
 }
@@ -40,9 +40,12 @@ class Rig(NamedTuple):
 
 
 class Link(NamedTuple):
-    sequence_bytes: int
-    inputs_arrive: bool
+    frame: Any  # this and the watchdog are those of `control`
+    ended_sessions: int
+    acknowledged: bool
+    watchdog: Any
     first_held: Array
+    content: str  # of a message, in words
 
 
 class SelfTest(NamedTuple):
@@ -67,19 +70,24 @@ def write(
     self_test: SelfTest,
 ) -> None:
     source = Source(precision)
-    functions = "\n\n".join(source.function(key, programs[key], outputs) for key, outputs in _OUTPUTS.items())
+    functions = "\n\n".join(
+        source.function(key, programs[key], [name for name in outputs if name in programs[key].results])
+        for key, outputs in _OUTPUTS.items()
+    )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), undefined=jinja2.StrictUndefined,
         trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True,
     )  # fmt: skip
     environment.filters |= {"comment": comment, "identifiers": identifiers, "braces": braces}
     environment.filters |= {"number": precision.literal, "numbers": precision.initialiser}
-    values = {
+    values: dict[str, Any] = {
         "p": name, "P": name.upper(), "mark": MARK, "precision": precision, "f": precision.suffix,
-        "rig": rig, "coords": rig.coords, "link": link, "margin": margin, "test": self_test, "functions": functions,
+        "rig": rig, "coords": rig.coords, "link": link, "frame": link.frame,
+        "margin": margin, "test": self_test, "functions": functions,
         "constants": [text for key, text in source.constants.items() if re.search(rf"\b{key}\[", functions)],
         "sizes": {key: node.size for program in programs.values() for key, node in program.arguments.items()},
     }  # fmt: skip
+    values["kept"] = values["sizes"]["memory"] + values["sizes"].get("doubt", 0)
     files = {
         as_path(path) / file.format(name=name): environment.get_template(f"{template}.jinja").render(values)
         for file, template in _FILES.items()
