@@ -40,14 +40,20 @@ class Loop:
         )
         code.library.koetc_init(self.state)
 
-    def step(self, y: Any, setpoint: Any = None) -> tuple[Any, int]:
+    def step(self, y: Any, setpoint: Any = None, applied: Any = None) -> tuple[Any, int]:
+        self._tell(applied)
         sent = self.code.library.koetc_step(self.state, *map(self.code.pointer, (y, setpoint)), self.u.ctypes)
         return self.u.astype(float), sent
 
-    def sense(self, y: Any, setpoint: Any = None) -> bytes | None:
+    def sense(self, y: Any, setpoint: Any = None, applied: Any = None) -> bytes | None:
+        self._tell(applied)
         message = ctypes.create_string_buffer(self.code.message_bytes)
         sent = self.code.library.koetc_sensor_step(self.state, *map(self.code.pointer, (y, setpoint)), message)
         return message.raw if sent == 1 else None
+
+    def _tell(self, applied: Any) -> None:
+        if applied is not None:
+            self.code.library.koetc_applied(self.state, self.code.pointer(applied))
 
     def acknowledge(self, arrived: bool) -> None:
         self.code.library.koetc_acknowledge(self.state, int(arrived))
@@ -58,7 +64,9 @@ class Actuator:
         self.code, self.state, self.status = code, ctypes.create_string_buffer(STATE_BYTES), 0
         code.library.koetc_actuator_init(self.state)
 
-    def step(self, message: bytes | None) -> Any:
+    def step(self, message: bytes | None, applied: Any = None) -> Any:
+        if applied is not None and hasattr(self.code.library, "koetc_actuator_applied"):
+            self.code.library.koetc_actuator_applied(self.state, self.code.pointer(applied))
         u, size = np.zeros(self.code.inputs, self.code.dtype), ctypes.c_size_t(len(message or b""))
         self.status = self.code.library.koetc_actuator_step(self.state, message, size, u.ctypes)
         return u.astype(float)

@@ -54,7 +54,7 @@ def main(path: str) -> None:
             curves.setdefault(name, []).append(row / [ideal, 1, 1])
             print(loss, name, curves[name][-1].round(2), flush=True)
     figure, axes = figures.new_figure(1, 3, (11, 3.2))
-    labels = "error, over a perfect link's at every step", "attempts in 100 steps", "bytes in 100 steps"
+    labels = "error, relative to the ideal", "attempts in 100 steps", "bytes in 100 steps"
     for column, (panel, label) in enumerate(zip(axes, labels, strict=True)):
         for name, rows in curves.items():
             panel.plot(100 * np.array(LOSSES), np.array(rows)[:, column], "o-", label=name)

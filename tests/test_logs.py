@@ -213,7 +213,7 @@ def test_nothing_is_unpickled(tmp_path):
     [
         ("log.csv", "", "empty"),
         ("log.csv", "x,u\n", "no rows of numbers"),
-        ("log.csv", "x,u\non,1\noff,2\n", "not numeric"),
+        ("log.csv", "x,u\nhot,1\ncold,2\n", "not numeric"),
         ("log.csv", "x,u\n1,2\n", "Too few"),
         ("log.mat", "junk", "MATLAB"),
         ("log.xlsx", "junk", "xlsx"),

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.policy import Memory
 from koetc_learn.evaluation.baselines import send_on_delta
 from koetc_learn.studies.protocol import Protocol
 
@@ -153,7 +154,7 @@ def test_v_falls_on_the_lifted_model_after_a_change_of_setpoint(hold):
     controller = linear_design(TWO_LAGS.log(noise=0), track=[0], hold=hold, deadband=0)
     policy, S, rng = controller.policy, controller.lyapunov, np.random.default_rng(0)
     z, holding = rng.normal(size=(300, 2)), rng.normal(size=(300, 1))
-    held = np.c_[z, holding] + 0.3 * rng.normal(size=(300, 3)), np.zeros((300, 0)), np.ones(300)
+    held = Memory(np.c_[z, holding] + 0.3 * rng.normal(size=(300, 3)), np.zeros((300, 0)), np.ones(300))
     decision = policy.step(np.c_[z, holding], held)
     after = z @ controller.A.T + (decision.u - holding) @ controller.B.T
     assert 0 < decision.sent.mean() < 1

@@ -17,6 +17,7 @@ delays: 0
 observer: null
 track: null
 input_limits: null
+input_rates: null
 link:
   loss: 0.0
   burst: null

@@ -30,18 +30,21 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[s
         with safetensors.safe_open(as_path(path), "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
-    except (safetensors.SafetensorError, OSError, ValueError) as error:
+    except (safetensors.SafetensorError, OSError, ValueError, RuntimeError, TypeError) as error:
         raise StorageError(f"Cannot open {path} as a {kind} ({error}). {damaged}") from None
     if metadata.get("format") != f"koetc_learn.{kind}":
         raise StorageError(f"{path} is not a koetc_learn {kind}: its format is {metadata.get('format')!r}.")
     version = metadata.get("format_version", "")
-    if version.isdecimal() and int(version) > newest:
+    if version.isdecimal() and (len(version) > 9 or int(version) > newest):
         raise StorageError(
             f"{path} has format version {version}, newer than this release reads ({newest}). Upgrade koetc-learn."
         )
     if not version.isdecimal() or metadata.get("sha256") != _digest(metadata.get("description", ""), tensors):
         raise StorageError(f"{path} does not match its checksum. {damaged}")
-    return json.loads(metadata["description"]), tensors, int(version)
+    with suppress(KeyError, ValueError, RecursionError):
+        if isinstance(description := json.loads(metadata["description"]), dict):
+            return description, tensors, int(version)
+    raise StorageError(f"{path} has no description that can be read. {damaged}")
 
 
 def holds_a(kind: str, path: PathLike) -> bool:

@@ -20,16 +20,21 @@ _OF_C = {
 def run(settings: Settings, out: Path) -> str:
     options = _OF_C | picked(settings, _OF_C)
     if checks.choice("format", settings.get("format", "onnx"), ("onnx", "c")) == "c":
-        return _as_c(controller_of(settings), out, options)
+        return _as_c(controller_of(settings), out, options | picked(settings, ["skip_spikes"]))
     if options != _OF_C:
         raise ArgumentError(f"{', '.join(_OF_C)} are for the C export. Add format=c.")
-    return _as_onnx(controller_of(settings), out if out.suffix == ".onnx" else out / "controller.onnx")
+    return _as_onnx(
+        controller_of(settings),
+        out if out.suffix == ".onnx" else out / "controller.onnx",
+        picked(settings, ["on_a_plant", "skip_spikes"]),
+    )
 
 
-def _as_onnx(controller: Controller, path: Path) -> str:
-    controller.export_onnx(path)
+def _as_onnx(controller: Controller, path: Path, options: Settings) -> str:
+    controller.export_onnx(path, **options)
     coords = controller.coords
     setpoint = f", setpoint = {controller.track}" if controller.track else ""
+    setpoint += ", present (bool), applied" * bool(options.get("on_a_plant"))
     return (
         f"Wrote {path}\n"
         f"  inputs:  x = {list(coords.state_names)}, memory (zeros at the start){setpoint}, all float64\n"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from koetc_learn.export.c.program import Program
 from koetc_learn.export.c.text import PRECISIONS, checked_prefix
 from koetc_learn.export.c.tracing import traced
 
-PROGRAMS = ("sense", "receive", "actuate")  # only the first depends on the margin
+PROGRAMS = ("sense", "receive", "actuate", "amend", "expect")  # only the first depends on the margin
 FAITHFUL = 1e-4  # in double precision, a larger difference is no rounding
 COSTLY_MARGIN, LARGEST_MARGIN = 0.02, 0.5  # the first shows in the number of messages
 COUNTED_IN_FLOAT32 = 2**24  # steps of silence
@@ -36,6 +37,7 @@ def export_c(
     name: str,
     frame: Frame,
     watchdog: Watchdog | None,
+    skip_spikes: bool,
     settings: list[tuple[str, str]],
 ) -> float:
     """Returns the margin."""
@@ -44,21 +46,26 @@ def export_c(
     if precision == "float32" and (loop.policy.heartbeat or 0) > COUNTED_IN_FLOAT32:
         raise ArgumentError(f"float32 cannot count to a heartbeat of {loop.policy.heartbeat} steps. {remedy}.")
     with own_modes(), torch.no_grad(), np.errstate(all="ignore"):
-        margin = _margin(trial, _programs(loop, ["sense"])["sense"], precision)
+        margin = _margin(trial, _programs(loop, ["sense"], chosen.dtype)["sense"], precision)
         trial = replace(trial, loop=replace(loop, policy=replace(loop.policy, margin=margin)))
-        programs, first_held = _programs(trial.loop, PROGRAMS), StepGraph(loop).first_held().numpy()
-        self_test = trial.self_test(programs["sense"], chosen.dtype)
+        programs, first_held = (
+            _programs(trial.loop, [*PROGRAMS, *["screen"] * skip_spikes], chosen.dtype),
+            StepGraph(loop).first_held().numpy(),
+        )
+        self_test = trial.self_test(programs["sense"], chosen.dtype, skip_spikes)
         if loop.link.acknowledged:
             more = {"due": torch.tensor([False]), "heard": torch.tensor([True])}
             more |= {"doubt": torch.zeros(size, dtype=torch.float64)} if (size := doubt_size(loop.estimator)) else {}
-            programs |= _programs(trial.loop, ["sense"], **more)
+            programs |= _programs(trial.loop, ["sense"], chosen.dtype, **more)
     if margin > COSTLY_MARGIN:
         effect = "may void the trigger's threshold" if margin == LARGEST_MARGIN else "costs messages"
         warn([
             f"Rounding to float32 is so coarse for this controller that it {effect}: the threshold is lowered by "
             f"{margin:.0%}. {remedy}, or use a smaller dictionary, or log deviations from the operating point."
         ])  # fmt: skip
-    rig = folder.Rig(loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, settings)
+    rig = folder.Rig(
+        loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, loop.policy.rates, settings
+    )
     content = "the state before its lift" if loop.sends_the_window else "the predicted lifted state"
     content += " and its target" * bool(loop.policy.target_width)
     link = folder.Link(
@@ -83,14 +90,23 @@ def _margin(trial: Trial, program: Program, precision: str) -> float:
     return min(float(f"{SAFETY * rounding.decision:.1e}"), LARGEST_MARGIN)
 
 
-def _programs(loop: Loop, wanted: Sequence[str], **more: torch.Tensor) -> dict[str, Program]:
-    graph = StepGraph(loop)
+def _programs(loop: Loop, wanted: Sequence[str], dtype: Any, **more: torch.Tensor) -> dict[str, Program]:
+    graph = StepGraph(loop, True, dtype)
     held, names = graph.first_held(), graph.constants()
     fresh = held if loop.policy.hold.constant_input else held[: loop.policy.width]
+    memory, last = graph.example()["memory"], {"last_input": graph.input} if loop.policy.rate_width else {}
     examples = {
         "sense": graph.example() | more,
         "receive": {"numbers": held.new_zeros(messages.numbers_in_a_message(loop, True))},
-        "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held},
+        "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held} | last,
+        "amend": {"applied": graph.input, "memory": memory},
+        "expect": {"memory": memory},
+        "screen": {
+            "x": graph.state,
+            "guess": graph.state,
+            "started": torch.tensor(True),
+            "last": held.new_zeros(loop.coords.n + 1),
+        },
     }
     try:
         return {name: traced(getattr(graph, name), examples[name], names) for name in wanted}

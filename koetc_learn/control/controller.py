@@ -15,7 +15,7 @@ from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import rebuilt
 from koetc_learn._support.tensor_files import holds_a
 from koetc_learn.control.controller_side import ControllerSide
-from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.feedback import easing, holding_error
 from koetc_learn.control.frames import Frame
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.holds.base import Hold
@@ -23,6 +23,7 @@ from koetc_learn.control.link import Link
 from koetc_learn.control.loop import Loop
 from koetc_learn.control.messages import numbers_in_a_message
 from koetc_learn.control.outages import Outage
+from koetc_learn.control.plant_graph import PlantGraph
 from koetc_learn.control.policy import Policy
 from koetc_learn.control.runtime import Runtime
 from koetc_learn.control.sensor_side import SensorSide
@@ -72,6 +73,7 @@ class Controller:
     cores: LinearSurrogate | None = None  # the observer's own model
     link: Link = Link()  # noqa: RUF009
     outage: Outage | None = None  # what is proved of that link's losses
+    input_rates: Array | None = None  # the largest change of each input in a second
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
@@ -138,6 +140,7 @@ class Controller:
     def policy(self) -> Policy:
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
         maps, reading = (self.observer.maps, self.observer.reading) if self.observer else (None, None)
+        rates = None if self.input_rates is None else self.input_rates * (self.coords.sample_time or 1)
         return Policy(
             self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
             maps.level_limits(limits) if maps else limits,
@@ -146,6 +149,7 @@ class Controller:
             self.heartbeat, self.hold_rule, self.trigger_rule,
             maps=maps, reading=None if reading is None else self.lift_module.readout(len(reading)) @ reading,
             reach=None if limits is None or self.hold_rule.constant_input else RUNAWAY * self._usual_size,
+            rates=rates, easing=easing(self.A, self.B, self.gain, self.alpha, rates), noise=self.noise,
         )  # fmt: skip
 
     @property
@@ -155,8 +159,14 @@ class Controller:
 
     @cached_property
     def loop(self) -> Loop:
-        estimator = self.observer or DelayWindow(self.coords, self.link.delay)
-        parts = self.lift_module, self.policy, self.input_limits, self.logged_range, self.link
+        estimator: Any = self.observer or DelayWindow(self.coords, self.link.delay)
+        if self.observer is not None and self.observer.expected is None:
+            readout = self.lift_module.readout(self.observer.order).T
+            slope = self.lift_windows(1e-7 * np.linalg.inv(self.lift_module.scaling.numpy())).T / 1e-7
+            estimator = estimator.with_expected(
+                readout @ self.A @ slope @ self.lift_module.scaling.numpy().T, readout @ self.B
+            )
+        parts = self.lift_module, self.policy, self.input_limits, self.logged_range, self.link, self.state_range
         return Loop(self.coords, estimator, *parts)
 
     @cached_property
@@ -179,12 +189,17 @@ class Controller:
     def lift_windows(self, windows: Array) -> Array:
         return self.lift_module(torch.from_numpy(windows)).numpy()
 
-    def runtime(self) -> Runtime:
-        """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`."""
-        return Runtime(self.loop)
+    def runtime(self, *, skip_spikes: bool = False) -> Runtime:
+        """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`.
 
-    def sensor_side(self, compact: bool = False, sequence: bool = False, checksum: bool = False) -> SensorSide:
-        """Give both ends the same three options.
+        With `skip_spikes`, a single reading far from the expected one counts as missing. Use it on a rig.
+        """
+        return Runtime(self.loop, skip_spikes)
+
+    def sensor_side(
+        self, compact: bool = False, sequence: bool = False, checksum: bool = False, *, skip_spikes: bool = False
+    ) -> SensorSide:
+        """Give both ends the same first three options. `skip_spikes` is that of `runtime`.
 
         Args:
             compact: messages hold the input, or the state before its lift, in place of the lifted state.
@@ -192,7 +207,7 @@ class Controller:
             checksum: each ends with a CRC, so that a damaged one counts as lost. With `sequence`, a sensor that
                 restarts is then obeyed at once. It is no protection against forgery.
         """
-        return SensorSide(self.loop, compact, sequence, checksum)
+        return SensorSide(self.loop, compact, sequence, checksum, skip_spikes)
 
     def controller_side(
         self,
@@ -215,10 +230,15 @@ class Controller:
         """Write one safetensors file, atomically."""
         controller_file.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
-    def export_onnx(self, path: PathLike) -> None:
-        """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`."""
+    def export_onnx(self, path: PathLike, *, on_a_plant: bool = False, skip_spikes: bool = False) -> None:
+        """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`.
+
+        With `on_a_plant`, it also takes `present`, whether x is a reading, and `applied`, the input that acted.
+        """
         with cpu_default(), torch.no_grad():
-            graph = StepGraph(self.loop)
+            graph = (
+                PlantGraph(self.loop, on_a_plant, skip_spikes) if on_a_plant or skip_spikes else StepGraph(self.loop)
+            )
         onnx_file.write(path, graph, graph.example(), self.loop.parts)
 
     def export_c(
@@ -231,13 +251,14 @@ class Controller:
         checksum: bool = False,
         timeout: int | None = None,
         fallback: Any = None,
+        skip_spikes: bool = False,
     ) -> float:
         """Write the loop and its two ends as C99, with an example and a self-test; see docs/microcontrollers.md.
 
         Args:
             precision: "float32" or "float64".
             name: of the files, and the prefix of all that they declare.
-            sequence, checksum, timeout, fallback: as in `sensor_side` and `controller_side`.
+            sequence, checksum, timeout, fallback, skip_spikes: as in `sensor_side` and `controller_side`.
 
         Returns:
             The share by which the code lowers the trigger's threshold to cover its rounding.
@@ -248,7 +269,7 @@ class Controller:
         trial = rounding.Trial(self.loop, plant_from, self.state_range)
         frame = Frame(numbers_in_a_message(self.loop, True), bool(sequence), bool(checksum))
         watchdog = Watchdog.of(self.loop, timeout, fallback)
-        return c_export.export_c(trial, folder, precision, name, frame, watchdog, self.settings())
+        return c_export.export_c(trial, folder, precision, name, frame, watchdog, bool(skip_spikes), self.settings())
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
@@ -261,6 +282,7 @@ class Controller:
             ("α, γ, deadband", f"{self.alpha:.6g}, {self.gamma:.4g}, {self.deadband:.3g}"),
             ("hold, trigger, delays", f"{hold}, {trigger}, {coords.delays}"),
             *[("link", str(self.link))] * (not self.link.perfect),
+            *([] if self.input_rates is None else [("input rates", ", ".join(f"{r:.4g}" for r in self.input_rates))]),
             *[("heartbeat", f"every {self.heartbeat} steps")] * bool(self.heartbeat),
             *[("tracked outputs", ", ".join(self.track))] * bool(self.track),
         ]

@@ -16,13 +16,13 @@ FADING = 0.8  # of the surprises, in each step
 
 
 def doubt_size(estimator: Any) -> int:
-    return 0 if estimator.surprise is None else 2 + estimator.size
+    return 0 if estimator.expected is None else 2 + estimator.size
 
 
-def weighed(observer: Any, doubt: Any, past: Any, w: Any) -> tuple[Any, Any, Any]:
+def weighed(observer: Any, doubt: Any, past: Any, w: Any, noise: Any) -> tuple[Any, Any, Any]:
     """With this step's measurement: whether they have arrived, the observer's memory, and what doubt is left."""
     apart = doubt[..., 2:]
-    surprises = [squared(join([memory, w]) @ observer.surprise)[..., None] for memory in (past, past + apart)]
+    surprises = [squared((w - memory @ observer.expected) / noise)[..., None] for memory in (past, past + apart)]
     sums = FADING * doubt[..., :2] + join(surprises)
     arrived = sums[..., 0] > CLEARLY * sums[..., 1] + BEYOND_NOISE
     switch = as_number(arrived, w)[..., None]

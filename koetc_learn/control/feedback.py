@@ -11,6 +11,8 @@ import torch
 from koetc_learn.control.operators import clipped
 from koetc_learn.data.coordinates import join
 
+UNSTABLE = 0.25  # the growth of a mode, in its log, within one of the loop's time constants
+BRAKING, FASTEST = 0.5, 1e18  # the share of its rate that an input plans to brake with; what stands for no rate
 LONGEST_TIME_CONSTANT = 1e4  # samples. α = 1 asks for no rate, so this stands in
 
 
@@ -38,6 +40,9 @@ class Feedback:
     maps: Any = field(default=None, kw_only=True)
     reading: Any = field(default=None, kw_only=True)  # (p, k): from z to what coupled maps read, less the target's
     reach: Any = field(default=None, kw_only=True)  # the |z| at which a prediction stops, while an input saturates
+    rates: Any = field(default=None, kw_only=True)  # the most that each of the plant's inputs moves in a step
+    easing: Any = field(default=None, kw_only=True)  # see the function of this name
+    noise: Any = field(default=None, kw_only=True)  # of each measurement
 
     @cached_property
     def coupled(self) -> bool:
@@ -77,7 +82,8 @@ class Feedback:
     def level(self, signal: Any) -> Any:
         """What the actuator makes of a signal: the input after its limits, or with maps h of it."""
         z, holding = self.parts(signal)
-        asked = z @ self.K.mT if holding is None else z @ self.K.mT + holding
+        asked = z @ self.K.mT if self.easing is None else self._eased(z @ self.K.mT)
+        asked = asked if holding is None else asked + holding
         if not self.coupled:
             return self.limited(asked)
         gain, shift = self._terms(signal)
@@ -119,6 +125,12 @@ class Feedback:
         z, holding = self.parts(signal)
         return z @ self.A.mT + (u if holding is None else u - holding) @ self.B.mT
 
+    def _eased(self, excess: Any) -> Any:
+        """Beyond `easing` an input could not get back in time at its rate. It then grows as a braking curve does."""
+        size = abs(excess)
+        beyond = size - clipped(size, 0 * self.easing, self.easing)
+        return excess * ((1 + 2 * beyond / self.easing) ** 0.5 / (1 + beyond / self.easing))
+
     def _terms(self, signal: Any) -> tuple[Any, Any]:
         m = self.K.shape[-2]
         return signal[..., -2 * m : -m], signal[..., -m:]
@@ -137,6 +149,19 @@ def holding_error(K: Any) -> Any:
     inverse = torch.linalg.solve_ex(unit @ unit.mT + jitter * eye[:m, :m], unit).result
     through = torch.cat([inverse, eye[:m, :m] - inverse @ unit.mT], -1) / size
     return torch.cat([eye[:p].expand(*K.shape[:-2], -1, -1), through], -2)
+
+
+def easing(A: Any, B: Any, K: Any, alpha: float, rates: Any) -> Any:
+    """The largest `K z` whose own decay keeps to the rates, for each input. It shrinks by `K B` of itself in a step.
+
+    None for an unstable plant, which needs all the input that it asks for.
+    """
+    if rates is None:
+        return None
+    growth = float(torch.linalg.eigvals(torch.as_tensor(A).detach()).abs().max())
+    if math.log(max(growth, 1)) * time_constant(alpha) > UNSTABLE:
+        return None
+    return BRAKING * rates.clip(0, FASTEST) / (abs(K @ B).sum(-1) + 1e-12)
 
 
 def time_constant(alpha: float) -> float:

@@ -12,26 +12,33 @@ from koetc_learn.control import messages
 from koetc_learn.control.loop import Loop, sensor_step
 from koetc_learn.control.operators import clipped, squared
 from koetc_learn.control.policy import Memory
+from koetc_learn.control.readings import Readings
 from koetc_learn.data.angles import within_half_a_turn
 
 
 class StepGraph(nn.Module):
-    """The memory is `[what is held, the trigger's state, silence, the estimator's memory]`."""
+    """The memory is `[what is held, the trigger's state, silence, the estimator's memory]`.
 
-    def __init__(self, loop: Loop) -> None:
+    With `remembers`, what `amend` needs follows. `dtype` is that in which the constants will be stored.
+    """
+
+    def __init__(self, loop: Loop, remembers: bool = False, dtype: Any = np.float64) -> None:
         super().__init__()
         self.lift, tracked = loop.lift.evaluator(), list(loop.estimator.tracked)
         # As tensors, because the exporter would round Python's floats to single precision.
-        self.policy = loop.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64))
-        self.estimator = loop.estimator.converted(torch.tensor)
-        self.state, self.input, self.home = map(
-            torch.tensor, (loop.coords.state, loop.coords.input, loop.coords.state[tracked])
-        )
-        self.tracked, self.turns = tracked, None if loop.coords.turns is None else torch.tensor(loop.coords.turns)
+        self.readings = Readings.of(loop, self.lift, lambda value: torch.tensor(value, dtype=torch.float64))
+        self.policy, self.estimator = self.readings.policy, self.readings.estimator
+        # In two parts, since a large operating point's rounding may exceed the changes around it.
+        state = loop.coords.state.astype(dtype).astype(float)
+        self.state, self.state_rest = torch.tensor(state), torch.tensor(loop.coords.state - state)
+        self._has_rest = bool((loop.coords.state != state).any())
+        self.input, self.home = torch.tensor(loop.coords.input), torch.tensor(state[tracked])
+        self.tracked, self.turns = tracked, self.readings.turns
         self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
         first = loop.policy.first_memory(np.float64(0))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
         self.sizes = [len(first.held), max(len(first.state), 1), 1, loop.estimator.size]
+        self.sizes += [self.readings.acted_size] * remembers
         self.loop = replace(loop, policy=self.policy)
         self.window_size = len(loop.lift.scaling)
 
@@ -49,19 +56,17 @@ class StepGraph(nn.Module):
         doubt: Any = None,
     ) -> dict[str, Tensor]:
         """The whole step, with what it passes through. The last three are for acknowledgements; see `Policy.step`."""
-        held, state, silence, past = memory[None].split(self.sizes, 1)
-        y, wanted = (x - self.state)[None], None if setpoint is None else (setpoint - self.home)[None]
-        if self.turns is not None:
-            y = within_half_a_turn(y, self.turns)
-            wanted = None if wanted is None else within_half_a_turn(wanted, self.turns[self.tracked])
-        past = torch.where(silence == 0, self.estimator.first(y), past)
+        held, state, silence, past, *acted = memory[None].split(self.sizes, 1)
+        y = self._deviation(x)
+        wanted = None if setpoint is None else self._deviation(setpoint, self.tracked)
+        past, y = self.readings.unwrapped(torch.where(silence == 0, self.estimator.first(y), past), y, wanted)
         before = Memory(held, state, silence[0], due, None if doubt is None else doubt[None])
         step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted, heard=heard)
         sent, u, after, error, threshold, _ = step.decision
-        applied = self._limited(u + self.input)
+        applied, acted = self._limited(u + self.input), [self.readings.remembered(one, step)[0] for one in acted]
         asked = (
             applied
-            if heard is None
+            if heard is None and not self.policy.rate_width
             else self._limited(self.policy.command(self.policy.level(step.signal)) + self.input)
         )
         return ({} if doubt is None else {"next_doubt": after.doubt[0]}) | {
@@ -69,12 +74,33 @@ class StepGraph(nn.Module):
             "lifted": step.signal,
             "u": applied[0],
             "sent": sent[0],
-            "next_memory": torch.cat([after.held[0], after.state[0], after.silence, step.past[0]]),
+            "next_memory": torch.cat([after.held[0], after.state[0], after.silence, step.past[0], *acted]),
             "valid": (squared(step.signal) < math.inf) & ~(error - threshold).isnan(),
             "numbers": messages.compacted(self.loop, step, asked),
             "error": error,
             "threshold": torch.as_tensor(threshold, dtype=torch.float64),
         }
+
+    def amend(self, applied: Tensor, memory: Tensor) -> dict[str, Tensor]:
+        """The memory, for the input that really acted since the last step."""
+        held, state, silence, past, acted = memory[None].split(self.sizes, 1)
+        u = (applied - self.input)[None]
+        parts = self.readings.repositioned(held, acted, u), state, silence, self.readings.amended(past, acted, u), acted
+        return {"valid": squared(applied) < math.inf, "next_memory": torch.cat(parts, 1)[0]}
+
+    def expect(self, memory: Tensor) -> dict[str, Tensor]:
+        """Whether there has been a reading yet, and then the next one. Without, the input that stays as it is."""
+        held, _, silence, past, *_ = memory[None].split(self.sizes, 1)
+        u = self.input + held[0, -self.policy.rate_width :] if self.policy.rate_width else self.input
+        return {
+            "started": silence[0, 0] > 0,
+            "guess": self.readings.expected(past)[0] + self.state_rest + self.state,
+            "u": u,
+        }
+
+    def screen(self, x: Tensor, guess: Tensor, started: Tensor, last: Tensor) -> dict[str, Tensor]:
+        wild, last = self.readings.screened(self._deviation(x), self._deviation(guess), started, last[None])
+        return {"wild": wild[0] & (squared(x) < math.inf), "next_last": last[0]}
 
     def receive(self, numbers: Tensor) -> dict[str, Tensor]:
         """What the actuator's side makes of a compact message."""
@@ -82,10 +108,12 @@ class StepGraph(nn.Module):
             numbers = messages.expanded(self.policy, self.lift, self.window_size, numbers[None])[0]
         return {"fresh": numbers, "valid": squared(numbers) < math.inf}
 
-    def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor) -> dict[str, Tensor]:
+    def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor, last_input: Any = None) -> dict[str, Tensor]:
+        """With rates, `last_input` is the one that acted, and the caller keeps u within them."""
         if self.policy.hold.constant_input:
             held = torch.where(arrived, fresh, held)
             return {"u": self._limited(held), "next_held": held}
+        held = held if last_input is None else self.policy.with_last_input(held, last_input - self.input)
         u, held = self.policy.act(arrived[None], fresh[None], held[None])
         return {"u": self._limited(u + self.input), "next_held": held}
 
@@ -102,6 +130,11 @@ class StepGraph(nn.Module):
         named |= {f"observer_{one.name}": getattr(self.estimator, one.name) for one in fields(self.estimator)}
         named |= {"maps_reading": policy.reading}
         return named | {"angle_turns": self.turns}
+
+    def _deviation(self, x: Tensor, columns: Any = slice(None)) -> Tensor:
+        y = (x - (self.state if isinstance(columns, slice) else self.home))[None]
+        y = y - self.state_rest[columns] if self._has_rest else y
+        return y if self.turns is None else within_half_a_turn(y, self.turns[columns])
 
     def _limited(self, u: Tensor) -> Tensor:
         return u if self.limits is None else clipped(u, *self.limits)

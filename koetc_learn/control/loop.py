@@ -45,7 +45,7 @@ def sensor_step(
     w, wanted, share = estimator.lifted(y, setpoint)
     believed = heard
     if memory.doubt is not None:
-        arrived, past, doubt = weighed(estimator, memory.doubt, past, w)
+        arrived, past, doubt = weighed(estimator, memory.doubt, past, w, policy.noise)
         believed = heard | arrived
     window, target = estimator.read(past, w, wanted)
     z = lift(window)
@@ -69,7 +69,8 @@ class Loop:
     policy: Policy
     input_limits: Array | None
     logged_range: Array | None  # the rows (least, most) of the logged states
-    link: Link = Link()  # noqa: RUF009
+    link: Link
+    state_range: Array  # the rows (low, high) between which most logged states lie
 
     @cached_property
     def tracked_names(self) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from koetc_learn.control.feedback import Feedback, holding_error
 from koetc_learn.control.holds.base import Held, Hold
-from koetc_learn.control.operators import as_number, both, select, squared
+from koetc_learn.control.operators import as_number, both, clipped, select, squared
 from koetc_learn.control.triggers.base import Instant, Trigger
 from koetc_learn.control.triggers.static import StaticTrigger
 from koetc_learn.data.coordinates import join
@@ -20,7 +20,7 @@ from koetc_learn.data.coordinates import join
 class Memory(NamedTuple):
     """What the sensor side remembers. All zeros at the start."""
 
-    held: Any  # the signal that the controller side believes in, then the hold's state
+    held: Any  # the signal that the controller side believes in, then the hold's state, then with rates its last input
     state: Any  # the trigger's
     silence: Any  # steps since the last transmission; 0 before the first
     unheard: Any = None  # whether that was not acknowledged, and so must be made again. None on a link that never says
@@ -45,13 +45,25 @@ class Policy(Feedback):
     def first_memory(self, zeros: Any) -> Memory:
         """For a batch shaped like `zeros`."""
         make = np.zeros if isinstance(zeros, (np.ndarray, np.floating)) else zeros.new_zeros
-        sizes = self.width + self.hold.state_size(self.p), self.trigger.state_size
+        sizes = self.width + self.hold.state_size(self.p) + self.rate_width, self.trigger.state_size
         return Memory(make((*zeros.shape, sizes[0])), make((*zeros.shape, sizes[1])), zeros)
 
     @property
     def longest_silence(self) -> int | None:
         """The most steps from one transmission to the next, if there is a bound."""
         return min(filter(None, (self.heartbeat, self.trigger.longest_silence)), default=None)
+
+    @property
+    def rate_width(self) -> int:
+        return 0 if self.rates is None else self.K.shape[-2]
+
+    def with_last_input(self, held: Any, u: Any) -> Any:
+        """For an actuator that is at u, whatever it was asked."""
+        return join([held[..., : -self.rate_width], u]) if self.rate_width else held
+
+    def slewed(self, level: Any, last_input: Any) -> Any:
+        u = clipped(self.command(level), last_input - self.rates, last_input + self.rates)
+        return u if self.maps is None else self.maps.level(u)
 
     def with_gain(self, K: Any) -> "Policy":
         return replace(self, K=K, holding_error=None if self.holding_error is None else holding_error(K))
@@ -126,8 +138,12 @@ class Policy(Feedback):
         """As `act`, with the level in place of the input."""
         # A single decision stays a scalar, for which `select` is a plain branch.
         signal = select(sent[..., None] if sent.ndim else sent, signal, self._signal(held))
-        level = self.level(signal) if dither is None else self.level(signal) + dither
-        return level, self.carry(sent, signal, level, held)
+        level = self.level(signal)
+        if self.rates is not None:
+            held, level = held[..., : -self.rate_width], self.slewed(level, held[..., -self.rate_width :])
+        level = level if dither is None else level + dither
+        held = self.carry(sent, signal, level, held)
+        return level, held if self.rates is None else join([held, self.command(level)])
 
     def _short_of_overflow(self, z: Any, following: Any, level: Any) -> Any:
         """An unstable model runs away under a saturated input, if no message ends that. Beyond `reach` it stops."""

@@ -12,6 +12,7 @@ from koetc_learn.control.feedback import time_constant
 from koetc_learn.control.graph import StepGraph
 from koetc_learn.control.loop import Loop, sensor_step
 from koetc_learn.control.policy import Memory
+from koetc_learn.control.readings import Readings
 from koetc_learn.export.c.folder import SelfTest
 from koetc_learn.export.c.program import Program
 from koetc_learn.identification.surrogate_plants import SimulatedPlant
@@ -43,12 +44,12 @@ class Trial:
         """The program is the sensor, and Python the actuator: what they hold parts as it would on a real link."""
         loop, policy, lift = self.loop, self.loop.policy, self.loop.array_lift()
         steps = int(np.clip(TIME_CONSTANTS * time_constant(policy.alpha), FEWEST_STEPS, MOST_STEPS))
-        edges, held = np.cumsum(StepGraph(loop).sizes)[:-1], policy.first_memory(np.zeros(RUNS)).held
-        rows, first = [], None
+        edges, held = np.cumsum(StepGraph(loop).sizes), policy.first_memory(np.zeros(RUNS)).held
+        rows, first, readings = [], None, Readings.of(loop, lift)
         for arguments, found, inside in self._run(program, dtype, steps):
-            _, state, silence, past = np.split(arguments["memory"], edges, 1)
+            _, state, silence, past, _ = np.split(arguments["memory"], edges, 1)
             y, wanted = loop.coords.deviation(arguments["x"]), self._deviation(arguments)
-            past = np.where(silence == 0, loop.estimator.first(y), past)
+            past, y = readings.unwrapped(np.where(silence == 0, loop.estimator.first(y), past), y, wanted)
             before = Memory(held, state, silence[:, 0])
             _, signal, exact, _ = sensor_step(loop.estimator, lift, policy, past, before, y, wanted)
             u, held = policy.act(found["sent"][:, 0] > 0, signal, held)
@@ -62,21 +63,28 @@ class Trial:
         apart = worst[1 : 1 + m] / np.maximum(worst[1 + m :], np.finfo(float).tiny)
         return Rounding(*np.nan_to_num([worst[0], apart.max()], nan=math.inf, posinf=math.inf).tolist())
 
-    def self_test(self, program: Program, dtype: Any) -> SelfTest:
+    def self_test(self, program: Program, dtype: Any, skip_spikes: bool) -> SelfTest:
         """Python's own answers, in runs that end before rounding could turn a decision."""
         loop, lift, runs = self.loop, self.loop.array_lift(), list(self._run(program, dtype, TESTED_STEPS))
         memory, past, off = loop.policy.first_memory(np.zeros(RUNS)), None, []
-        rows: list[Array] = []
+        rows, readings = list[Array](), Readings.of(loop, lift)
         clear, least = np.ones(RUNS, dtype=bool), SAFETY * np.finfo(dtype).eps
         for arguments, found, inside in runs:
             y = loop.coords.deviation(arguments["x"])
-            past = loop.estimator.first(y) if past is None else past
+            # Exported code may skip spikes, so a run ends before it could see one.
+            guess = y if past is None else readings.expected(past)
+            wild = readings.screened(
+                y, y + 2 * (guess - y), np.bool_(past is not None), np.zeros((RUNS, y.shape[1] + 1))
+            )[0]
+            past, y = readings.unwrapped(
+                loop.estimator.first(y) if past is None else past, y, self._deviation(arguments)
+            )
             _, _, (sent, u, memory, error, threshold, _), past = sensor_step(
                 loop.estimator, lift, loop.policy, past, memory, y, self._deviation(arguments)
             )
             doubt = SAFETY * (abs(found["error"][:, 0] - error) + abs(found["threshold"][:, 0] - threshold))
             decided = abs(error - threshold) > doubt + least * threshold
-            clear = clear & inside & (decided | (not rows))
+            clear = clear & inside & (decided | (not rows)) & ~(wild & skip_spikes)
             given = [values for name, values in arguments.items() if name != "memory"]
             rows.append(np.column_stack([clear, sent, *given, loop.applied(u)]))
             off.append(abs(found["u"] - loop.applied(u)) + least * abs(found["u"]))

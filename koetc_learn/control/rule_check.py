@@ -20,7 +20,7 @@ def check_rules(policy: Policy, with_gradients: bool = False) -> None:
     signal, memory = convert(np.ones((*BATCH, policy.width))), policy.first_memory(ones)
     signal = signal.requires_grad_() if isinstance(signal, torch.Tensor) else signal
     now = Instant(policy, signal, 2 * signal, memory.state, ones)
-    held = Held(policy, signal, now.input, ones, memory.held)
+    held = Held(policy, signal, now.input, ones, memory.held[..., : memory.held.shape[-1] - policy.rate_width])
     calls = [
         (policy.trigger, "compare", lambda: policy.trigger.compare(now)[0], ()),
         (policy.trigger, "compare", lambda: ones * policy.trigger.compare(now)[1], ()),

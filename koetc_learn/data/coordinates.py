@@ -74,7 +74,7 @@ class DelayWindow:
     tracked: tuple[int, ...] = ()
     maps: ClassVar[None] = None
     reading: ClassVar[None] = None
-    surprise: ClassVar[None] = None
+    expected: ClassVar[None] = None
 
     @property
     def size(self) -> int:
@@ -94,6 +94,10 @@ class DelayWindow:
             return y, None
         size = self.coords.size
         return self.coords.shift(memory[..., :size], memory[..., size : size + self.coords.m], y), None
+
+    def shown(self, memory: Any) -> Any:
+        """The last outputs."""
+        return memory[..., : self.coords.n]
 
     def on_their_way(self, memory: Any) -> list[Any]:
         """The inputs that will act before a message of this step does, in their order."""

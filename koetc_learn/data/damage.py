@@ -1,5 +1,8 @@
 """Faults of a log that spoil a model without showing in its fit."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from koetc_learn._support.display import places
@@ -10,6 +13,7 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import DataError
 
 SAMPLED, FEWEST_PER_COLUMN = 4000, 10
+EXTREME = 1e100
 CLEARLY_BETTER = 0.75  # the error of predicting with the next row's input, against that with the row's own
 
 
@@ -32,16 +36,38 @@ def doubts_about(data: Trajectories) -> list[str]:
                 f"{name!r} jumps to {column[rows[0]]:g} at {places(rows, where)}, like a sensor's spike or error "
                 "value. Split the episode there, or pass a DataFrame to read_log, which does."
             )
-    return doubts + _late_inputs(data)
+    return doubts + _switched_inputs(data) + _late_inputs(data)
 
 
+@np.errstate(all="ignore")
 def input_doubts(data: Trajectories) -> list[str]:
-    return _constant_inputs(data) or _late_inputs(data)
+    return _constant_inputs(data) or _switched_inputs(data) + _late_inputs(data)
 
 
-def check_inputs_vary(data: Trajectories) -> None:
+def check_columns_vary(data: Trajectories) -> None:
     if faults := _constant_inputs(data):
         raise DataError(faults[0])
+    for rows, names in ((data.state_rows, data.state_names), (data.input_rows, data.input_names)):
+        for name, column in zip(names, rows.T, strict=True):
+            if (low := column.min()) == (high := column.max()) and data.samples > 1:
+                raise DataError(
+                    f"State {name!r} is constant, {low:g} throughout, so the log shows nothing of it. Check that it is "
+                    "the right column, or leave it out."
+                )
+            if low < high and not 1 / EXTREME < max(-low, high) < EXTREME:
+                raise DataError(f"{name!r} reaches {max(-low, high):.3g}, whose powers no number can hold. Rescale it.")
+
+
+@contextmanager
+def refusing_degenerate_logs() -> Iterator[None]:
+    """For those that no check foresees."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            f"The log is too degenerate to fit a model to ({error}). Look for columns that hardly vary, or that copy "
+            "another. `koetc inspect` draws them."
+        ) from error
 
 
 def _constant_inputs(data: Trajectories) -> list[str]:
@@ -57,6 +83,19 @@ def _constant_inputs(data: Trajectories) -> list[str]:
         for index, name in enumerate(data.input_names)
         if low[index] == high[index] and data.samples > 1
     ]
+
+
+def _switched_inputs(data: Trajectories) -> list[str]:
+    doubts, applied = [], np.delete(np.arange(len(data.input_rows)), data.bounds[1:] - 1)
+    for name, column in zip(data.input_names, data.input_rows.T, strict=True):
+        few = len(np.unique(column[applied[:: len(applied) // SAMPLED + 1]])) <= 2 and data.samples > FEWEST_PER_COLUMN
+        if few and len(levels := np.unique(column[applied])) == 2:
+            doubts.append(
+                f"Input {name!r} has two levels only, {levels[0]:g} and {levels[1]:g}, and the controller will ask for "
+                "values between them. If it can only be on or off, that output is a duty cycle: switch it within each "
+                "sample period, and give the two levels as input_limits."
+            )
+    return doubts
 
 
 def _late_inputs(data: Trajectories) -> list[str]:

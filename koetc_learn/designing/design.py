@@ -50,6 +50,7 @@ def design(
     track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
+    input_rates: Any = None,
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
@@ -78,6 +79,7 @@ def design(
         track: the logged states, by name or index and at most one per input, that follow a set-point without offset.
         operating_point: `(state, input)`, or the state alone to have the input estimated. Default: zero.
         input_limits: `(low, high)`, each a number or one per input.
+        input_rates: the largest change of each input in a second, or without a sample time in a step.
         link: the losses and the delay between sensor and actuator. Without acknowledgements it gets a heartbeat.
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.

@@ -70,15 +70,15 @@ class Estimation:
 
     @property
     def dead_time(self) -> int:
-        return max(self.choice.model.dead_times) + self.aim.link.delay
+        return max(self.choice.model.dead_times) + self.aim.delay
 
     @cached_property
     def observer(self) -> Observer:
         """The one that runs. It looks across the link's delay too, which the log did not have."""
         model, aim = self.choice.model, self.aim
-        unit = design_observer(
-            model.later(aim.link.delay), self.choice.uncertainty, aim.tracked, aim.Q, aim.R, None, aim.link.acknowledged
-        ) if not aim.link.perfect else self._unit_observer  # fmt: skip
+        unit = self._unit_observer
+        if aim.delay:
+            unit = design_observer(model.later(aim.delay), self.choice.uncertainty, aim.tracked, aim.Q, aim.R)
         return self.models.with_its_maps(unit.in_units(*self.models.scales, self.basis), model, self.basis)
 
     @cached_property

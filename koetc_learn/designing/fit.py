@@ -57,10 +57,10 @@ def fit(
         seed: of the samples on which the dictionary's parameters are fitted.
     """
     checks.instance("data", data, Trajectories, "Trajectories(states, inputs), or the result of read_log")
-    with own_modes():
+    with own_modes(), damage.refusing_degenerate_logs():
         point, notes = _operating_point(data, operating_point, observer is not None)
         data = centred(data, point)
-        damage.check_inputs_vary(data)
+        damage.check_columns_vary(data)
         coords, estimated = make_coordinates(data, point, delays)
         pairs, order = Pairs(data, coords), observer_order(observer, coords)
         check_sample_count(len(pairs), coords.size, coords.m)

@@ -8,7 +8,6 @@ from scipy.linalg import solve_discrete_are
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.feedback import time_constant
-from koetc_learn.control.link import Link
 from koetc_learn.designing.events import BIAS, EVENT_SPACING, LOAD, PUSH, STEP
 from koetc_learn.identification.kalman_filter import offsets, predicted_model
 from koetc_learn.identification.observer import Observer
@@ -27,7 +26,7 @@ class Aim:
     Q: Array
     R: Array
     tracked: tuple[int, ...]
-    link: Link = Link()  # noqa: RUF009  (its delay adds to every dead time)
+    delay: int = 0  # of the link, which adds to every dead time
 
     @property
     def time_constant(self) -> float:

@@ -82,7 +82,7 @@ def _largest_poles(models: list[InnovationsModel]) -> Array:
 
 def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) -> Trial | None:
     """Set one uncertainty after the other to the least level that does about as well as any."""
-    late, plants = model.later(aim.link.delay), [plant.later(aim.link.delay) for plant in plants]
+    late, plants = model.later(aim.delay), [plant.later(aim.delay) for plant in plants]
     length = max(max(one.dead_times) for one in (late, *plants))
     try:
         K = aim.gain(model)

@@ -15,6 +15,7 @@ from koetc_learn.control.link import Link
 from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.control.triggers.periodic import PeriodicTrigger
 from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 from koetc_learn.logs.columns import matches
 from koetc_learn.synthesis.layers import BACKENDS
@@ -39,6 +40,7 @@ class Options:
     track: Any = None
     operating_point: Any = None
     input_limits: Any = None
+    input_rates: Any = None
     link: Any = None
     backend: str = "auto"
     device: Any = "cpu"
@@ -91,6 +93,17 @@ def limits(input_limits: Any, coords: Coordinates) -> Array | None:
             f"got low {limits[0].tolist()} and high {limits[1].tolist()}."
         )
     return limits
+
+
+def rates(input_rates: Any, coords: Coordinates) -> Array | None:
+    if input_rates is None:
+        return None
+    found = checks.vector(
+        "input_rates", in_order("input_rates", input_rates, coords.input_names), coords.m, infinite=True
+    )
+    if not (found > 0).all():
+        raise ArgumentError(f"input_rates must be positive, or inf for an input without one; got {found.tolist()}.")
+    return found
 
 
 def _trigger(given: Any, period: Any) -> Trigger:

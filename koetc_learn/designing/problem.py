@@ -69,14 +69,16 @@ class Problem:
     warnings: list[str]
     estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
     link: Link = Link()  # noqa: RUF009
+    input_rates: Array | None = None  # in a second
     free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
 
     @classmethod
+    @damage.refusing_degenerate_logs()
     def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
         """With an observer, a dictionary gives the maps of a nonlinear model, and a fitted model all of it."""
         given = adopted(given, dictionary, data) if isinstance(dictionary, Model) else given
         data = centred(data, given.operating_point)
-        damage.check_inputs_vary(data)
+        damage.check_columns_vary(data)
         warn(damaged := damage.doubts_about(data))
         coords, estimated = make_coordinates(data, given.operating_point, given.delays)
         alpha = options.given_rate(given.alpha, given.time_constant, given.settling_time, coords.sample_time or 1.0)
@@ -124,6 +126,7 @@ class Problem:
         problem = cls(
             pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, given.deadband, given.heartbeat, limits,
             given.backend, given.device, notes, [*data.notes, *damaged, *doubts], link=given.link,
+            input_rates=options.rates(given.input_rates, coords),
         )  # fmt: skip
         return (problem if models is None else problem._on_estimates(models, tracked))._over_the_link()
 
@@ -139,7 +142,7 @@ class Problem:
     def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
         outputs, inputs = models.scales
         Q, R = self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs)
-        aim = Aim(self.alpha, Q, R, tracked, self.link)
+        aim = Aim(self.alpha, Q, R, tracked, self.link.delay)
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
         found = Estimation.of(self.pairs, models, aim, limits)
         warn(models.warnings)
@@ -168,6 +171,10 @@ class Problem:
     @property
     def coords(self) -> Coordinates:
         return self.pairs.coords
+
+    @property
+    def step_rates(self) -> Array | None:
+        return None if self.input_rates is None else self.input_rates * (self.coords.sample_time or 1)
 
     @property
     def state_is_measured(self) -> bool:
@@ -218,6 +225,7 @@ class Problem:
         controller = Controller(
             coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
             self.input_limits, self.Q, self.R, state_range, self.statistics.noise, link=self.link,
+            input_rates=self.input_rates,
         )  # fmt: skip
         if found is None:
             return controller

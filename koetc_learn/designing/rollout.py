@@ -84,11 +84,14 @@ def drawn_fates(link: Link, noise: Tensor, rng: np.random.Generator, whole: bool
 
 
 def _at_rest(loops: Loops, memory: Memory, past: Tensor, y: Tensor) -> Memory:
-    """The first message matters most, and may be lost too. Both ends then hold what keeps the plant where it is."""
-    w = loops.estimator.lifted(y, y[..., list(loops.estimator.tracked)])[0]
-    target = loops.estimator.read(past, w, w[..., list(loops.estimator.tracked)])[1]
-    signal = loops.policy.signal(memory.held[..., : loops.policy.p], target)
-    return memory._replace(held=torch.cat([signal, memory.held[..., loops.policy.width :]], -1))
+    """Before the run, both ends hold what keeps the plant where it is. That counts if the first message is lost, or
+    if the input can only move at a rate.
+    """
+    policy, tracked = loops.policy, list(loops.estimator.tracked)
+    w = loops.estimator.lifted(y, y[..., tracked])[0]
+    signal = policy.signal(memory.held[..., : policy.p], loops.estimator.read(past, w, w[..., tracked])[1])
+    held = torch.cat([signal, memory.held[..., policy.width :]], -1)
+    return memory._replace(held=policy.with_last_input(held, policy.command(policy.level(signal))))
 
 
 def roll_out(
@@ -108,7 +111,7 @@ def roll_out(
     plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in scenario[:4])
     noises = scenario.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()
     plant, memory = plant.flatten(1, 2), policy.first_memory(past.new_zeros(shape[:3]))
-    if len(fates := scenario.fates.permute(2, 3, 0, 1)[:, :, :, None]):
+    if len(fates := scenario.fates.permute(2, 3, 0, 1)[:, :, :, None]) or policy.rates is not None:
         memory = _at_rest(loops, memory, past, ensemble.outputs(plant).view(shape))
     received = memory.held
     record: list[tuple[Tensor, ...]] = []

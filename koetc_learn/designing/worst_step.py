@@ -1,7 +1,7 @@
 """The input, among those that a trigger lets through, after which V is largest on given dynamics."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,7 +26,9 @@ class Step(NamedTuple):
     input: Tensor  # (..., N, m)
 
 
-def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger, link: Link) -> str | None:
+def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger, link: Link, rates: Any) -> str | None:
+    if rates is not None:
+        return "With input_rates, the next state depends on the last input too. Judge the loop with simulate."
     if link.loss or link.delay:
         return "Over a link that loses or delays messages, V need not fall in each step. Judge the loop with simulate."
     if estimated or coords.delays:

@@ -14,6 +14,7 @@ from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.errors import ArgumentError
 
 LARGE_BATCH = 64  # rows
+LAYER_OVERHEAD = 1000  # numbers, that a layer takes as an object
 
 
 class Autoencoder(Dictionary):
@@ -39,6 +40,11 @@ class Autoencoder(Dictionary):
         self.code = _layer(rng, last, latent, bias=False)
         self.decoder = nn.Sequential(_layer(rng, latent, last), nn.Tanh(), _layer(rng, last, n))
         self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
+
+    @classmethod
+    def numbers_for(cls, n: int, latent: int = 6, hidden: Any = (32,), seed: int = 0) -> float:
+        widths = [abs(float(width)) for width in (n, *np.ravel(hidden), latent)]
+        return sum(a * b + LAYER_OVERHEAD for a, b in pairwise(widths)) + widths[0] * widths[-2]
 
     def adapt(self, states: Tensor) -> None:
         self.scale.copy_(states.square().mean(0).sqrt())

@@ -34,6 +34,11 @@ class Dictionary(Rebuildable, nn.Module):
         self.n = checks.whole("n, the number of states,", n, 1)
         self.register_buffer("origin", torch.zeros(1, self.n, dtype=torch.float64), persistent=False)
 
+    @classmethod
+    def numbers_for(cls, *args: Any, **config: Any) -> float:
+        """About how many a built-in one would hold, so that a file cannot ask for more memory than it has content."""
+        return 0
+
     def features(self, x: Tensor) -> Tensor:
         """The observables beyond the state itself: (..., n) -> (..., q). Best of second order at x = 0."""
         raise ArgumentError(f"{type(self).__name__} must implement features(x); see docs/extending.md.")

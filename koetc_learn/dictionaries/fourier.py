@@ -27,6 +27,10 @@ class Fourier(Dictionary):
         self.phases = nn.Parameter(torch.tensor(rng.uniform(0, 2 * np.pi, count)))
         self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
 
+    @classmethod
+    def numbers_for(cls, n: int, features: int = 8, **others: Any) -> float:
+        return float(n) * float(features)
+
     def adapt(self, states: Tensor) -> None:
         self.scale.copy_(states.square().mean(0).sqrt())
 

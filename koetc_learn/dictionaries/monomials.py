@@ -34,6 +34,11 @@ class Monomials(Dictionary):
         self.register_buffer("selectors", torch.tensor(selectors), persistent=False)
         self.register_buffer("padding", torch.tensor(1 - selectors.sum(1)), persistent=False)
 
+    @classmethod
+    def numbers_for(cls, exponents: Any) -> float:
+        powers = _checked(exponents)
+        return float(powers.sum(1).max()) * powers.size
+
     def features(self, x: Tensor) -> Tensor:
         return self.evaluator()(x)
 

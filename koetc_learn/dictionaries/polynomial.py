@@ -31,6 +31,10 @@ class Polynomial(Monomials):
         super().__init__([[factors.count(state) for state in range(n)] for factors in products])
         self.degree = degree
 
+    @classmethod
+    def numbers_for(cls, n: int, degree: int = 3) -> float:
+        return float(n) * float(degree) * min(float(n) ** min(degree, 3) * degree, MOST_OBSERVABLES)
+
     def widened(self, size: int) -> "Polynomial":
         return self if size >= self.n else Polynomial(size, self.degree)
 

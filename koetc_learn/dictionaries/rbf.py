@@ -31,6 +31,10 @@ class RBF(Dictionary):
         self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("placed", torch.tensor(False))
 
+    @classmethod
+    def numbers_for(cls, n: int, centres: int = 6, **others: Any) -> float:
+        return float(n) * float(centres)
+
     @torch.no_grad()
     def adapt(self, states: Tensor) -> None:
         self.scale.copy_(states.square().mean(0).sqrt())

@@ -81,8 +81,9 @@ def _certified(controller: Controller) -> Claim:
             wrong = f"{trigger.label} states a guarantee, but V fails to shrink by α on {share:.2%} of sampled steps."
             return Claim(TITLES["certified"], False, wrong)
         detail += f" (as {trigger.label} states; a search found no counterexample, and the proof is its author's)"
-    if controller.input_limits is not None:
-        detail += ", while no input saturates"
+    bounds = {"saturates": controller.input_limits, "is held back by its rate limit": controller.input_rates}
+    if given := [what for what, bound in bounds.items() if bound is not None]:
+        detail += f", while no input {' or '.join(given)}"
     if controller.observer is not None:
         detail += _while_the_target_rests(controller)
         rate = controller.observer.decay_rate
@@ -194,7 +195,8 @@ def _same_law(one: Controller, other: Controller) -> bool:
         observer, maps = controller.observer, controller.policy.maps
         return [
             controller.A, controller.B, controller.gain, controller.lyapunov, controller.alpha, controller.gamma,
-            controller.deadband, controller.heartbeat, controller.input_limits, *controller.operating_point,
+            controller.deadband, controller.heartbeat, controller.input_limits, controller.input_rates,
+            *controller.operating_point,
             repr(controller.trigger_rule), repr(controller.hold_rule), repr(controller.link),
             *(observer.matrices().values() if observer else ()),
             *(maps.tables().values() if maps else ()),

@@ -15,7 +15,11 @@ ROUNDING = 1e-7
 
 def violations(controller: Controller) -> float:
     """The share of steps on the lifted model in which `V + storage` fails to shrink by α, down to the deadband."""
-    policy, S, rng = replace(controller.policy, limits=None), controller.lyapunov, np.random.default_rng(0)
+    policy, S, rng = (
+        replace(controller.policy, limits=None, rates=None, easing=None, reach=None),
+        controller.lyapunov,
+        np.random.default_rng(0),
+    )
     z = rng.normal(size=(RUNS, policy.p)) * np.geomspace(*SIZES, RUNS)[:, None]
     memory, failed = policy.first_memory(np.zeros(RUNS)), 0
     with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.data.angles import within_half_a_turn
 
 Flags = NDArray[np.bool_]
 
@@ -35,7 +36,8 @@ class Record:
     def deviations(self) -> tuple[Array, Array]:
         """The states and inputs of each step less the operating point or, with tracking, less their targets."""
         coords = self.controller.coords
+        errors = self.states[..., :-1, :] - (coords.state if self.target is None else self.target)
         return (
-            self.states[..., :-1, :] - (coords.state if self.target is None else self.target),
+            errors if coords.turns is None else within_half_a_turn(errors, coords.turns),
             self.inputs - (coords.input if self.holding is None else self.holding),
         )

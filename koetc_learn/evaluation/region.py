@@ -104,7 +104,11 @@ def _checked_plant(plant: Any, controller: Controller) -> Any:
 
 def _why_none(controller: Controller, on_plant: bool) -> str | None:
     if reason := why_no_region(
-        controller.observer is not None, controller.coords, controller.trigger_rule, controller.link
+        controller.observer is not None,
+        controller.coords,
+        controller.trigger_rule,
+        controller.link,
+        controller.input_rates,
     ):
         return reason
     if not on_plant and controller.validity is None:

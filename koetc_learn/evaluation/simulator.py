@@ -20,6 +20,7 @@ from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.channel import Channel
+from koetc_learn.evaluation.plant_floor import Faults, PlantFloor
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.evaluation.settling import norm_weights
 from koetc_learn.identification.surrogate_plants import SimulatedPlant, surrogate_plant
@@ -47,6 +48,10 @@ def simulate(
     delay: int = 0,
     link: Link | None = None,
     losses: Any = None,
+    applied: Any = None,
+    missing: Any = None,
+    misread: Any = None,
+    skip_spikes: bool = False,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> Run:
@@ -66,6 +71,10 @@ def simulate(
         link: to run over, in place of the controller's own. `drop_rate` and `delay` come on top of it.
         losses: a recorded pattern in place of the link's random one: True for each step in which it is down. One row,
             or one for each start. A pattern that is shorter than the run is repeated.
+        applied: an input by hand for each step, with NaN where the controller's acts. The controller is told.
+        missing: the share of steps without a reading, or True for each such step.
+        misread: what the sensor shows in each step in place of the plant's outputs, with NaN where it works.
+        skip_spikes: as in `Controller.runtime`.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
@@ -74,7 +83,7 @@ def simulate(
     (run,) = run_policies(
         plant, controller, [policy], x0, steps, setpoint=setpoint, load=load,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, link=link, losses=losses,
-        measure=measure, seed=seed,
+        faults=Faults(applied, missing, misread, skip_spikes), measure=measure, seed=seed,
     )  # fmt: skip
     warn(_setpoint_warnings(run))
     if run.diverged.any():
@@ -97,6 +106,7 @@ def run_policies(
     delay: int = 0,
     link: Link | None = None,
     losses: Any = None,
+    faults: Faults | None = None,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> list[Run]:
@@ -113,6 +123,7 @@ def run_policies(
     )
     link, shape = controller.link if link is None else Link.of(link), (len(simulated.start) // len(policies), steps)
     channel = Channel(link, losses, drop_rate, delay, shape, seed)
+    floor = PlantFloor(controller.loop, faults or Faults(), shape, seed)
     tracked = list(controller.loop.estimator.tracked)
     wanted = (
         np.zeros((steps, len(tracked)))
@@ -121,12 +132,12 @@ def run_policies(
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, channel, seed)
+        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, channel, floor, seed)
     pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
-    floor = 5 * noise + 10 * pushed
+    least = 5 * noise + 10 * pushed
     if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
-        floor = np.maximum(floor, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
-    rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(floor, 5 * controller.noise) ** 2).sum()))
+        least = np.maximum(least, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
+    rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(least, 5 * controller.noise) ** 2).sum()))
     runs = []
     for index, policy in enumerate(policies):
         own = {name: values[index] for name, values in record.items()}
@@ -216,6 +227,7 @@ def _close_loop(
     noise: Array,
     disturbance: Array,
     channel: Channel,
+    floor: PlantFloor,
     seed: int,
 ) -> dict[str, Any]:
     """Arrays (policies, runs, steps, columns)."""
@@ -244,10 +256,10 @@ def _close_loop(
     received, alive, past = memory.held, np.ones(batch, dtype=bool), None
     for k, setpoint in enumerate(np.broadcast_to(wanted[:, None, None], (steps, *batch, wanted.shape[1]))):
         y = x - coords.state + (simulated.sensed(drawn(noise, sensor_rng)).reshape(x.shape) if noise.any() else 0)
-        before = estimator.first(y) if past is None else past
-        _, z, (sent, u, memory, error, threshold, _), past = sensor_step(
-            estimator, lift, policy, before, memory, y, setpoint, heard=channel.heard(k)
-        )
+        before, y, usable = floor.read(k, past, y, setpoint)
+        step = sensor_step(estimator, lift, policy, before, memory, y, setpoint, heard=channel.heard(k))
+        step = step if usable is True else floor.waiting(step, usable, memory)
+        _, z, (sent, u, memory, error, threshold, _), past = step
         if controller.observer is not None and estimator.tracked:
             record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
             record["holding"][k] = policy.holding_command(z) + coords.input
@@ -255,7 +267,7 @@ def _close_loop(
         if not channel.perfect:
             delivered, z = channel.carried(k, sent, z)
             u, received = policy.act(delivered, z, received)
-        u = controller.loop.applied(u)
+        u, past, memory, received = floor.acted(k, controller.loop.applied(u), step, received)
         record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(threshold)
         record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
         record["inputs"][k, ~alive] = np.nan
@@ -278,7 +290,12 @@ def _outcomes(record: dict[str, Any], controller: Controller, rest: float, loade
     weight = norm_weights(controller.Q)
 
     def distance(values: Array) -> Array:
-        return np.sqrt((weight * values**2).sum(-1))
+        short = (
+            controller.coords.deviation(controller.coords.state + values)
+            if controller.coords.turns is not None
+            else values
+        )
+        return np.sqrt((weight * short**2).sum(-1))
 
     states, home = record["states"], controller.coords.state
     first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)

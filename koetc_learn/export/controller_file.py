@@ -11,17 +11,18 @@ from koetc_learn._support import tensor_files
 from koetc_learn._support.files import PathLike
 from koetc_learn._support.rebuildable import described
 from koetc_learn._support.tensor_files import prefixed, under
+from koetc_learn.export.file_checks import check_controller
 from koetc_learn.export.parts import Built, cores_from, guarded, packed, unpacked
 from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
-# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link.
+# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link and rates.
 VERSION = 4
-_OPTIONAL = ("input_limits", "logged_range")
+_OPTIONAL = ("input_limits", "logged_range", "input_rates")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
 _SETTINGS, _RATES = ("deadband", "heartbeat"), ("alpha", "gamma", "gamma_star")
-_ARRAYS = ("input_limits", "Q", "R", "noise", "logged_range")
+_ARRAYS = ("input_limits", "Q", "R", "noise", "logged_range", "input_rates")
 
 
 def write(path: PathLike, parts: dict[str, Any]) -> None:
@@ -37,7 +38,7 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
     plain = parts["coords"].turns is None and all(isinstance(description[name], str) for name in _RULES)
     version = (1 if plain else 2) if observer is None else 3 if observer.maps else 2
-    if not parts["link"].perfect:
+    if not parts["link"].perfect or parts["input_rates"] is not None:
         version, description["link"] = 4, asdict(parts["link"])
     if (outage := parts["outage"]) is not None:
         description["outage"] = {"losses": outage.losses, "from_silence": outage.from_silence, "rate": outage.rate}
@@ -53,6 +54,7 @@ def read(path: PathLike, build: Callable[..., Built]) -> Built:
 
 
 def _parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+    check_controller(description, tensors)
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items()}
     surrogate, validity = under("surrogate", tensors), under("validity", arrays)
     return unpacked(description, tensors) | {

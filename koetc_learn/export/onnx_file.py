@@ -18,7 +18,7 @@ def write(path: PathLike, step: nn.Module, example: dict[str, Tensor], parts: st
     try:
         with cpu_default(), torch.no_grad(), errors_only("torch.onnx"), warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
-                step.eval(), tuple(example.values()), input_names=list(example),
+                step.eval(), kwargs=example, input_names=list(example),
                 output_names=["u", "sent", "next_memory"],
                 # The optimiser treats constants that are close to 0 or 1 as exactly that.
                 dynamo=True, verbose=False, optimize=False,

@@ -15,6 +15,7 @@ from koetc_learn.dictionaries import autoencoder, fourier, polynomial, rbf  # no
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import KoetcError, StorageError
+from koetc_learn.export.file_checks import check_parts
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.mapped_surrogate import MappedSurrogate
 from koetc_learn.identification.maps import checked_maps
@@ -38,15 +39,19 @@ def packed(parts: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, Any
         arrays |= prefixed("observer", observer.matrices()) | prefixed(
             "maps", observer.maps.tables() if observer.maps else {}
         )
+        arrays["expected"] = arrays.pop("observer.expected", None)  # under a name that earlier releases pass over
     tensors = {name: torch.from_numpy(values.copy()) for name, values in arrays.items() if values is not None}
     tensors |= prefixed("lift", parts["lift_module"].state_dict())
     return description, tensors | prefixed("cores", {} if parts["cores"] is None else parts["cores"].state_dict())
 
 
 def unpacked(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+    check_parts(description, tensors)
     dictionary = rebuilt(Dictionary, description["dictionary"]).double()
     lift = Lift(dictionary, tensors["lift.scaling"], tensors["lift.mixing"])
     lift.load_state_dict(under("lift", tensors))
+    with torch.no_grad():
+        lift.eval()(lift.scaling[:1])  # its features must fit the mixing
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     coords = Coordinates(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
@@ -54,6 +59,7 @@ def unpacked(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[st
         arrays.get("turns"),
     )  # fmt: skip
     observer, maps = under("observer", arrays), under("maps", arrays)
+    observer |= {"expected": arrays["expected"]} if observer and "expected" in arrays else {}
     checked = checked_maps(maps, coords.n, coords.m, observer.get("reading")) if maps or "reading" in observer else None
     return {
         "coords": coords,
@@ -76,7 +82,17 @@ def guarded(path: PathLike, kind: str, build: Callable[[], Built]) -> Built:
             return build()
     except StorageError:
         raise
-    except (KoetcError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        KoetcError,
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        OverflowError,
+        AssertionError,
+    ) as error:
         raise StorageError(
             f"{path} does not describe a valid {kind} ({error!r}). If its dictionary is your own, check "
             "that the class has not changed since it was saved."

@@ -55,7 +55,6 @@ def design_observer(
     Q: Array,
     R: Array,
     length: int | None = None,
-    with_surprise: bool = False,
 ) -> Observer:
     """The memory is `[x; loads; biases; past inputs]`, with `length` past values of each input, or as few as needed."""
     (order, m), n = model.B.shape, len(model.C)
@@ -71,7 +70,7 @@ def design_observer(
         uncertainty.disturbance * cross @ model.L.T + uncertainty.input_noise**2 * model.B @ model.B.T,
         np.diag(drifts**2),
     )
-    _, L, noise = kalman(A, C, process, model.covariance, np.pad(cross, extra))
+    _, L, _ = kalman(A, C, process, model.covariance, np.pad(cross, extra))
     # The correction of the present state, which one step of the model turns into the predictor's.
     correction = _undone(A, L)
 
@@ -90,8 +89,7 @@ def design_observer(
     estimate = ahead @ (corrected - goal)
     start = np.pad(model.nearest_rest(), ((0, size - order), (0, 0)))
     transition = np.hstack([A - L @ C, L, B])[: order + len(drifts)]
-    surprise = np.linalg.solve(np.linalg.cholesky(noise), np.hstack([-C, np.eye(n)])).T if with_surprise else None
-    return Observer(start.T, transition.T, np.vstack([estimate, holding]).T, (C @ goal).T, tracked, surprise=surprise)
+    return Observer(start.T, transition.T, np.vstack([estimate, holding]).T, (C @ goal).T, tracked, expected=C.T)
 
 
 def target(

@@ -32,7 +32,7 @@ class Observer:
     tracked: tuple[int, ...]
     maps: Maps | None = None
     reading: Any = None  # (order, k): from the estimate to what coupled maps read
-    surprise: Any = None  # (memory + n, n): to the innovation in units of its noise. Only for an acknowledged link
+    expected: Any = None  # (memory, n): the w that the filter predicts
     _curves: Curves | None = field(init=False, default=None)  # for what `lifted` returns
 
     def __post_init__(self) -> None:
@@ -61,7 +61,7 @@ class Observer:
 
     def matrices(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name) for name in (*MATRICES, "reading", "surprise") if getattr(self, name) is not None
+            name: getattr(self, name) for name in (*MATRICES, "reading", "expected") if getattr(self, name) is not None
         }
 
     def converted(self, convert: Callable[[Array], Any]) -> "Observer":
@@ -100,6 +100,24 @@ class Observer:
         estimate, holding = both[..., : self.order], both[..., self.order :]
         return estimate, holding if self.reading is None else join([holding, known @ self.resting])
 
+    def shown(self, memory: Any) -> Any:
+        """The outputs that the memory stands for."""
+        w = memory @ self.expected
+        return w if self.maps is None else self.maps.measured(w)
+
+    def with_expected(self, A: Array, B: Array) -> "Observer":
+        """For a file that lacks it. A reading that is as expected lets the estimate follow its own model, A and B."""
+        size, n, states = self.size, len(self.start), self.transition.shape[1]
+        memory, w, u = np.hsplit(np.eye(len(self.transition)), [size, size + n])
+        estimate, holding = np.hsplit(np.hstack([memory, w]) @ self.readout[: size + n], [self.order])
+        following, (of_memory, of_w) = (
+            self.advance(memory, w, u),
+            np.vsplit(self.readout[: size + n, : self.order], [size]),
+        )
+        left = estimate @ A.T + (u - holding) @ B.T - following @ of_memory
+        expected = np.linalg.pinv(following[:, :states]) @ left @ np.linalg.pinv(of_w)
+        return replace(self, expected=np.pad(expected, ((0, size - states), (0, 0))))
+
     def on_their_way(self, memory: Any) -> list[Any]:
         """No input is, since the estimate has looked ahead across them."""
         return []
@@ -135,5 +153,5 @@ class Observer:
             self.readout / rows @ columns,
             self.resting / rows * outputs,
             self.tracked,
-            surprise=None if self.surprise is None else self.surprise / np.r_[memory, outputs][:, None],
+            expected=self.expected / memory[:, None] * outputs,
         )

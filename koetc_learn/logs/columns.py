@@ -30,6 +30,7 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
         lambda name: name.strip() == wanted.strip(),
         lambda name: normalised(name) == key,
         lambda name: normalised(name).startswith((f"{key} (", f"{key}(", f"{key} [", f"{key}[")),
+        lambda name: normalised(name) == key.lstrip("#%/ "),  # a header that is written as a comment
         lambda name: re.search(rf"[./]{re.escape(key)}(\[\d+\])?$", normalised(name)) is not None,
     )
     for test in tests:

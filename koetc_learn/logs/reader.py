@@ -1,11 +1,12 @@
 """Reading what a rig wrote: from files to tables, to recordings, to episodes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
+from koetc_learn._support.display import places
 from koetc_learn._support.warning import warn
 from koetc_learn.data import damage
 from koetc_learn.data.angles import wrapping_period
@@ -15,10 +16,11 @@ from koetc_learn.logs import agreement, columns, episodes
 from koetc_learn.logs.clocks import TIME_UNITS
 from koetc_learn.logs.columns import Column
 from koetc_learn.logs.mending import without_spikes
-from koetc_learn.logs.recording import Choice, Recording, recording_of
+from koetc_learn.logs.recording import Choice, Recording, recording_of, split_stamp
 from koetc_learn.logs.resampling import resampled
 from koetc_learn.logs.runs import runs_of
 from koetc_learn.logs.sources import open_table, sources
+from koetc_learn.logs.stated_clocks import common_step, start_apart
 from koetc_learn.logs.table import FileOptions, Table
 
 
@@ -50,7 +52,7 @@ def read_log(
         path: a file, a folder, a glob pattern, a DataFrame, or a list of those.
         states, inputs: columns, by name (case and surrounding spaces aside) or by index from 0.
         time: a column of numbers or time stamps, which gives the sample time and reveals gaps. With `resample`,
-            it may list several, for signals with clocks of their own.
+            it may list several, for signals with clocks of their own. A ROS header's seconds and nanoseconds are one.
         episode: a column whose value changes where a new episode begins.
         rows: `(start, stop)` among each file's data rows, as in a Python slice.
         sample_time: in seconds. It overrides what the log says.
@@ -74,28 +76,70 @@ def read_log(
         FileOptions(delimiter, decimal, encoding, sheet, choice.names),
         checks.whole("inputs_late", inputs_late),
     )
-    tables = (table for source in sources(path) for table in runs_of(open_table(source, options), choice.names))
-    if resample is not None:
-        if late:
-            raise ArgumentError("inputs_late counts rows, which resample does away with. Shift the input's stamps.")
-        recordings = resampled(list(tables), choice, checks.number("resample", resample, positive=True))
-    elif len(choice.time) > 1:
+    if resample is not None and late:
+        raise ArgumentError("inputs_late counts rows, which resample does away with. Shift the input's stamps.")
+    if resample is None and len(choice.time) > 1 and not split_stamp(choice.time):
         raise ArgumentError("Several time columns need resample, the period to bring their signals to.")
-    else:
-        recordings = [_mended(table, choice, late) for table in tables]
+    recordings, unused = [], dict[str, DataError]()
+    try:
+        tables = _opened(path, options, choice, unused, resample is None)
+        if resample is not None:
+            recordings = resampled(list(tables), choice, checks.number("resample", resample, positive=True))
+        else:
+            recordings = [recording for table in tables for recording in _mended(table, choice, late)]
+    except DataError as error:
+        if unused and "column" in str(error):
+            raise DataError(f"{error} One file could not be read: {next(iter(unused.values()))}") from None
+        raise
+    if unused and (resample is None or len(recordings) > 1):  # among files that are whole runs, one may be missed
+        recordings[0].notes.append(
+            f"Beside it, {places(range(len(unused)), list(unused).__getitem__)} could not be used."
+        )
     data = _joined(recordings, choice.sample_time if resample is None else None, angles)
     warn(data.notes)
     return data
 
 
-def _mended(table: Table, choice: Choice, late: int) -> Recording:
+def _opened(
+    path: Any, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
+) -> Iterator[Table]:
+    """A folder may hold other files too. Those that are no logs, or have none of the columns, go into `unused`."""
+    found, lenient, count = sources(path), not isinstance(path, (list, tuple)), 0
+    for source in found:
+        try:
+            tables = runs_of(open_table(source, options), choice.names)
+            if whole and not any(_has(column, tables[0]) for column in (*choice.states, *choice.inputs)):
+                columns.find(choice.states[0], tables[0])  # which says what it has instead
+        except DataError as error:
+            if not lenient:
+                raise
+            unused[getattr(source, "name", "")] = error
+            continue
+        count += 1
+        yield from tables
+    if not count:
+        first = next(iter(unused.values()))
+        unused.clear()
+        raise first
+
+
+def _has(column: Column, table: Table) -> bool:
+    return not isinstance(column, str) or bool(table.names_problem or columns.matches(column, table.names))
+
+
+def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
+    signals = [index for column in (*choice.states, *choice.inputs) for index in columns.find(column, table)]
+    if (step := common_step(table, signals)) and not choice.time and start_apart(table, signals):
+        recordings = resampled([table], choice, step)
+        recordings[0].notes.append("Its chosen channels start at different times, and were brought to one clock.")
+        return recordings
     recording = recording_of(table, choice)
     if not choice.keep_spikes:
         without_spikes(recording)
     for _ in range(late):
         recording.inputs = np.roll(recording.inputs, -1, 0)
         recording.inputs[np.r_[recording.new_episode[1:], True]] = np.nan
-    return recording
+    return [recording]
 
 
 def _joined(recordings: list[Recording], sample_time: float | None, angles: Any) -> Trajectories:

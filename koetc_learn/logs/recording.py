@@ -1,6 +1,7 @@
 """The chosen columns of one table, as numbers."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from koetc_learn.errors import DataError
 from koetc_learn.logs import columns, values
 from koetc_learn.logs.clocks import Clock, clock_of
 from koetc_learn.logs.columns import Column
+from koetc_learn.logs.stated_clocks import common_step, time_index, timed
 from koetc_learn.logs.table import Table
 from koetc_learn.logs.units import unit_of
 
@@ -63,7 +65,7 @@ def recording_of(table: Table, choice: Choice) -> Recording:
     if len(set(signals)) < len(signals):
         states, inputs = ([table.names[index] for index in role] for role in found[:2])
         raise DataError(f"A column is chosen twice among the states {states} and the inputs {inputs}.")
-    chosen = [index for role in found for index in role]
+    chosen, step = [index for role in found for index in role], common_step(table, signals)
     cells = dict(zip(chosen, table.read(chosen), strict=True))
     longest = len(cells[signals[0]])
     # Arrays may hold one input fewer than states.
@@ -85,10 +87,17 @@ def recording_of(table: Table, choice: Choice) -> Recording:
         result.notes.append(broken_note(table, lines[broken]))
     if found[3]:
         result.new_episode[1:] = np.diff(pd.factorize(frame[found[3][0]].ffill())[0]) != 0
+    if len(segments := table.segments(signals[0])) > 1 and len(rows := np.flatnonzero(timed(segments, lines)[1])):
+        result.new_episode[rows] = True
+        result.notes.append(
+            f"A segment that does not follow on begins at {places(rows, result.where)}; so does an episode."
+        )
     if found[2]:
-        result.clock = clock_in(table, frame[found[2][0]].mask(broken), found[2][0], choice)
+        result.clock = clock_in(
+            table, frame.mask(pd.Series(broken, frame.index), axis=0), found[2][: len(choice.time)], choice
+        )
     else:
-        _without_a_time_column(result, table, lines, choice)
+        _without_a_time_column(result, table, table.index(signals[0]), lines, None if choice.sample_time else step)
     return result
 
 
@@ -117,20 +126,31 @@ def unit_in(table: Table, index: int) -> str:
     return table.units.get(index) or unit_of(table.names[index])
 
 
-def clock_in(table: Table, cells: pd.Series, index: int, choice: Choice) -> Clock:
-    name = table.names[index] + (f" ({table.units[index]})" if table.units.get(index) else "")
-    return clock_of(cells, name, table, choice.time_unit, choice.sample_time is not None)
+def clock_in(table: Table, frame: pd.DataFrame, indices: list[int], choice: Choice) -> Clock:
+    """From one column, or from two that are `split_stamp`."""
+    if len(indices) == 2:
+        seconds, nanoseconds = (values.numbers(frame[index], table.names[index], table) for index in indices)
+        return Clock(seconds - np.nanmin(seconds) + 1e-9 * nanoseconds, origin=float(np.nanmin(seconds)))
+    name = table.names[index := indices[0]] + (f" ({table.units[index]})" if table.units.get(index) else "")
+    return clock_of(frame[index], name, table, choice.time_unit, choice.sample_time is not None)
+
+
+def split_stamp(names: Sequence[Column]) -> bool:
+    """Whether these are the seconds and the nanoseconds of one stamp, as in a ROS header."""
+    return bool(re.fullmatch(r"(.*)secs?\n\1(nanosec|nsecs?)", "\n".join(str(name).strip().lower() for name in names)))
 
 
 def broken_note(table: Table, lines: NDArray[np.intp]) -> str:
     return f"What was cut short or ran into the next line is left out: {places(lines, table.where)}."
 
 
-def _without_a_time_column(result: Recording, table: Table, lines: NDArray[np.intp], choice: Choice) -> None:
-    if isinstance(table.index, (pd.DatetimeIndex, pd.TimedeltaIndex)):
-        result.clock = clock_of(pd.Series(table.index[lines]), "the index", table, None)
+def _without_a_time_column(
+    result: Recording, table: Table, index: pd.Index | None, lines: NDArray[np.intp], step: float | None
+) -> None:
+    if (times := time_index(index)) is not None:
+        result.clock = clock_of(pd.Series(times[lines]), "the index", table, None)
         return
-    if table.index is not None and len(holes := np.flatnonzero(holes_in(table.index[lines]) & ~result.new_episode)):
+    if index is not None and len(holes := np.flatnonzero(holes_in(index[lines]) & ~result.new_episode)):
         result.new_episode[holes] = True
         result.notes.append(
             f"The index jumps before {places(holes, result.where)}; the episode is split there. If the rows do follow "
@@ -141,6 +161,6 @@ def _without_a_time_column(result: Recording, table: Table, lines: NDArray[np.in
             f"Empty rows before {places(blanks, result.where)} were skipped. If samples are missing there, give the "
             "time column so that the episode is split."
         )
-    if choice.sample_time is None and table.sample_time:
-        result.sample_time = table.sample_time
-        result.notes.append(f"The file states a sample time of {table.sample_time:g} s, which is used.")
+    if step:
+        result.sample_time = step
+        result.notes.append(f"The file states a sample time of {step:g} s, which is used.")

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,17 @@ from koetc_learn.logs import columns
 from koetc_learn.logs.clocks import clock_of
 from koetc_learn.logs.columns import Column
 from koetc_learn.logs.mending import spike_note
-from koetc_learn.logs.recording import Choice, Recording, broken_note, clock_in, numbers_of, rows_of, unit_in
+from koetc_learn.logs.recording import (
+    Choice,
+    Recording,
+    broken_note,
+    clock_in,
+    numbers_of,
+    rows_of,
+    split_stamp,
+    unit_in,
+)
+from koetc_learn.logs.stated_clocks import time_index, timed
 from koetc_learn.logs.table import MOST_ROWS, Table
 
 LONGEST_GAP = 2.5  # of a state's own usual step. It is not interpolated across more
@@ -31,11 +41,15 @@ class _Signal(NamedTuple):
 
 
 def resampled(tables: list[Table], choice: Choice, period: float) -> list[Recording]:
-    """A table that holds every column is a recording of its own. Otherwise all of them make one."""
+    """A table that holds every column is a recording of its own. Otherwise those that hold any make one."""
     tables = [_read_once(_wide(table, choice), choice) for table in tables]
-    signals = [*choice.states, *choice.inputs]
-    whole = all(_is_in(column, table) for table in tables for column in signals)
+    tables = [table for table in tables if any(_held(table, choice))] or tables
+    whole = all(all(_held(table, choice)) for table in tables)
     return [_recording(group, choice, period) for group in ([[table] for table in tables] if whole else [tables])]
+
+
+def _held(table: Table, choice: Choice) -> list[bool]:
+    return [_is_in(column, table) for column in (*choice.states, *choice.inputs)]
 
 
 def _read_once(table: Table, choice: Choice) -> Table:
@@ -127,11 +141,11 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
             f"'{holders[0].source.rpartition('.')[0]}:{column}'."
         )
     if not holders and len(tables) > 1:
-        listing = "; ".join(f"{table.source} has {table.names[:30]}" for table in tables)
+        listing = "; ".join(f"{table.source} has {table.names[:30]}" for table in tables[:10])
         raise DataError(f"No file has a column {column!r}: {listing}.")
     table, found = (holders or tables)[0], []
     for index in columns.find(name := _own_name(column, table), table):
-        frame, time = _timed(table, index, choice, notes)
+        frame, time, apart = _timed(table, index, choice, notes)
         values = numbers_of(frame, index, table, choice)
         labels = [frame[k].ffill() for one in choice.episode for k in columns.find(one, table)]
         known = np.isfinite(values) & np.isfinite(time)
@@ -140,7 +154,7 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
         time, values, lines = time[known], values[known], frame.index[known]
         # A clock that goes back to its first half begins a new run. A smaller step back is a late message.
         begins = np.r_[False, time[1:] - time.min() < (time[:-1] - time.min()) / 2]
-        for label in labels:
+        for label in [*labels, np.cumsum(apart)]:
             begins[1:] |= np.diff(pd.factorize(label[known])[0]) != 0
         order = np.lexsort((time, np.cumsum(begins)))
         time, values, label = time[order], values[order], column if name != column else table.names[index]
@@ -151,8 +165,11 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
     return found
 
 
-def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[pd.DataFrame, Array]:
-    """The rows of a column, and their times by that clock of the same length whose name is most like its own."""
+def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[pd.DataFrame, Array, Any]:
+    """The rows of a column, and their times by that clock of the same length whose name is most like its own.
+
+    Last come the rows at which a segment begins that does not follow on.
+    """
     named = [name for column in choice.time if _is_in(name := _own_name(column, table), table)]
     clocks = [k for name in named for k in (columns.matches(name, table.names) if isinstance(name, str) else [name])]
     chosen = [index, *clocks, *(k for column in choice.episode for k in columns.find(column, table))]
@@ -164,19 +181,23 @@ def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[
     if broken.any():
         notes.append(broken_note(table, frame.index[broken].to_numpy()))
         frame = frame[~broken]
+    segments, rows = table.segments(index), frame.index.to_numpy()
+    apart = timed(segments, rows)[1] if len(segments) > 1 else np.zeros(len(rows), dtype=bool)
     if clocks:
         best = max(clocks, key=lambda k: _shared_letters(table.names[k], table.names[index]))
-        clock = clock_in(table, frame[best], best, choice._replace(sample_time=None))
+        clock = clock_in(table, frame, clocks if split_stamp(named) else [best], choice._replace(sample_time=None))
         notes += filter(None, [clock.note])
-        return frame, clock.seconds()
-    if not choice.time and isinstance(table.index, (pd.DatetimeIndex, pd.TimedeltaIndex)):
-        return frame, clock_of(pd.Series(table.index[frame.index]), "the index", table, None).seconds()
-    if choice.time or not (step := choice.sample_time or table.sample_time):
+        return frame, clock.seconds(), apart
+    if (times := time_index(table.index(index))) is not None:
+        return frame, clock_of(pd.Series(times[rows]), "the index", table, None).seconds(), apart
+    if choice.sample_time and not choice.time and not any(one.start is not None for one in segments):
+        return frame, choice.sample_time * np.arange(len(frame), dtype=float), apart
+    if not segments:
         raise DataError(
             f"resample needs a clock for {table.names[index]!r} of {table.source}: list a column of its length as "
             f"time, or give sample_time alone. Its columns are {table.names[:30]}."
         )
-    return frame, step * np.arange(len(frame), dtype=float)
+    return frame, timed(segments, rows)[0], apart
 
 
 def _shared_letters(one: str, other: str) -> int:

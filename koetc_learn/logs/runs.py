@@ -39,5 +39,7 @@ def _part(table: Table, run: str, names: dict[int, str]) -> Table:
         source=f"{table.source}, run {run.strip('./(){}')}",
         names=list(names.values()),
         read=lambda chosen: table.read([indices[index] for index in chosen]),
+        segments=lambda column: table.segments(indices[column]),
+        index=lambda column: table.index(indices[column]),
         units={k: table.units[index] for k, index in enumerate(indices) if index in table.units},
     )

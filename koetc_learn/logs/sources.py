@@ -56,7 +56,8 @@ def open_table(source: Source, options: FileOptions) -> Table:
     if (suffix := source.suffix.lower()) in _REFUSED:
         raise DataError(f"{source.name} is {_REFUSED[suffix]} as CSV.")
     try:
-        check_size(source, source.stat().st_size)
+        if suffix not in _BINARY:  # those read only what is chosen
+            check_size(source, source.stat().st_size)
         if suffix in _BINARY:
             return _BINARY[suffix](source)
         if suffix in (".xlsx", ".xlsm"):

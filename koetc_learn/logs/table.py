@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -29,6 +30,14 @@ class FileOptions:
             raise ArgumentError(f"delimiter must be one character, got {self.delimiter!r}.")
 
 
+class Segment(NamedTuple):
+    """Evenly spaced samples of one column, as the file states them. In seconds."""
+
+    step: float
+    start: float | None = None
+    first_row: int = 0
+
+
 @dataclass(frozen=True)
 class Table:
     """Named columns that are read on demand, so that unused ones cost nothing and cannot cause errors."""
@@ -40,12 +49,12 @@ class Table:
     names_problem: str | None = None  # why the names cannot be trusted to line up with the data
     decimal: str | None = None  # the decimal mark of numbers held as text, if known
     units: dict[int, str] = field(default_factory=dict)  # by column, where they stand apart from the names
-    sample_time: float | None = None  # that the file states, in seconds
+    segments: Callable[[int], list[Segment]] = lambda column: []  # each column may have a clock of its own
     unread: list[str] = field(default_factory=list)  # what else the file holds, in words
     notes: list[str] = field(default_factory=list)  # for the user, whichever columns are chosen
     broken_rows: Callable[[], list[int]] = list  # that were cut short or run together
     sparse_lines: bool = False  # whether a row may take several lines
-    index: pd.Index | None = None  # of a DataFrame
+    index: Callable[[int], pd.Index | None] = lambda column: None  # of the DataFrame that a column belongs to
     numbered: dict[int, int] = field(default_factory=dict)  # from a DataFrame's integer labels to positions
 
     def where(self, row: int) -> str:
@@ -55,6 +64,11 @@ class Table:
         """A sentence on what was not read, to follow another."""
         more = f"; and {len(self.unread) - 20} more" if len(self.unread) > 20 else ""
         return f" Not read: {'; '.join(self.unread[:20])}{more}." if self.unread else ""
+
+
+def every(step: float | None) -> Callable[[int], list[Segment]]:
+    """For a file that states one sample time, or none."""
+    return lambda column: [Segment(step)] if step else []
 
 
 def check_size(path: Path, size: float, rows: float = 0) -> None:

@@ -10,6 +10,9 @@ from koetc_learn._support.checks import Array
 from koetc_learn.errors import DataError
 from koetc_learn.logs.table import Table
 
+_ON, _OFF = ("on", "true", "yes"), ("off", "false", "no")
+SWITCH = "|".join(_ON + _OFF)
+
 
 def numbers(cells: pd.Series, name: str, table: Table) -> Array:
     """Floats, with NaN for what is missing or not a number."""
@@ -32,6 +35,7 @@ def parsed(cells: pd.Series, name: str, table: Table) -> Array:
     is_text = cells.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
     values = pd.to_numeric(cells.astype(object).where(~is_text), errors="coerce").to_numpy(float, copy=True)
     text = cells[is_text].astype("string").str.normalize("NFKC").str.strip().str.replace("−", "-")
+    text = text.mask(text.str.lower().isin(_ON), "1").mask(text.str.lower().isin(_OFF), "0")
     text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
     text = text.str.replace("(?<=\\d)[' ](?=\\d{3})", "", regex=True)
     with_comma = text[text.str.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?")]

@@ -9,7 +9,7 @@ import numpy as np
 
 from koetc_learn.data import diagnostics
 from koetc_learn.data.coverage import coverage_warnings
-from koetc_learn.data.damage import check_inputs_vary
+from koetc_learn.data.damage import check_columns_vary, refusing_degenerate_logs
 from koetc_learn.data.instruments import instrumented
 from koetc_learn.data.operating_point import centred, drift, make_coordinates
 from koetc_learn.data.pairs import Pairs
@@ -45,16 +45,21 @@ class Inspection:
         self.noise = self.drift = np.full(data.n, np.nan)
         self.point = self._operating_point(operating_point)
         self.data = data = centred(data, self.point)
-        self.coords, self.delays = make_coordinates(data, self.point, 0)[0], delays or 0
+        self.coords, self.delays = make_coordinates(data, None, 0)[0], delays or 0
         try:
-            check_inputs_vary(data)
-            self._compare_delays()
-            likely = self._likely_delays()
-            self.missing_state = signs_of_missing_state(Pairs(data, self.coords))
-            if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
-                self._examine_with(likely if delays is None else [delays])
+            self._examine_all(delays)
         except (DataError, InfeasibleError) as error:
             self.obstacle = str(error)
+
+    @refusing_degenerate_logs()
+    def _examine_all(self, delays: int | None) -> None:
+        check_columns_vary(self.data)
+        self.coords = make_coordinates(self.data, self.point, 0)[0]
+        self._compare_delays()
+        likely = self._likely_delays()
+        self.missing_state = signs_of_missing_state(Pairs(self.data, self.coords))
+        if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
+            self._examine_with(likely if delays is None else [delays])
 
     def _operating_point(self, given: Any) -> Any:
         # Angles are seen from their circular mean, or those that rest at the wrap would seem to surround zero.

@@ -68,7 +68,13 @@ class Judgement:
     def regions(self) -> list[Region]:
         """From the data and, if there is one, on the plant. None where this kind of controller has no region."""
         controller, plant = self.controller, self.protocol.plant
-        if why_no_region(controller.observer is not None, controller.coords, controller.trigger_rule, controller.link):
+        if why_no_region(
+            controller.observer is not None,
+            controller.coords,
+            controller.trigger_rule,
+            controller.link,
+            controller.input_rates,
+        ):
             return []
         return [region(controller), *([region(controller, plant)] if plant and plant.outputs == plant.n else [])]
 

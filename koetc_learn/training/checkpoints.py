@@ -80,6 +80,7 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),
         "link": None if problem.link.perfect else str(problem.link),
+        "input_rates": None if problem.input_rates is None else [f"{rate:.4g}" for rate in problem.input_rates],
         "seed": module.schedule.seed,
         "region": bool(len(module.learner.shape)) or None,
         # Rounded, since estimated values differ in their last digits between machines.

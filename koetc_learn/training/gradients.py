@@ -6,6 +6,7 @@ of the plant, but needs many runs.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -128,7 +129,10 @@ def replayed(
     tiny = torch.finfo(signals.dtype).tiny ** 0.5
     margins = (error.clamp_min(tiny).log() - threshold.clamp_min(tiny).log()) * free
     received = _held(policy, signals, delivered, trace.levels) if link and link.parts_the_ends else held
-    return policy.level(torch.where(delivered[..., None], signals, received)), margins
+    levels = policy.level(torch.where(delivered[..., None], signals, received))
+    if policy.rates is not None:
+        levels = policy.slewed(levels, torch.cat([0 * trace.inputs[:1], trace.inputs[:-1]]))
+    return levels, margins
 
 
 def _ahead(loops: Loops, z: Tensor, trace: Trace) -> Tensor:
@@ -148,7 +152,7 @@ def _since(events: Tensor) -> Tensor:
 
 def _held(policy: Policy, signals: Tensor, taken: Tensor, levels: Tensor) -> Tensor:
     """What an end held at each step, before the decision, if it took these messages."""
-    held, believed = policy.first_memory(levels[0, ..., 0]).held, []
+    held, believed = replace(policy, rates=None).first_memory(levels[0, ..., 0]).held, []
     if policy.hold.keeps_the_message:  # which needs no loop
         last = torch.arange(len(taken), device=taken.device).view(-1, 1, 1, 1) - _since(taken)
         kept = (signals * taken[..., None]).take_along_dim(last[1:, ..., None], 0)  # nothing, until one is taken

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from koetc_learn._support.checks import Array
 from koetc_learn._support.devices import CPU, to_float64
 from koetc_learn.control.controller import Controller
-from koetc_learn.control.feedback import holding_error
+from koetc_learn.control.feedback import easing, holding_error
 from koetc_learn.control.loop import Estimator
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.anchors import Anchors
@@ -149,12 +149,14 @@ class Learner(nn.Module):
             S = lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0]
         A, B, K, S, gamma, gamma_star, residual = map(self._here, (A, B, K, S, gamma, gamma_star, residual))
         gain, estimator = K * self.input_scale[:, None], problem.sensing.observer.converted(self._tensor)
+        rates = None if problem.step_rates is None else self._tensor(problem.step_rates)
         policy = Policy(
             A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(mixing), self.limits,
             holding_error(gain) if estimator.tracked or estimator.reading is not None else None,
             S if problem.trigger.uses_lyapunov or len(self.shape) else None,
             problem.heartbeat, problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor),
             maps=estimator.maps, reading=self._reading(estimator, mixing),
+            rates=rates, easing=easing(A, B / self.input_scale, gain, problem.alpha, rates),
         )  # fmt: skip
         return Design(Loops(lift, policy, estimator), gamma_star, S, residual, self._penalty())
 

@@ -98,7 +98,9 @@ class Operation(Task):
         rest, weights = len(trace.sent) // RESTING_PART, torch.ones_like(trace.sent[:, :1, :1, :1])
         weights[-rest:] = REST_WEIGHT
         sent = (weights * trace.sent).sum(0) / weights.sum()
-        offset = (trace.error[-rest:].mean(0)[..., self._tracked] / self._step).square().sum(-1)
+        offset = trace.error[-rest:, ..., self._tracked] / self._step
+        # A rate limit makes a loop hunt around its target, which a mean would hide.
+        offset = (offset.mean(0).square() if self.problem.input_rates is None else offset.square().mean(0)).sum(-1)
         offset, distance = offset / max(len(self._tracked), 1), (trace.error / self._spread).square().sum(-1)
         return self._costs(trace, weights) | {
             "sent": sent, "messages": sent + MESSAGE_FLOOR, "offset": offset, "resting": offset,

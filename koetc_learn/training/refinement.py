@@ -17,6 +17,7 @@ from torch import Tensor
 
 from koetc_learn._support.checks import Array
 from koetc_learn.control.controller import Controller
+from koetc_learn.control.feedback import easing
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.rollout import Loops
@@ -120,6 +121,10 @@ class Refinement:
             deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
             reading=None if reading is None else here(torch.linalg.inv(T) @ torch.from_numpy(reading)),
         )  # fmt: skip
+        if policy.easing is not None:
+            policy = replace(
+                policy, easing=easing(self.A, policy.B, policy.K, self.problem.alpha, policy.rates)[:, None]
+            )
         if self.problem.free_heartbeat:
             policy = replace(policy, heartbeat=here(self.heartbeats(points))[:, None])
         estimators = self.problem.sensing.estimators(self._noises(points)).converted(here)

@@ -99,7 +99,9 @@ def set_up(
 
 
 def _checked(problem: Problem, objective: Objective) -> Problem:
-    reason = why_no_region(problem.estimation is not None, problem.coords, problem.trigger, problem.link)
+    reason = why_no_region(
+        problem.estimation is not None, problem.coords, problem.trigger, problem.link, problem.input_rates
+    )
     if objective.region and reason:
         raise ArgumentError(f"There is no region to train for. {reason} Set the objective's region to 0.")
     (training, held_out), columns = problem.pairs.split(), problem.coords.size + problem.coords.m

@@ -59,6 +59,7 @@ def train(
     track: Any = None,
     operating_point: Any = None,
     input_limits: Any = None,
+    input_rates: Any = None,
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",

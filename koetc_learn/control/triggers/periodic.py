@@ -76,7 +76,7 @@ def _meets_rate(feedback: Feedback, hold: Hold, period: int) -> bool:
 def _is_the_step(step: Array, hold: Hold, feedback: Feedback) -> bool:
     """Whether `advance` does what `linear_step` says, on signals of many sizes and whatever the hold remembers."""
     feedback, rng, sizes = (
-        replace(feedback, limits=None, maps=None),
+        replace(feedback, limits=None, maps=None, easing=None),
         np.random.default_rng(0),
         np.geomspace(1e-6, 1e6, 200),
     )

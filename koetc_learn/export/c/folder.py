@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jinja2
 
 from koetc_learn._support.checks import Array
-from koetc_learn._support.files import PathLike, as_path, write_text
+from koetc_learn._support.files import PathLike, as_path
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.errors import StorageError
+from koetc_learn.export.c.overwriting import MARK, write_all
 from koetc_learn.export.c.program import Program
 from koetc_learn.export.c.source import Source
 from koetc_learn.export.c.text import Precision, braces, comment, identifiers
 
-MARK = "Written by koetc_learn"
 # The Arduino IDE compiles every source at the top of a library, so those with a main() stand below it.
 _FILES = {
     "{name}.h": "header.h",
@@ -24,10 +23,14 @@ _FILES = {
     "extras/example.c": "example.c",
     "examples/Loop/Loop.ino": "Loop.ino",
 }
+_TO_EDIT = ("CMakeLists.txt", "library.properties", "example.c", "Loop.ino")
 _OUTPUTS = {
     "sense": ("valid", "sent", "u", "numbers", "next_memory", "next_doubt"),
     "receive": ("valid", "fresh"),
     "actuate": ("u", "next_held"),
+    "amend": ("valid", "next_memory"),
+    "expect": ("started", "guess", "u"),
+    "screen": ("wild", "next_last"),
 }
 
 
@@ -36,6 +39,7 @@ class Rig(NamedTuple):
     tracked: tuple[int, ...]
     state_range: Array
     input_limits: Array | None
+    step_rates: Array | None
     settings: list[tuple[str, str]]
 
 
@@ -73,6 +77,7 @@ def write(
     functions = "\n\n".join(
         source.function(key, programs[key], [name for name in outputs if name in programs[key].results])
         for key, outputs in _OUTPUTS.items()
+        if key in programs
     )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), undefined=jinja2.StrictUndefined,
@@ -84,6 +89,7 @@ def write(
         "p": name, "P": name.upper(), "mark": MARK, "precision": precision, "f": precision.suffix,
         "rig": rig, "coords": rig.coords, "link": link, "frame": link.frame,
         "margin": margin, "test": self_test, "functions": functions,
+        "called": set(re.findall(r"(\w+)f\(", functions)),
         "constants": [text for key, text in source.constants.items() if re.search(rf"\b{key}\[", functions)],
         "sizes": {key: node.size for program in programs.values() for key, node in program.arguments.items()},
     }  # fmt: skip
@@ -92,8 +98,4 @@ def write(
         as_path(path) / file.format(name=name): environment.get_template(f"{template}.jinja").render(values)
         for file, template in _FILES.items()
     }
-    for file in files:
-        if file.is_file() and MARK.encode() not in file.read_bytes():
-            raise StorageError(f"{file} is not from an earlier export, and would be lost. Choose an empty folder.")
-    for file, text in files.items():
-        write_text(file, text)
+    write_all(files, _TO_EDIT)

@@ -1,23 +1,30 @@
 """MATLAB's files. Columns are named as MATLAB would index them: `rig.x`, `runs(2).x`, `logs{2}`."""
 
+import io
 import os
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from koetc_learn.logs.formats import hdf5
-from koetc_learn.logs.formats.arrays import Unread, from_arrays
+from koetc_learn.logs.formats.arrays import Stored, Unread, from_arrays
 from koetc_learn.logs.table import Table, check_size, reading
 
 _OBJECT = Unread("is a MATLAB object, such as a table or a timeseries. Save its data as plain arrays")
 _SPARSE = Unread("is a sparse matrix. Save full() of it")
 _LABELS, _DATA = ("Path", "Name", "label", "name"), ("values", "Data", "data")  # fields of Simulink's and dSPACE's
 _COMPRESSED, _HEADER = 15, 128  # the tag of an element, and the bytes before the first
+_BEGINNING = 2**12  # bytes, that hold a variable's name and shape
+READ_AT_ONCE = 2**20  # bytes. A larger array waits to be chosen
+_NUMERIC = {"double": "f8", "single": "f4", "logical": "u1"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
 
 
 class _Structs(list[Any]):
@@ -49,7 +56,7 @@ def _variables(node: Any, name: str, listed: bool) -> Iterator[tuple[str, Any, b
                     item, f"{name}({index})" if isinstance(node, _Structs) else f"{name}{{{index}}}", True
                 )
     elif not isinstance(node, str):
-        yield name, node if isinstance(node, Unread) else np.asarray(node), listed
+        yield name, node if isinstance(node, (Unread, Stored)) else np.asarray(node), listed
 
 
 def _label(item: Any) -> str:
@@ -72,14 +79,21 @@ def _by_scipy(path: Path, version: int) -> dict[str, Any]:
             return _Structs(items) if all(isinstance(item, dict) for item in items) else items
         return _SPARSE if issparse(value) else value
 
-    if version == 1:
-        check_size(path, _unpacked_size(path))
+    def loaded(name: str) -> Any:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            return loadmat(file, variable_names=[name])[name]
+
     tree = {}
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         # One variable at a time, since SciPy gives every object the same name.
-        parts = [part for _, part in matlab.varmats_from_mat(file)] if version == 1 else [file]
-        for part in parts:
-            for name, value in loadmat(part, squeeze_me=True, struct_as_record=False).items():
+        for size, whole, part in _parts(file) if version == 1 else [(0, lambda: file, file)]:
+            if size > READ_AT_ONCE:
+                name, shape, kind = matlab.whosmat(part)[0]
+                if kind in _NUMERIC:
+                    tree[name] = Stored.whole(path, shape, _NUMERIC[kind], partial(loaded, name))
+                    continue
+            check_size(path, size)
+            for name, value in loadmat(whole(), squeeze_me=True, struct_as_record=False).items():
                 if isinstance(value, matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
                     name = value["s0"].item().decode(errors="replace")
                 if not name.startswith("__"):
@@ -87,20 +101,21 @@ def _by_scipy(path: Path, version: int) -> dict[str, Any]:
     return tree
 
 
-def _unpacked_size(path: Path) -> int:
-    """From the tags of the variables, without reading them."""
-    total = 0
-    with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(_HEADER).endswith(b"IM") else ">II")
-        while len(head := file.read(tag.size)) == tag.size:
-            (kind, size), start = tag.unpack(head), file.tell()
-            total += (
-                tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1]
-                if kind == _COMPRESSED
-                else size
-            )
-            file.seek(start + size, os.SEEK_SET)
-    return total
+def _parts(file: BinaryIO) -> Iterator[tuple[int, Callable[[], Any], Any]]:
+    """For each variable: its unpacked size, a file that holds it alone, and one that holds only its beginning."""
+    header = file.read(_HEADER)
+    tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
+    while len(head := file.read(tag.size)) == tag.size:
+        (kind, size), start = tag.unpack(head), file.tell()
+        first = file.read(min(size, _BEGINNING))
+        plain = zlib.decompressobj().decompress(first, _BEGINNING) if kind == _COMPRESSED else head + first
+        whole = partial(_continued, header + head + first, file, size - len(first))
+        yield tag.unpack(plain[: tag.size])[1], whole, io.BytesIO(header + plain)
+        file.seek(start + size, os.SEEK_SET)
+
+
+def _continued(begun: bytes, file: BinaryIO, rest: int) -> io.BytesIO:
+    return io.BytesIO(begun + file.read(min(rest, os.fstat(file.fileno()).st_size)))
 
 
 def _by_h5py(path: Path) -> dict[str, Any]:
@@ -120,11 +135,14 @@ def _by_h5py(path: Path) -> dict[str, Any]:
             if fields and len(lists) == len(fields) and not any("MATLAB_class" in members[key].attrs for key in lists):
                 return _Structs(dict(zip(fields, item, strict=True)) for item in zip(*fields.values(), strict=True))
             return fields
-        if node.attrs.get("MATLAB_empty") or isinstance(values := reader.values(node), Unread):
+        if node.attrs.get("MATLAB_empty") or isinstance(stored := reader.stored(node), Unread):
             return ""
+        if stored.dtype != object and kind not in (b"char", "char"):  # MATLAB's axes are HDF5's, reversed
+            return Stored(stored.shape[::-1], stored.dtype, lambda fields, key: stored.load(fields, key[::-1]))
+        values = reader.values(node)
         if values.dtype == object:
             return [plain(node.file[reference]) for reference in values.ravel()]
-        return "".join(map(chr, values.ravel())) if kind in (b"char", "char") else values.T
+        return "".join(map(chr, values.ravel()))
 
     with reader.h5py.File(path, "r") as file:
         return plain(file)

@@ -8,11 +8,13 @@ import pandas as pd
 
 from koetc_learn.logs.formats.text import TextFile, open_text
 from koetc_learn.logs.table import FileOptions, Table, check_size
+from koetc_learn.logs.values import SWITCH
 
 _STAMP = re.compile(r"\s*(?:(\d\d?:\d\d:\d\d[.:]\d+) +->? ?|\[(\d\d?:\d\d:\d\d[.:]\d+)\] ?|(\d\d?:\d\d:\d\d\.\d+) > )")
 # A value ends at a separator or a unit: "1.5.2" or "1.5x:" is what is left of two lines that ran together.
 _PAIR = re.compile(
-    r"(?:^|(?<=[\s,;|>]))([^\W\d][\w./%°()\[\]-]*) ?[:=] *([-+]?[\d.]*\d(?:[eE][-+]?\d+)?|nan|ovf|inf)"
+    r"(?:^|(?<=[\s,;|>]))([^\W\d][\w./%°()\[\]-]*) ?[:=] *([-+]?[\d.]*\d(?:[eE][-+]?\d+)?|nan|ovf|inf"
+    rf"|(?i:{SWITCH})\b)"
     r"(?![\w.-]*:|[\d.])"
 )
 

@@ -14,7 +14,7 @@ import pandas as pd
 from koetc_learn.errors import DataError
 from koetc_learn.logs.formats import text_layout
 from koetc_learn.logs.formats.broken_lines import broken_lines
-from koetc_learn.logs.table import FileOptions, Table, check_size
+from koetc_learn.logs.table import FileOptions, Table, check_size, every
 from koetc_learn.logs.units import sample_time_in_text
 
 HEAD_BYTES = 2**19
@@ -87,5 +87,5 @@ def open_text(file: TextFile, options: FileOptions) -> Table:
 
     return Table(
         path.name, layout.names, read, layout.first_row + 1, layout.names_problem, decimal, layout.units,
-        sample_time_in_text(file.head[: layout.first_row]), broken_rows=broken,
+        every(sample_time_in_text(file.head[: layout.first_row])), broken_rows=broken,
     )  # fmt: skip

@@ -9,7 +9,7 @@ from koetc_learn.errors import DataError
 from koetc_learn.logs.formats import text_layout
 from koetc_learn.logs.formats.numpy_files import check_unpacked_size
 from koetc_learn.logs.formats.text import HEAD_LINES
-from koetc_learn.logs.table import FileOptions, Table, reading
+from koetc_learn.logs.table import FileOptions, Table, every, reading
 from koetc_learn.logs.units import sample_time_in_text
 
 
@@ -36,6 +36,6 @@ def open_xlsx(path: Path, options: FileOptions) -> Table:
     return Table(
         path.name, layout.names, lambda chosen: [body.iloc[:, index] for index in chosen],
         layout.first_row + 1, layout.names_problem, options.decimal or text_layout.detect_decimal(texts), layout.units,
-        sample_time_in_text([" ".join(row) for row in rows[: layout.first_row]]), unread,
+        every(sample_time_in_text([" ".join(row) for row in rows[: layout.first_row]])), unread,
         [f"Sheet {sheet!r} was read, and not {what}." for what in unread if options.sheet == 0],
     )  # fmt: skip
