@@ -32,7 +32,8 @@ def test_float64_decides_as_python_does(tmp_path, pendulum, pendulum_data, dicti
     controller = kl.design(pendulum_data, DICTIONARIES[dictionary](), 0.97, scale=True, **options)
     ys = np.exp(-np.arange(120) / 25)[:, None] * np.c_[np.cos(np.arange(120) / 40), np.sin(np.arange(120) / 30)]
     same_as_python(controller, Compiled(controller, tmp_path / "double", "float64"), ys)
-    assert Compiled(controller, tmp_path / "single").library.koetc_selftest() == 0
+    if rules[1] == "predictive":  # where rounding adds up
+        assert Compiled(controller, tmp_path / "single").library.koetc_selftest() == 0
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def test_an_edited_file_is_never_overwritten(controller, tmp_path):
         controller.export_c(tmp_path, "float64")
     assert ("// mine" in sketch.read_text(), "typedef double" in (tmp_path / "koetc.h").read_text()) == (True, True)
     source.write_text(source.read_text() + "/* mine */\n")
-    with pytest.raises(kl.KoetcError, match="koetc.c was edited"):
+    with pytest.raises(kl.KoetcError, match="was edited"):
         controller.export_c(tmp_path)
     assert "typedef double" in (tmp_path / "koetc.h").read_text()
 

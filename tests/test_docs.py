@@ -36,10 +36,9 @@ def test_examples(page, tmp_path, monkeypatch):
                 # These take minutes and run in test_cli.py; here Hydra composes the first job of each.
                 settings = [re.sub(r"^(shard|seed|plant)=(\w+),.*", r"\1=\2", one) for one in settings]
                 settings = ["--cfg", "job", *(one.replace("range(12)", "0") for one in settings)]
-            elif command == "train":
-                settings += ["trainer.steps=2", "trainer.refine=0", "tuning.feature_steps=20", "evaluation.steps=30"]
-            elif command == "design":
-                settings += ["evaluation.steps=30"]
+            elif command in ("train", "design", "simulate"):
+                settings += ["evaluation.steps=30", "evaluation.starts=10"]
+                settings += ["trainer.steps=2", "trainer.refine=0", "tuning.feature_steps=20"] * (command == "train")
             assert main([command, *settings]) == 0, line
 
 

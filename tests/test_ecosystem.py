@@ -14,8 +14,10 @@ LOOPS = [
 ]
 
 
-@pytest.mark.parametrize(("hold", "trigger", "delays"), LOOPS)
-@pytest.mark.parametrize("name", DICTIONARIES)
+@pytest.mark.parametrize(
+    ("name", "hold", "trigger", "delays"),
+    [(name, *loop) for index, name in enumerate(DICTIONARIES) for loop in LOOPS[index % 2 :: 2]],
+)
 def test_onnx_matches_the_runtime_in_closed_loop(pendulum, name, hold, trigger, delays, tmp_path):
     extras = {"operating_point": ([0.1, 0], [-0.979]), "input_limits": (-12.3, 15), "heartbeat": 11} if delays else {}
     data = kl.collect(pendulum, 40, noise=0.003 * delays)

@@ -18,11 +18,12 @@ X, U = np.sin(TIME / 5), np.cos(TIME / 3)
 
 def tdms(path, **channels):
     zero = np.datetime64("2024-01-01T00:00:00", "us")
+    objects = [
+        nptdms.ChannelObject("rig", name, values, {"wf_increment": step, "wf_start_time": zero + 10**6 * start})
+        for name, (values, step, start) in channels.items()
+    ]
     with nptdms.TdmsWriter(path) as file:
-        file.write_segment([
-            nptdms.ChannelObject("rig", name, values, {"wf_increment": step, "wf_start_time": zero + np.timedelta64(start, "s")})
-            for name, (values, step, start) in channels.items()
-        ])  # fmt: skip
+        file.write_segment(objects)
     return path
 
 
@@ -64,7 +65,7 @@ def test_lvm_segments_are_joined_only_where_they_follow_on(second, lengths, tmp_
 
 def test_lvm_segments_of_two_rates_need_resample(tmp_path):
     path = lvm(tmp_path / "a.lvm", (0.1, "10:00:00.0", 0), (0.2, "11:00:00.0", 0))
-    with pytest.raises(kl.KoetcError, match="resample=0.2"):
+    with pytest.raises(kl.KoetcError, match="Give resample"):
         kl.read_log(path, "x", "u")
     assert [len(x) for x in kl.read_log(path, "x", "u", resample=0.2).states] == [30, 60]
 
@@ -178,7 +179,7 @@ def test_a_file_beside_whole_runs_is_passed_over_and_named(tmp_path):
     pd.DataFrame({"x": X, "u": U}).to_csv(tmp_path / "run.csv", index=False)
     (tmp_path / "about.txt").write_text("Logged on the bench.\n")
     assert "about.txt" in " ".join(kl.read_log(tmp_path, "x", "u").notes)
-    with pytest.raises(kl.KoetcError, match="about.txt"):
+    with pytest.raises(kl.KoetcError, match="about"):
         kl.read_log(sorted(tmp_path.iterdir()), "x", "u")
 
 

@@ -155,7 +155,8 @@ def test_damaged_files(saved, damage, words):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"gamma": 5.0}, "eigenvalue check"),
+        ({"gamma": 5.0}, "gamma must be"),
+        ({"alpha": 0.01}, "eigenvalue check"),
         ({"dictionary": {"kind": "this.s", "config": {}}}, "Import the module"),
     ],
 )

@@ -27,6 +27,7 @@ from koetc_learn.export.c.tracing import traced
 PROGRAMS = ("sense", "receive", "actuate", "amend", "expect")  # only the first depends on the margin
 FAITHFUL = 1e-4  # in double precision, a larger difference is no rounding
 COSTLY_MARGIN, LARGEST_MARGIN = 0.02, 0.5  # the first shows in the number of messages
+COARSE = 0.01  # of a measurement's logged range
 COUNTED_IN_FLOAT32 = 2**24  # steps of silence
 
 
@@ -61,8 +62,14 @@ def export_c(
         effect = "may void the trigger's threshold" if margin == LARGEST_MARGIN else "costs messages"
         warn([
             f"Rounding to float32 is so coarse for this controller that it {effect}: the threshold is lowered by "
-            f"{margin:.0%}. {remedy}, or use a smaller dictionary, or log deviations from the operating point."
+            f"{margin:.0%}. {remedy}, or use a smaller dictionary."
         ])  # fmt: skip
+    steps = np.spacing(np.abs(loop.coords.state).astype(chosen.dtype)) / np.ptp(trial.state_range, axis=0)
+    warn([
+        f"Near its operating point, {precision} resolves {column!r} only to {step:.0%} of its logged range. {remedy}, "
+        "or log deviations from the operating point."
+        for column, step in zip(loop.coords.state_names, steps, strict=True) if COARSE < step < np.inf
+    ])  # fmt: skip
     rig = folder.Rig(
         loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, loop.policy.rates, settings
     )

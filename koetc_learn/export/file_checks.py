@@ -46,7 +46,7 @@ def check_parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> None
     _check_shapes(tensors, shapes | {"lift.scaling": (size, size), "A": (p, p), "B": (p, m)})
     for prefix in ("cores", "surrogate"):
         _check_shapes(tensors, _ensemble_shapes(prefix, tensors, n, m, n + description["delays"] * (n + m)))
-    if not size <= min(rows, p) or ("turns" in tensors and (tensors["turns"] < 0).any()):
+    if rows < size or ("turns" in tensors and (tensors["turns"] < 0).any()):
         raise ValueError("lift.mixing or turns do not fit the window")
     _check_dictionary(description["dictionary"], sum(tensor.numel() for tensor in tensors.values()), max(size, n))
 

@@ -112,7 +112,7 @@ class Judgement:
         comparison, better = self._comparison()
         doubts = [
             (self.protocol.plant is None, f" {optimism(self.controller)} Nothing has been tested on the real plant."),
-            (not self.claims.certified.holds, " The certificate does not cover this trigger."),
+            (not self.claims.certified.holds, " The certificate does not cover this loop."),
             (self.claims.consistent.holds is False, " The data do not back the certificate everywhere."),
             (bool(self.controller.warnings), " Read the warnings."),
         ]

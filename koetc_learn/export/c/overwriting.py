@@ -19,9 +19,9 @@ def write_all(files: dict[Path, str], to_edit: Collection[str]) -> None:
     for file, text in files.items():
         old = file.read_bytes().decode(errors="replace").replace("\r\n", "\n") if file.is_file() else text
         seal = _SEAL.search(old)
-        if old == text or old == _sealed(_SEAL.sub("", old, 1)):
+        if old == text or (seal and old == _sealed(_SEAL.sub("", old, 1))):
             continue
-        if MARK not in old and not (file.name in to_edit and _is_export(files)):
+        if MARK not in old:
             raise StorageError(f"{file} is not from an earlier export, and would be lost. Choose an empty folder.")
         if file.name in to_edit:
             kept.append(file)
@@ -41,7 +41,3 @@ def write_all(files: dict[Path, str], to_edit: Collection[str]) -> None:
 
 def _sealed(text: str) -> str:
     return text.replace(MARK, f"{MARK} ({zlib.crc32(text.encode()):08x})", 1)
-
-
-def _is_export(files: dict[Path, str]) -> bool:
-    return any(file.is_file() and MARK.encode() in file.read_bytes() for file in files)
