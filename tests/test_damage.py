@@ -134,7 +134,7 @@ def test_feedback_does_not_pass_for_a_late_input():
 
 @pytest.mark.parametrize("level", [0, 3])
 def test_a_constant_input_is_named(level):
-    with pytest.raises(kl.KoetcError, match=f"'fan' is {level} throughout"):
+    with pytest.raises(kl.KoetcError, match=f"'fan' is constant, {level} throughout"):
         kl.design(kl.read_log(FRAME.assign(fan=level), "y", ["u", "fan"]), kl.Polynomial(1, 1), 0.9)
 
 

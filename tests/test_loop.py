@@ -119,6 +119,7 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
         noise,
         none[..., 0] > 0,
         noise[:, :, :0] > 0,
+        noise[:, :, :0],
     )
     trace = roll_out(ensemble, Loops(controller.lift_module, policy, estimator), scenario, kl.Link())
     np.testing.assert_array_equal(trace.sent.detach().flatten(), sent)

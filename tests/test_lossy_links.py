@@ -79,7 +79,9 @@ def test_the_simulator_and_training_run_what_the_two_ends_do(link, hold):
     loops = Loops(controller.lift_module, controller.policy.converted(torch.tensor), controller.loop.estimator)
     fates = torch.tensor(np.c_[arrives, arrives])[None, None, : 40 * controller.link.loses]
     start = ensemble.first(y), loops.estimator.first(y), none[..., :0], none, 0 * y, none
-    scenario = Scenario(*start, torch.zeros(1, 1, 41, 3, dtype=torch.float64), none[..., 0] > 0, fates)
+    scenario = Scenario(
+        *start, torch.zeros(1, 1, 41, 3, dtype=torch.float64), none[..., 0] > 0, fates, y[:, :, None][:, :, :0]
+    )
     trace = roll_out(ensemble, loops, scenario, controller.link)
     np.testing.assert_allclose(trace.error[:, 0, 0, 0], run.states, atol=1e-6)
     # The likelihood ratio replays the same levels and decisions.

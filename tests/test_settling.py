@@ -102,8 +102,13 @@ def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
         Protocol(kl.make_plant("pendulum"), starts=10),
         problem_of(pendulum_data, 0.95, Q=1, R=0.1),
     )
-    assert set(judgement.comparison.curves) == {rivals.SAME_LIFT, rivals.PERIODIC, rivals.ON_DELTA, rivals.DEADBAND}
-    judgement.metrics = replace(judgement.metrics, cost=2 * judgement.metrics.cost)
+    assert set(judgement.main.comparison.curves) == {
+        rivals.SAME_LIFT,
+        rivals.PERIODIC,
+        rivals.ON_DELTA,
+        rivals.DEADBAND,
+    }
+    judgement.main.figures = replace(judgement.metrics, cost=2 * judgement.metrics.cost)
     assert "sends less at less cost" in judgement.verdict().text
 
 

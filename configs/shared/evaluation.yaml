@@ -1,6 +1,7 @@
 # @package _global_
 noise: 0.0
 disturbance: 0.0
+pushes: null
 evaluation:
   starts: 200
   steps: null

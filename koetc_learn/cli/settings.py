@@ -44,7 +44,13 @@ def protocol_of(settings: Settings) -> Protocol:
             )
     elif "data" in settings and settings["data"]["path"] is None:
         plant = make_plant("pendulum")
-    return Protocol(plant, settings["noise"], settings["disturbance"], **settings.get("evaluation", {}))
+    return Protocol(
+        plant,
+        settings["noise"],
+        settings["disturbance"],
+        pushes=settings.get("pushes"),
+        **settings.get("evaluation", {}),
+    )
 
 
 def log_of(settings: Settings) -> Trajectories:

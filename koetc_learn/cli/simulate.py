@@ -14,4 +14,4 @@ def run(settings: Settings, out: Path) -> str:
     own = asdict(controller.link) | ({} if controller.link.loss else {"burst": None})
     judgement = Judgement(controller, replace(protocol_of(settings), link=Link.of(own | changes)))
     write_config(settings, out)
-    return judgement.write(out, "Simulation")
+    return judgement.write(out, "Simulation", settings["controller"])

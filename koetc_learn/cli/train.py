@@ -27,7 +27,7 @@ from koetc_learn.training.stages import TrainingModule
 
 def schedule_of(settings: Settings) -> Schedule:
     given = settings["trainer"] | {"seed": settings["seed"], "tuning": Tuning(**settings.get("tuning", {}))}
-    return Schedule(**picked(given, (field.name for field in fields(Schedule))))
+    return Schedule(**picked(given | picked(settings, ["pushes"]), (field.name for field in fields(Schedule))))
 
 
 def objective_of(settings: Settings) -> Objective:

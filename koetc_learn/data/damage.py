@@ -78,8 +78,8 @@ def _constant_inputs(data: Trajectories) -> list[str]:
         for pick, end in ((np.min, np.inf), (np.max, -np.inf))
     )
     return [
-        f"Input {name!r} is {low[index]:g} throughout, so it has no excitation and its effect cannot be learned. Check "
-        "that it is the right column, leave it out, or log again while it varies."
+        f"Input {name!r} is constant, {low[index]:g} throughout, so it has no excitation and its effect cannot be "
+        "learned. Check that it is the right column, leave it out, or log again while it varies."
         for index, name in enumerate(data.input_names)
         if low[index] == high[index] and data.samples > 1
     ]

@@ -43,7 +43,7 @@ def design(
     hold: str | Hold = "zoh",
     trigger: str | Trigger = "static",
     period: int | None = None,
-    deadband: float | None = None,
+    deadband: float | str | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
     observer: int | str | None = None,
@@ -70,7 +70,8 @@ def design(
         hold: "zoh", "predictive" for both ends to run the model between transmissions, or a `Hold`.
         trigger: "static", "dynamic", "lyapunov", "periodic" or a `Trigger`; docs/method.md defines them.
         period: of the periodic trigger, in steps. By default the longest that keeps the rate.
-        deadband: an error in z that never triggers. By default it follows the data's noise.
+        deadband: an error in z that never triggers. By default it follows the data's noise. "auto" does too, and
+            gives a clean log a faint one, so that the loop comes to rest.
         heartbeat: the most steps from one transmission to the next.
         delays: how many past samples of the states and inputs join the state.
         observer: None if the columns are the whole state; else "auto" or the order of a Kalman filter that is

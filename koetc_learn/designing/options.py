@@ -33,7 +33,7 @@ class Options:
     hold: Any = "zoh"
     trigger: Any = "static"
     period: int | None = None
-    deadband: float | None = None
+    deadband: float | str | None = None
     heartbeat: int | None = None
     delays: int = 0
     observer: int | str | None = None
@@ -49,7 +49,7 @@ class Options:
         vars(self).update(
             hold=Hold.of(self.hold),
             trigger=_trigger(self.trigger, self.period),
-            deadband=None if self.deadband is None else checks.number("deadband", self.deadband),
+            deadband=_deadband(self.deadband),
             heartbeat=None if self.heartbeat is None else checks.whole("heartbeat", self.heartbeat, 1),
             link=Link.of(self.link),
             backend=checks.choice("backend", self.backend, BACKENDS),
@@ -104,6 +104,12 @@ def rates(input_rates: Any, coords: Coordinates) -> Array | None:
     if not (found > 0).all():
         raise ArgumentError(f"input_rates must be positive, or inf for an input without one; got {found.tolist()}.")
     return found
+
+
+def _deadband(given: Any) -> float | str | None:
+    if isinstance(given, str) and given != "auto":
+        raise ArgumentError(f'deadband must be a number, "auto" or None, got {given!r}.')
+    return given if given is None or isinstance(given, str) else checks.number("deadband", given)
 
 
 def _trigger(given: Any, period: Any) -> Trigger:

@@ -48,6 +48,8 @@ from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
 DEADBAND_PER_NOISE = 1.5 * math.sqrt(2)
+# Of the lifted log's size. A clean loop then rests within about a ten-thousandth of it, long after it has settled.
+FAINT_DEADBAND = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,7 @@ class Problem:
     link: Link = Link()  # noqa: RUF009
     input_rates: Array | None = None  # in a second
     free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
+    comes_to_rest: bool = False  # whether a clean log gets a deadband too
 
     @classmethod
     @damage.refusing_degenerate_logs()
@@ -123,10 +126,11 @@ class Problem:
             alpha = (models or LinearModel(pairs.sample(SAMPLE_LIMIT), statistics)).natural_alpha()
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
+        deadband = None if isinstance(given.deadband, str) else given.deadband
         problem = cls(
-            pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, given.deadband, given.heartbeat, limits,
+            pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, deadband, given.heartbeat, limits,
             given.backend, given.device, notes, [*data.notes, *damaged, *doubts], link=given.link,
-            input_rates=options.rates(given.input_rates, coords),
+            input_rates=options.rates(given.input_rates, coords), comes_to_rest=given.deadband == "auto",
         )  # fmt: skip
         return (problem if models is None else problem._on_estimates(models, tracked))._over_the_link()
 
@@ -210,11 +214,14 @@ class Problem:
 
     def deadband_for(self, lift: Lift) -> float:
         """The user's deadband, or one that follows the window's noise through the lift."""
-        if self.deadband is not None or not self.statistics.noise.any():
-            return self.deadband or 0.0
+        if self.deadband is not None:
+            return self.deadband
+        spread = DEADBAND_PER_NOISE * self.statistics.window_noise
+        if not spread.any() and self.comes_to_rest:
+            spread = FAINT_DEADBAND * self.statistics.window_scale
         with torch.no_grad():
-            noise = float(lift(torch.diag(torch.from_numpy(self.statistics.window_noise))).norm())
-        return DEADBAND_PER_NOISE * noise / self.sensing.usual_deadband_share
+            size = float(lift(torch.diag(torch.from_numpy(spread))).norm()) if spread.any() else 0.0
+        return size / self.sensing.usual_deadband_share
 
     def controller(self, lift: Lift, certificate: Certificate, deadband: float | None = None) -> Controller:
         """Join a lift on the CPU and its certificate with the user's options."""

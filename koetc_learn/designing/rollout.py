@@ -46,6 +46,7 @@ class Scenario(NamedTuple):
     noise: Tensor  # (members, runs, steps + 1, n)
     probe: Tensor  # whether the run is there to expose a weakness, and is left out of the means
     fates: Tensor  # (members, runs, steps + 1, 2): the link's `Fates`. No steps if it loses nothing
+    pushes: Tensor  # (members, runs, steps, n): jumps of the outputs, each after its step. No steps if there are none
 
     def without_losses(self) -> "Scenario":
         return self._replace(fates=self.fates[:, :, :0])
@@ -64,6 +65,7 @@ class Trace(NamedTuple):
     plant: Tensor  # at the end, without steps
     past: Tensor
     believed: Tensor  # the levels that the sensor takes to have acted
+    pushes: Tensor  # the scenario's, for one candidate
 
 
 def soften(sent: Tensor, error: Tensor, threshold: Any, due: Tensor | None) -> Tensor:
@@ -113,7 +115,7 @@ def roll_out(
     plant, memory = plant.flatten(1, 2), policy.first_memory(past.new_zeros(shape[:3]))
     if len(fates := scenario.fates.permute(2, 3, 0, 1)[:, :, :, None]) or policy.rates is not None:
         memory = _at_rest(loops, memory, past, ensemble.outputs(plant).view(shape))
-    received = memory.held
+    received, pushes = memory.held, scenario.pushes.permute(2, 0, 1, 3)[:, :, None]
     record: list[tuple[Tensor, ...]] = []
     for step, noise in enumerate(noises):
         outputs = ensemble.outputs(plant).view(shape)
@@ -131,10 +133,12 @@ def roll_out(
             u = policy.command(level)
         record.append((outputs, window, sent, u, level, signal[..., policy.p :], believed))
         plant = ensemble.advance(plant, (u + load).flatten(1, 2), noise.flatten(1, 2))
+        if len(pushes):
+            plant = ensemble.pushed(plant, pushes[step].expand(shape).flatten(1, 2))
     ys, windows, sent, inputs, levels, holding, beliefs = zip(*record, strict=True)
     u, last = torch.stack(inputs), estimator.read(past, *estimator.lifted(outputs + noise, setpoint)[:2])[0]
     return Trace(
         torch.stack([*ys, outputs]) - scenario.target[:, None], u - scenario.holding[:, None], torch.stack(sent).to(u),
         torch.stack([*windows, last]), u, torch.stack(levels), torch.stack(holding), plant.view(shape), past,
-        torch.stack(beliefs),
+        torch.stack(beliefs), pushes,
     )  # fmt: skip

@@ -108,7 +108,7 @@ def _tried(controller: Controller, judge: Estimation, surrogate: LinearSurrogate
     noise = ensemble.coloured(white).unflatten(1, (len(starts), -1))
     scenario = Scenario(
         ensemble.first(y), estimator.first(y), goal[..., tracked], load, goal, 0 * load,
-        noise, y[..., 0] > np.inf, drawn_fates(link, noise, rng),
+        noise, y[..., 0] > np.inf, drawn_fates(link, noise, rng), noise[:, :, :0],
     )  # fmt: skip
     loops = Loops(controller.lift_module.evaluator(), controller.policy.converted(tensor), estimator)
     return roll_out(ensemble, loops, scenario, link), goals, size

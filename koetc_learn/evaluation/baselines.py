@@ -39,7 +39,7 @@ def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> 
     policy = linear.policy.periodic(period)
     if not policy.hold.constant_input:
         return policy
-    return policy.with_gain(_sampled_gain(linear, period, linear.Q if Q is None else Q))
+    return policy.with_gain(sampled_gain(linear, period, linear.Q if Q is None else Q))
 
 
 class _SendOnDelta(Trigger):
@@ -58,7 +58,7 @@ def send_on_delta(linear: Controller, delta: Any, spread: Array) -> Policy:
     return replace(linear.policy, trigger=_SendOnDelta(spread), deadband=delta)
 
 
-def _sampled_gain(linear: Controller, period: int, Q: Array) -> Array:
+def sampled_gain(linear: Controller, period: int, Q: Array) -> Array:
     """Discounted LQR of the slower loop, with the cost of the steps between samples counted exactly."""
     (p, m), readout = linear.B.shape, linear.lift_module.readout(len(Q))
     stage = block_diag(readout @ Q @ readout.T, linear.R)

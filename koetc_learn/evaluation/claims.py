@@ -171,9 +171,12 @@ def _observed(controller: Controller, run: Run | None) -> Claim:
     if not ends.moved.any():
         return Claim(title, None, "Every run began at the operating point and stayed there. Start further off.")
     starts = run.states[..., 0, :].reshape(len(ends.moved), -1)[ends.moved]
+    if run.pushed is not None:  # runs from one start differ by their pushes
+        starts = np.hstack([starts, run.pushed.reshape(len(ends.moved), -1)[ends.moved]])
     group = np.unique(starts, axis=0, return_inverse=True)[1].ravel()
     count, failed = group.max() + 1, len(set(group[~ends.converged[ends.moved]]))
-    detail = f"{count - failed} of {count} distinct start{'s' * int(count > 1)} converged"
+    kind = "start" if run.pushed is None else "pushed run"
+    detail = f"{count - failed} of {count} distinct {kind}{'s' * int(count > 1)} converged"
     if ends.converged.any():
         distance = ends.distance[ends.converged].max()
         detail += f": after {run.sent.shape[-1]} steps, to within {distance:.2g} of {target} in every state"
@@ -184,7 +187,7 @@ def _observed(controller: Controller, run: Run | None) -> Claim:
         return Claim(title, None, f"On the surrogate, which is not the plant, {detail}. {optimism(controller)}")
     if count > 1:
         share = share_at_least(count - failed, count)
-        detail += f". If they were drawn at random, then with 95% confidence at least {share:.1%} of such starts do"
+        detail += f". If they were drawn at random, then with 95% confidence at least {share:.1%} of such {kind}s do"
     return Claim(title, not failed, f"{detail}.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from koetc_learn._support.checks import Array
 from koetc_learn.evaluation.record import Flags, Record
-from koetc_learn.evaluation.settling import SETTLED, deviations_of, norm_weights
+from koetc_learn.evaluation.settling import SETTLED, deviations_of, norm_weights, upset_of
 
 PARTS = 8  # of a run. The largest distance in the last is compared with those before it
 GROWTH, NOISY_GROWTH = 1.02, 2.0  # over the two parts before
@@ -32,7 +32,7 @@ def endings_of(run: Record) -> Endings:
     growing = offset = np.zeros(len(norm), dtype=bool)
     if norm.shape[1] >= 3 * part:
         earlier, before, last = norm[:, -3 * part :].reshape(-1, 3, part).max(2).T
-        upset = norm[:, 0] if run.controller.observer is None else largest
+        upset = upset_of(run, norm) if run.controller.observer is None else largest
         settled = np.maximum(SETTLED * np.where(upset > 0, upset, largest), run.noise_level)
         # Within a deadband's band a loop drifts and is pulled back, which is no growth.
         calm = settled if run.controller.deadband else np.maximum(ROUNDING * largest, run.noise_level)

@@ -57,6 +57,9 @@ def _draw_run(run: Record, index: int | None, pyplot: bool) -> Figure:
         if len(labels) > 1:
             panel.legend(fontsize=7, ncols=min(len(labels), 6), loc="upper right")
 
+    for moment in [] if run.pushed is None else time[1:][run.pushed[pick]]:
+        for panel in axes:
+            panel.axvline(moment, color="#cccccc", linewidth=0.8, zorder=0)
     draw_trigger(axes[-2], time[:-1], run.error[pick], run.threshold[pick], sent)
     alive = np.isfinite(inputs).all(1)
     draw_intervals(axes[-1], time[:-1], sent & alive)

@@ -32,6 +32,7 @@ class Record:
     holding: Array | None = None  # (steps, m)
     own_trigger: bool = True  # False if a period, or a rival's rule, took the place of the controller's
     noise_level: float = 0.0  # the weighted distance within which noise and disturbances keep a loop moving
+    pushed: Flags | None = None  # (steps,): whether a push followed the step
 
     def deviations(self) -> tuple[Array, Array]:
         """The states and inputs of each step less the operating point or, with tracking, less their targets."""

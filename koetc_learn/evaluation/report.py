@@ -25,6 +25,15 @@ class Verdict(NamedTuple):
     text: str
 
 
+class Advice(NamedTuple):
+    level: str  # as a verdict's
+    headline: str
+    steps: Sequence[str]
+
+    def __str__(self) -> str:
+        return "\n  - ".join([f"What to do next: {self.headline}", *self.steps])
+
+
 def write_report(
     path: Path,
     title: str,
@@ -32,11 +41,14 @@ def write_report(
     claims: Sequence[Claim],
     warnings: Sequence[str],
     sections: Sequence[Section],
+    advice: Advice | None = None,
 ) -> None:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["base64"] = lambda image: base64.b64encode(image.read_bytes()).decode()
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     write_text(
         path,
-        template.render(title=title, verdict=verdict, claims=claims, warnings=warnings, sections=sections),
+        template.render(
+            title=title, advice=advice, verdict=verdict, claims=claims, warnings=warnings, sections=sections
+        ),
     )

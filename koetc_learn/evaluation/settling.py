@@ -32,9 +32,16 @@ def deviations_of(run: Record) -> Array:
     return run.states - np.concatenate([run.target, run.target[..., -1:, :]], -2)
 
 
+def upset_of(run: Record, norm: Array) -> Array:
+    """The norm at the start, or after a push if that is larger."""
+    if run.pushed is None:
+        return norm[..., 0]
+    return np.fmax(norm[..., 0], np.fmax.reduce(norm[..., 1:] * run.pushed.reshape(norm[..., 1:].shape), -1))
+
+
 def settling_of(run: Record) -> Settling:
     steps, norm = run.sent.shape[-1], np.sqrt(np.square(deviations_of(run)) @ norm_weights(run.controller.Q))
-    outside = ~(norm <= SETTLED * norm[..., :1])
+    outside = ~(norm <= SETTLED * upset_of(run, norm)[..., None])
     moving = np.flip(np.logical_or.accumulate(np.flip(outside, -1), -1), -1)
     settled, moving = ~moving[..., -1], moving[..., :-1]
     return Settling(

@@ -1,4 +1,4 @@
-"""What the simulator closes the loop around: a function or an environment."""
+"""What the simulator closes the loop around, a function or an environment, and where it starts and is pushed to."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +7,13 @@ import numpy as np
 
 from koetc_learn._support import checks
 from koetc_learn._support.checks import Array
+from koetc_learn.control.controller import Controller
+from koetc_learn.designing.pushes import drawn_pushes, mean_interval
 from koetc_learn.errors import ArgumentError
 from koetc_learn.identification.surrogate_plants import SimulatedPlant
 from koetc_learn.plants.batching import Batched
 from koetc_learn.plants.gym import GymPlant
+from koetc_learn.plants.plant import Plant
 
 
 class FunctionPlant(SimulatedPlant):
@@ -41,7 +44,7 @@ class GymEpisode(SimulatedPlant):
 
     def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
         if np.any(disturbance):
-            raise ArgumentError("A GymPlant takes no disturbance here. Add it with a Gymnasium wrapper.")
+            raise ArgumentError("A GymPlant takes no disturbance or push here. Add it with a Gymnasium wrapper.")
         state, terminated, truncated = self._plant.advance(u[0])
         self._left -= 1
         if truncated and self._left:
@@ -56,3 +59,23 @@ def starts(x0: Any) -> Array:
     if values.ndim > 2 or not values.size or not np.isfinite(values).all():
         raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}.")
     return np.atleast_2d(values).copy()
+
+
+def jumps(
+    pushes: Any, size: Any, plant: Any, controller: Controller, shape: tuple[int, int, int], seed: int
+) -> Array | None:
+    """(runs, steps, states), from those arguments of `simulate`."""
+    if pushes is None or np.ndim(pushes):
+        if size is not None:
+            raise ArgumentError('push_size is that of random pushes. Add pushes="auto", or their mean interval.')
+        if pushes is None:
+            return None
+        if (rows := checks.array("pushes", pushes)).shape not in (shape, shape[1:]) or not np.isfinite(rows).all():
+            raise ArgumentError(f"pushes must be finite, with shape {shape[1:]} or {shape}; got {rows.shape}.")
+        return np.broadcast_to(rows, shape)
+    if size is None:
+        size = plant.box if isinstance(plant, Plant) else np.ptp(controller.state_range, axis=0) / 2
+        if len(size) != shape[2]:
+            raise ArgumentError(f"The plant has {shape[2]} states, and not all are logged. Give push_size for each.")
+    interval, rng = mean_interval(pushes, controller.alpha), np.random.default_rng(seed).spawn(6)[5]
+    return drawn_pushes(interval, checks.vector("push_size", size, shape[2]), shape[:2], rng)

@@ -52,6 +52,8 @@ def simulate(
     missing: Any = None,
     misread: Any = None,
     skip_spikes: bool = False,
+    pushes: Any = None,
+    push_size: Any = None,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> Run:
@@ -75,6 +77,9 @@ def simulate(
         missing: the share of steps without a reading, or True for each such step.
         misread: what the sensor shows in each step in place of the plant's outputs, with NaN where it works.
         skip_spikes: as in `Controller.runtime`.
+        pushes: jumps of the plant's state at random times: the mean number of steps between two, or "auto" for one
+            settling time. The last such interval of a run has none. Or the jumps themselves, a row for each step.
+        push_size: the largest random jump of each state. By default a `Plant`'s box, or half the logged range.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
     if not isinstance(controller, Controller):
@@ -83,7 +88,8 @@ def simulate(
     (run,) = run_policies(
         plant, controller, [policy], x0, steps, setpoint=setpoint, load=load,
         noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, link=link, losses=losses,
-        faults=Faults(applied, missing, misread, skip_spikes), measure=measure, seed=seed,
+        faults=Faults(applied, missing, misread, skip_spikes), pushes=pushes, push_size=push_size,
+        measure=measure, seed=seed,
     )  # fmt: skip
     warn(_setpoint_warnings(run))
     if run.diverged.any():
@@ -107,6 +113,8 @@ def run_policies(
     link: Link | None = None,
     losses: Any = None,
     faults: Faults | None = None,
+    pushes: Any = None,
+    push_size: Any = None,
     measure: Callable[[Any], Any] | None = None,
     seed: int = 0,
 ) -> list[Run]:
@@ -116,7 +124,8 @@ def run_policies(
     """
     coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
     x0 = in_order("x0", x0, coords.state_names) if measure is None else x0
-    simulated = _simulated(as_plant(plant, coords.sample_time), controller, x0, measure, steps, seed, len(policies))
+    plant = as_plant(plant, coords.sample_time)
+    simulated = _simulated(plant, controller, x0, measure, steps, seed, len(policies))
     noise, disturbance = (
         checks.vector("noise", noise, coords.n),
         checks.vector("disturbance", disturbance, simulated.size),
@@ -131,8 +140,11 @@ def run_policies(
         else setpoints.checked_setpoint(controller.loop, setpoint, steps)
     )
     loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
+    jumps = simulated_plants.jumps(pushes, push_size, plant, controller, (*shape, simulated.size), seed)
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(simulated, controller, policies, wanted, loads, noise, disturbance, channel, floor, seed)
+        record = _close_loop(
+            simulated, controller, policies, wanted, loads, noise, disturbance, jumps, channel, floor, seed
+        )
     pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
     least = 5 * noise + 10 * pushed
     if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
@@ -143,6 +155,8 @@ def run_policies(
         own = {name: values[index] for name, values in record.items()}
         if tracked:
             own["setpoint"] = np.tile(wanted + coords.state[tracked], (len(own["states"]), 1, 1))
+        if jumps is not None:
+            own["pushed"] = jumps.any(-1)
         own["converged"], own["diverged"] = _outcomes(own, controller, rest, bool(loads.any()))
         own = own if np.ndim(x0) == 2 else {name: values[0] for name, values in own.items()}
         about: dict[str, Any] = {
@@ -156,7 +170,7 @@ def run_policies(
 
 def part_of(run: Run, runs: int | None = None, steps: int | None = None) -> Run:
     """The first runs of a batch, or their first steps, judged anew as if under no load."""
-    names = ("states", "inputs", "sent", "delivered", "error", "threshold", "setpoint", "target", "holding")
+    names = ("states", "inputs", "sent", "delivered", "error", "threshold", "setpoint", "target", "holding", "pushed")
     arrays = {name: values for name in names if (values := getattr(run, name)) is not None}
     arrays = {name: values[:runs, : steps and steps + (name == "states")] for name, values in arrays.items()}
     converged, diverged = _outcomes(arrays, run.controller, run.noise_level, False)
@@ -226,6 +240,7 @@ def _close_loop(
     loads: Array,
     noise: Array,
     disturbance: Array,
+    jumps: Array | None,
     channel: Channel,
     floor: PlantFloor,
     seed: int,
@@ -273,6 +288,8 @@ def _close_loop(
         record["inputs"][k, ~alive] = np.nan
 
         push = drawn(disturbance, plant_rng) if disturbance.any() else 0.0
+        if jumps is not None and jumps[:, k].any():
+            push = push + np.tile(jumps[:, k], (batch[0], 1))
         x = coords.nearest(simulated.advance((u + loads[k]).reshape(-1, coords.m), push, alive.ravel())).reshape(
             x.shape
         )
@@ -303,6 +320,8 @@ def _outcomes(record: dict[str, Any], controller: Controller, rest: float, loade
         last = distance(states[:, -1] - record["target"][:, -1])
         asked = np.square(record["setpoint"][0] - home[list(controller.loop.estimator.tracked)])
         first = np.maximum(first, np.sqrt(asked @ weight[list(controller.loop.estimator.tracked)]).max())
+    if "pushed" in record:
+        first = np.fmax(first, np.fmax.reduce(distance(np.diff(states, axis=1)) * record["pushed"], 1))
     # What a load or a state that is not measured set off shows only as the run goes on.
     upset = first
     if loaded or controller.observer is not None:

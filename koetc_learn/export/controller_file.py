@@ -17,7 +17,7 @@ from koetc_learn.identification.surrogate import Surrogate
 from koetc_learn.identification.validity import Validity
 from koetc_learn.synthesis.certificate import Certificate
 
-# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link and rates.
+# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link, rates and caution.
 VERSION = 4
 _OPTIONAL = ("input_limits", "logged_range", "input_rates")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
@@ -40,6 +40,7 @@ def write(path: PathLike, parts: dict[str, Any]) -> None:
     version = (1 if plain else 2) if observer is None else 3 if observer.maps else 2
     if not parts["link"].perfect or parts["input_rates"] is not None:
         version, description["link"] = 4, asdict(parts["link"])
+    version = 4 if "caution" in rules["trigger"]["config"] and parts["trigger_rule"].built_in() else version
     if (outage := parts["outage"]) is not None:
         description["outage"] = {"losses": outage.losses, "from_silence": outage.from_silence, "rate": outage.rate}
         proof = {"P": outage.proof.P, "multipliers": outage.proof.multipliers}

@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
 from koetc_learn.evaluation.claims import claims
 from koetc_learn.studies.ablation_records import Record
+from koetc_learn.studies.contest import under_pushes
 from koetc_learn.studies.measures import MEASURES, SETTLING
 from koetc_learn.studies.protocol import Protocol
 from koetc_learn.studies.rivals import Comparison
@@ -101,7 +102,7 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
 
 def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
     """Each cell meets the baselines on its own data, noise and starts."""
-    protocol = cell.protocol
+    protocol, pushed = replace(cell.protocol, pushes=None), under_pushes(controller, cell.protocol, problem)
     run, figures, _ = outcome = protocol.outcomes(controller)[0]
     comparison = Comparison(outcome, problem, protocol, figures.runs * cell.with_rivals)
     return {
@@ -119,4 +120,5 @@ def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
         "baseline": asdict(comparison.baseline),
         "rival_curves": {name: [point.record() for point in one] for name, one in comparison.frontiers().items()},
         "rivals": {name: point.record() for name, point in comparison.matched.items()},
+        "pushes": pushed and pushed.record(),
     }

@@ -51,3 +51,8 @@ def medians(seeds: Sequence[Record]) -> np.ndarray:
 
 def lost(seeds: Sequence[Record], baseline: bool = False) -> np.ndarray:
     return values(seeds, "runs") - values(seeds, measure(seeds[0]).saved, baseline)
+
+
+def under_pushes(seeds: Sequence[Record], rival: str, figure: str = "at_equal_cost") -> np.ndarray:
+    """For each seed its messages over that rival's. NaN where a run diverged, or none was pushed."""
+    return np.array([((record.get("pushes") or {}).get(figure) or {}).get(rival) for record in seeds], dtype=float)

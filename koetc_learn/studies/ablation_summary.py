@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from koetc_learn._support import figures
-from koetc_learn._support.files import write_text
+from koetc_learn._support.files import plain, write_text
 from koetc_learn._support.tables import Rows, as_csv, as_markdown
 from koetc_learn.evaluation.claims import TITLES, Claim
 from koetc_learn.evaluation.report import Section, Verdict, write_report
 from koetc_learn.studies.ablation_plot import draw_ablation
-from koetc_learn.studies.ablation_records import Record, by_cell, lost, medians, ratios, solved, values
+from koetc_learn.studies.ablation_records import Record, by_cell, lost, medians, ratios, solved, under_pushes, values
 from koetc_learn.studies.measures import LEEWAY
+from koetc_learn.studies.rivals import ON_DELTA, SAME_LIFT
 
 _CSV_COLUMNS = (
     "cell",
@@ -38,13 +39,15 @@ _CSV_COLUMNS = (
     "problem",
 )
 _SETTLING_COLUMNS = ("settled", "messages", "settling", "bytes", "default_bytes", "steady_rate", "steady_error")
+_PUSHED_COLUMNS = {"pushed_over_clock": SAME_LIFT, "pushed_over_send_on_delta": ON_DELTA}
 _ABOUT = (
     "Medians over seeds, with the range in brackets. Ratios are to the linear baseline on the same data and starts. "
     "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does is lost, "
     "and counts as sending on every step. Under noise, the steady rate and its error stand in for messages and "
     "settling, and a run is lost if it does not converge; with an observer, the share of steps sent and the rms error "
     "do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the model's error "
-    "on held-out data."
+    "on held-out data. 'Pushed / clock' is the messages under pushes at random times, over those of the best clock "
+    "with the same model, hold and cost."
 )
 
 
@@ -54,13 +57,19 @@ def write_summary(records: Sequence[Record], out: Path, plant: str) -> tuple[Ver
             *(record.get(name) for name in _CSV_COLUMNS),
             *(record.get("baseline", {}).get(name) for name in ("sent", "cost", "converged")),
             *(source.get(name) for source in (record, record.get("baseline", {})) for name in _SETTLING_COLUMNS),
+            *(plain(under_pushes([record], rival)[0]) for rival in _PUSHED_COLUMNS.values()),
         ]
         for record in records
     ]
     settling = [prefix + name for prefix in ("", "baseline_") for name in _SETTLING_COLUMNS]
     write_text(
         out / "results.csv",
-        as_csv([[*_CSV_COLUMNS, "baseline_sent", "baseline_cost", "baseline_converged", *settling], *rows]),
+        as_csv(
+            [
+                [*_CSV_COLUMNS, "baseline_sent", "baseline_cost", "baseline_converged", *settling, *_PUSHED_COLUMNS],
+                *rows,
+            ]
+        ),
     )
     summary, verdict = table(records), _verdict(records)
     write_text(out / "results.md", f"{as_markdown(summary)}\n{_ABOUT}\n")
@@ -78,14 +87,14 @@ def write_summary(records: Sequence[Record], out: Path, plant: str) -> tuple[Ver
 
 def table(records: Sequence[Record]) -> Rows:
     relative = [f"{name} / baseline" for name in ("messages", "settling", "cost")]
-    rows = [["cell", "γ*", "messages", "bytes", "sent", *relative, "lost", "consistent", "note"]]
+    rows = [["cell", "γ*", "messages", "bytes", "sent", *relative, "pushed / clock", "lost", "consistent", "note"]]
     for name, seeds in by_cell(records).items():
         good, notes = solved(seeds), []
         if failed := [record for record in seeds if record["problem"]]:
             notes.append(f"No controller for {len(failed)} of {len(seeds)} seeds: {failed[0]['problem']}")
         if any(record["trained_on"] == "plant" for record in good):
             notes.append("Trained through the plant.")
-        cells = [""] * 9
+        cells = [""] * 10
         if good:
             cells = [
                 f"{np.median(values(good, 'gamma_star')):.3g}",
@@ -96,6 +105,7 @@ def table(records: Sequence[Record]) -> Rows:
                 ),
                 f"{np.median(values(good, 'sent')):.3g}",
                 *map(_spread, ratios(good).T),
+                _spread(under_pushes(good, SAME_LIFT)),
                 f"{lost(good).sum():.0f}/{values(good, 'runs').sum():.0f}",
                 f"{sum(bool(record['consistent']) for record in good)}/{len(good)}",
             ]

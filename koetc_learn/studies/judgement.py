@@ -1,8 +1,8 @@
 """What `train`, `design` and `simulate` leave behind: metrics, figures, a report and a summary."""
 
+import shlex
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,23 +11,23 @@ import numpy as np
 
 from koetc_learn._support import figures
 from koetc_learn._support.files import write_json
-from koetc_learn._support.tables import Rows, as_text
+from koetc_learn._support.tables import as_text
 from koetc_learn.control.controller import Controller
 from koetc_learn.designing.model_check import checked
 from koetc_learn.designing.problem import Problem
 from koetc_learn.designing.worst_step import why_no_region
-from koetc_learn.errors import KoetcError
 from koetc_learn.evaluation import operation_plots, plots
-from koetc_learn.evaluation.claims import claims, optimism
-from koetc_learn.evaluation.endings import endings_of
+from koetc_learn.evaluation.claims import claims
 from koetc_learn.evaluation.map_plots import plot_maps
 from koetc_learn.evaluation.phase_portrait import plot_phase
 from koetc_learn.evaluation.region import Region, region
-from koetc_learn.evaluation.report import Section, Verdict, write_report
-from koetc_learn.studies.measures import LEEWAY, SETTLING, STEADY, Figures
+from koetc_learn.evaluation.report import Advice, Section, Verdict, write_report
+from koetc_learn.studies.advice import Findings
+from koetc_learn.studies.contest import Contest, under_pushes
 from koetc_learn.studies.protocol import Protocol
-from koetc_learn.studies.rivals import EVERY_STEP, OWN_CURVE, Comparison
+from koetc_learn.studies.rivals import EVERY_STEP
 from koetc_learn.studies.tradeoff_plot import plot_tradeoff
+from koetc_learn.studies.verdict import verdict_of
 
 CURVES = (
     "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
@@ -44,25 +44,9 @@ class Judgement:
 
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
         self.controller, self.protocol, self.problem = controller, protocol, problem
-        self.run, self.metrics, _ = outcome = protocol.outcomes(controller)[0]
-        self.measure, self.claims = protocol.measure(controller), claims(controller, self.run)
-        self.comparison: Comparison | None = None
-        if problem is not None:
-            with suppress(KoetcError):  # a lift can be feasible where the linear model is not
-                self.comparison = Comparison(outcome, problem, protocol, self.measure.curve_starts)
-        self.baseline = self.comparison.baseline if self.comparison else None
-        self.rivals = {name: row.figures for name, row in self.comparison.rows.items()} if self.comparison else {}
-
-    def table(self) -> Rows:
-        """Only this controller and the baseline's trigger have a γ*."""
-        rows, columns = {"this controller": self.metrics} | self.rivals, self.measure.columns
-        gammas = {"this controller": self.controller.gamma_star}
-        if self.comparison is not None:
-            gammas |= {name: self.comparison.linear.gamma_star for name in list(self.rivals)[:1] if name != EVERY_STEP}
-        return [["", "γ*", *columns]] + [
-            [name, f"{gammas[name]:.4f}" if name in gammas else "", *(cell(one) for cell in columns.values())]
-            for name, one in rows.items()
-        ]
+        self.main = main = Contest(controller, replace(protocol, pushes=None), problem)
+        self.run, self.metrics, self.claims = main.run, main.figures, claims(controller, main.run)
+        self.pushed = under_pushes(controller, protocol, problem)
 
     @cached_property
     def regions(self) -> list[Region]:
@@ -94,64 +78,23 @@ class Judgement:
         ]
 
     def verdict(self) -> Verdict:
-        ours, base, where = self.metrics, self.baseline, self.protocol.where
-        # A deadband is the user's choice not to settle.
-        must_settle = self.measure is SETTLING and not self.controller.deadband and ours.converged == ours.runs
-        reached, aim = ("settled", "settle") if must_settle else ("converged", "converge")
-        if lost := ours.runs - getattr(ours, reached):
-            text = f"On {where}, {lost} of {ours.runs} runs did not {aim}"
-            text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-            text += "" if base is None else f", against {base.runs - getattr(base, reached)} under the baseline"
-            return Verdict("bad", f"{text}. They count as sending on every step.")
-        if (ends := endings_of(self.run)).growing.any() or ends.offset.any():
-            text = f"On {where}, all runs came near, but {ends.growing.sum()} of {ours.runs} were growing at the end"
-            return Verdict(
-                "bad" if ends.growing.any() else "caution", f"{text}, and {ends.offset.sum()} kept an offset."
-            )
-        text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
-        comparison, better = self._comparison()
-        doubts = [
-            (self.protocol.plant is None, f" {optimism(self.controller)} Nothing has been tested on the real plant."),
-            (not self.claims.certified.holds, " The certificate does not cover this loop."),
-            (self.claims.consistent.holds is False, " The data do not back the certificate everywhere."),
-            (bool(self.controller.warnings), " Read the warnings."),
-        ]
-        caveats = "".join(doubt for applies, doubt in doubts if applies)
-        return Verdict("good" if better and not caveats else "caution", f"{text}{comparison}.{caveats}")
+        return verdict_of(self.main, self.pushed, self.claims)
 
-    def _comparison(self) -> tuple[str, bool]:
-        """In words that continue the verdict, and whether it is in this controller's favour."""
-        ours, base, comparison = self.metrics, self.baseline, self.comparison
-        measure = self.measure if getattr(ours, self.measure.saved) == ours.runs else STEADY
-        text = f"converged, {measure.result(ours)}"
-        if comparison is None or not all(getattr(base, name) > 0 for name in measure.labels):
-            return text, True
-        ratios = {name: getattr(ours, name) / getattr(base, name) for name in measure.labels}
-        text += f". Against {comparison.against}: "
-        text += ", ".join(f"{label} {ratios[name]:.2f}×" for name, label in measure.labels.items())
-
-        def beats(other: Figures, us: Figures) -> bool:
-            return all(getattr(other, name) < getattr(us, name) for name in (measure.spent, measure.price))
-
-        beaten = [name for name, other in self.rivals.items() if beats(other, ours)]
-        # A setting that only hindsight on these runs would pick is named, but does not lower the verdict.
-        points = [
-            point for name, points in comparison.frontiers(measure).items() if name != OWN_CURVE for point in points
-        ]
-        named = beaten + [point.label for point in points if beats(point.figures, comparison.ours)]
-        text += f"; {named[0]} sends less at less {measure.labels[measure.price]}" if named else ""
-        keeps_up = measure.matches_ours or (ratios[measure.price] <= 1 and ratios[measure.pace] <= LEEWAY)
-        return text, ratios[measure.spent] <= 1 and keeps_up and not beaten
+    def advice(self, file: str) -> Advice:
+        share = self._covered(self.regions[0]) if self.regions else None
+        return Findings(self.main, self.pushed, self.claims, share).advice(file)
 
     def summary(self) -> str:
-        lines = [self.verdict().text, "", as_text(self.table()), "", *(f"  {claim}" for claim in self.claims)]
+        lines = [self.verdict().text, "", as_text(self.main.table()), ""]
+        lines += [f"{self.pushed.title}:", as_text(self.pushed.table()), ""] if self.pushed else []
+        lines += [f"  {claim}" for claim in self.claims]
         lines += [f"  {line}" for line in self._region_lines()]
         if self.controller.info.get("trained_on") == "plant":
             lines.append("  Trained through the plant, not from data alone.")
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
 
     def record(self) -> dict[str, Any]:
-        controller, comparison, relative = self.controller, self.comparison, {}
+        controller, main, comparison, relative = self.controller, self.main, self.main.comparison, {}
         curves = comparison.curves if comparison else {}
         if comparison is not None:
             relative = {
@@ -163,9 +106,10 @@ class Judgement:
             "trained_on": controller.info.get("trained_on", "data"),
             **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
             **asdict(self.metrics),
-            "baseline": None if self.baseline is None else asdict(self.baseline),
-            "compared_with": {name: asdict(one) for name, one in self.rivals.items()},
+            "baseline": None if comparison is None else asdict(comparison.baseline),
+            "compared_with": {name: asdict(one) for name, one in main.rivals.items()},
             "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
+            "pushes": self.pushed and self.pushed.record(),
             "observer": controller.info.get("observer"),
             "track": controller.track,
             **relative,
@@ -185,36 +129,36 @@ class Judgement:
             },
         }
 
-    def write(self, out: Path, title: str) -> str:
-        """Write the files, and return the summary for the terminal."""
-        controller = self.controller
+    def write(self, out: Path, title: str, file: Any = None) -> str:
+        """Write the files, and return the summary for the terminal. `file` is the controller's, if not in `out`."""
+        controller, advice = self.controller, self.advice(shlex.quote(str(file or _nearby(out))))
         write_json(out / "metrics.json", self.record())
-        about = f"Means over {self.metrics.runs} runs on {self.protocol.where}. {self.measure.about}"
-        sections = [Section("Against the baselines" if self.rivals else "Result", about, self.table())]
-        if self.rivals and controller.info.get("training", {}).get("history"):
+        sections = [part for one in (self.main, self.pushed) if one for part in self._contest_sections(one, out)]
+        if self.main.rivals and controller.info.get("training", {}).get("history"):
             sections.append(_drawn("Training", "", plots.plot_training(controller), out / "training.png"))
         sections += self._loop_sections(out)
-        sections.append(
-            Section(
-                "The controller",
-                " ".join(controller.info.get("notes", [])),
-                [("setting", "value"), *controller.settings()],
-            )
-        )
-        write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections)
+        notes = " ".join(controller.info.get("notes", []))
+        sections.append(Section("The controller", notes, [("setting", "value"), *controller.settings()]))
+        write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections, advice)
         names = ", ".join(sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != "."))
-        return (
-            f"{self.summary()}\n\nFiles in {out}: {names}"
-            if len(names) < 200
-            else f"{self.summary()}\n\nFiles in {out}"
-        )
+        files = f"Files in {out}" + f": {names}" * (len(names) < 200)
+        return f"{self.summary()}\n\n{files}\n\n{advice}"
+
+    def _contest_sections(self, contest: Contest, out: Path) -> Iterator[Section]:
+        measure, comparison = contest.measure, contest.comparison
+        about = f"Means over {contest.figures.runs} runs on {self.protocol.where}. {measure.about}"
+        yield Section(contest.title, about, contest.table())
+        if comparison is not None:
+            figure, price = plot_tradeoff(comparison, self.run.on_surrogate), measure.labels[measure.price]
+            about = f"{CURVES} These are {comparison.base.runs} of the runs."
+            name = "tradeoff.png" if contest is self.main else "tradeoff_pushes.png"
+            yield _drawn(f"Messages against {price}", about, figure, out / name)
+        if contest is self.pushed:
+            contest.run.plot(out / "pushes.png")
+            yield Section("A pushed loop", "Grey lines mark the pushes.", image=out / "pushes.png")
 
     def _loop_sections(self, out: Path) -> Iterator[Section]:
-        controller, comparison, coords = self.controller, self.comparison, self.controller.coords
-        if comparison is not None:
-            figure, price = plot_tradeoff(comparison, self.run.on_surrogate), self.measure.labels[self.measure.price]
-            about = f"{CURVES} These are {comparison.base.runs} of the runs."
-            yield _drawn(f"Messages against {price}", about, figure, out / "tradeoff.png")
+        controller, comparison, coords = self.controller, self.main.comparison, self.controller.coords
         if controller.observer is not None:
             rows = comparison.rows if comparison else {}
             runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
@@ -240,3 +184,7 @@ class Judgement:
 def _drawn(title: str, text: str, figure: Any, path: Path) -> Section:
     figures.save(figure, path)
     return Section(title, text, image=path)
+
+
+def _nearby(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

@@ -45,6 +45,9 @@ class Measure:
     leeway: float = LEEWAY  # of a rival's pace and price
     matches_ours: bool = False  # whether that is over this controller's figures, and not over the baseline's
 
+    def beats(self, one: Figures, other: Figures) -> bool:
+        return all(getattr(one, name) < getattr(other, name) for name in (self.spent, self.price))
+
 
 _OF_ALL: dict[str, Callable[[Figures], str]] = {
     "cost": lambda one: f"{one.cost:.4g}",
@@ -95,12 +98,22 @@ OPERATION = Measure(
     "For fewer messages at more error, train with a higher objective.error_ceiling.",
     horizons=1, curve_starts=12, leeway=1.05, matches_ours=True,
 )  # fmt: skip
+PUSHES = Measure(
+    "sent", "cost", "cost", "converged",
+    {"sent": "messages", "cost": "cost"},
+    _OF_ALL,
+    lambda one: f"sending on {one.sent:.1%} of steps",
+    "Each begins at rest and is pushed at random times, about three times, as far as the starts lie. Cost is the sum "
+    "of x'Qx + u'Ru. A rival has the same model and hold, and the period or threshold, in brackets, with the fewest "
+    "messages that loses no run and costs at most 1.05 times as much as this controller.",
+    horizons=1, curve_starts=25, leeway=1.05, matches_ours=True,
+)  # fmt: skip
 MEASURES = {"settling": SETTLING, "steady": STEADY, "operation": OPERATION}
 
 
 def _offset(run: Run, errors: np.ndarray) -> float | None:
     """Over the last quarter of each phase, in the largest step, as a mean over runs."""
-    if run.setpoint is None or run.sent.shape[1] < 12:
+    if run.setpoint is None or run.pushed is not None or run.sent.shape[1] < 12:
         return None
     tracked, jumps = list(run.controller.loop.estimator.tracked), np.abs(np.diff(run.setpoint[0], axis=0))
     count = round(run.sent.shape[1] / (jumps.any(1).argmax() + 1))

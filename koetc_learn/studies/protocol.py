@@ -1,7 +1,7 @@
 """How a controller is judged: on which plant, from which starts, against what."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +14,17 @@ from koetc_learn.control.link import Link
 from koetc_learn.control.policy import Policy
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
+from koetc_learn.designing.pushes import checked_interval, mean_interval
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation.run import Run
+from koetc_learn.evaluation.settling import SETTLED
 from koetc_learn.evaluation.simulator import part_of, run_policies
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.studies.measures import OPERATION, SETTLING, STEADY, Figures, Measure
+from koetc_learn.studies.measures import OPERATION, PUSHES, SETTLING, STEADY, Figures, Measure
+
+INTERVALS = 4  # of the pushes, in one run
 
 
 class Outcome(NamedTuple):
@@ -49,6 +53,7 @@ class Protocol:
     seed: int = 0
     losses: Any = None
     link: Link | None = None  # in place of the controller's
+    pushes: int | str | None = None  # with them runs begin at rest, and `steps` stands in for "auto"
 
     def __post_init__(self) -> None:
         checks.number("noise", self.noise)
@@ -56,6 +61,7 @@ class Protocol:
         checks.number("evaluation.drop_rate", self.drop_rate, at_most=1)
         checks.whole("evaluation.starts", self.starts, 1)
         checks.whole("evaluation.seed", self.seed)
+        checked_interval(self.pushes)
         if self.steps is not None:
             checks.whole("evaluation.steps", self.steps, 1)
 
@@ -85,6 +91,10 @@ class Protocol:
     def starts_for(self, controller: Controller) -> Array:
         if self.x0 is not None:
             return np.atleast_2d(checks.array("evaluation.x0", self.x0))
+        if self.pushes is not None:
+            # What is left of an earlier push. At the very operating point, any trigger would be silent for free.
+            home = controller.coords.state if self.plant is None else 0
+            return home + SETTLED * (replace(self, pushes=None).starts_for(controller) - home)
         if self.plant is not None:
             return self.plant.starts(self.starts, self.seed)
         low, high = controller.state_range
@@ -94,6 +104,8 @@ class Protocol:
 
     def measure(self, controller: Controller) -> Measure:
         """With an observer a loop is judged in operation. Noise keeps any other from settling."""
+        if self.pushes is not None:
+            return PUSHES
         if controller.observer is not None:
             return OPERATION
         on_a_noisy_log = controller.noise.any() if self.plant is None else isinstance(self.plant, Rig)
@@ -152,8 +164,14 @@ class Protocol:
                 steps = self.steps or len(setpoints) * steps
                 phase = len(setpoints) * np.arange(steps) // steps
                 events = {"setpoint": setpoints[phase], "load": np.outer(phase == len(setpoints) - 1, load)}
+        steps = horizons * (self.steps or steps)
+        if self.pushes is not None:
+            interval = mean_interval(
+                self.steps if self.pushes == "auto" and self.steps else self.pushes, controller.alpha
+            )
+            steps, events = INTERVALS * interval, {"pushes": interval}
         return run_policies(
-            self.plant, controller, policies, self.starts_for(controller), horizons * (self.steps or steps),
+            self.plant, controller, policies, self.starts_for(controller), steps,
             noise=noise, disturbance=self.disturbance * box, drop_rate=self.drop_rate, seed=self.seed,
             link=self.link, losses=self.losses, **events,
         )  # fmt: skip

@@ -14,8 +14,8 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError
-from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
-from koetc_learn.studies.measures import OPERATION, Figures, Measure
+from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, sampled_gain, send_on_delta
+from koetc_learn.studies.measures import OPERATION, PUSHES, Figures, Measure
 from koetc_learn.studies.protocol import Outcome, Protocol
 
 PERIODS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 50, 75, 120, 200)
@@ -63,7 +63,7 @@ class Comparison:
     def __init__(self, outcome: Outcome, problem: Problem, protocol: Protocol, curve_starts: int) -> None:
         controller = outcome.run.controller
         self.measure = measure = protocol.measure(controller)
-        field = _in_operation if measure is OPERATION else _in_recovery
+        field = {OPERATION: _in_operation, PUSHES: _under_pushes}.get(measure, _in_recovery)
         self.against, self.linear, yardsticks, rivals = field(controller, problem, protocol)
         self.rows = {name: protocol.outcomes(self.linear, [policy])[0] for name, policy in yardsticks.items()}
         self.ours, self.base = outcome.figures, next(iter(self.rows.values())).figures
@@ -87,6 +87,11 @@ class Comparison:
 
     def frontiers(self, measure: Measure | None = None) -> dict[str, list[Point]]:
         return {name: frontier(points, self.base, measure or self.measure) for name, points in self.curves.items()}
+
+    def at_equal_cost(self, leeway: float = 1.0) -> dict[str, float]:
+        """This controller's messages over each rival's, where that rival has `leeway` times this controller's price."""
+        found = {name: spent_at(points, self.ours, self.measure, leeway) for name, points in self.frontiers().items()}
+        return {name: getattr(self.ours, self.measure.spent) / spent for name, spent in found.items()}
 
     def relative(self, figures: Iterable[Figures]) -> np.ndarray:
         """Rows of what is spent and of the price, over the baseline's."""
@@ -123,6 +128,27 @@ def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -
         )
     yardsticks = {"baseline (linear, static, zoh)": baseline.policy, EVERY_STEP: baseline.policy.periodic(1)}
     return "the linear baseline", baseline, yardsticks, rivals
+
+
+def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
+    """The rivals have the controller's model and hold. Its own gain and the LQR of its model both compete."""
+    against, baseline, yardsticks, _ = _in_recovery(controller, problem, protocol)
+    spread = problem.sensing.spread[1]
+
+    def with_lqr(delta: float) -> Policy:
+        return send_on_delta(controller, delta, spread).with_gain(sampled_gain(controller, 1, problem.Q))
+
+    def redesigned(period: int) -> Policy:
+        gain = sampled_gain(controller, period if controller.hold_rule.constant_input else 1, problem.Q)
+        return controller.policy.periodic(period).with_gain(gain)
+
+    rivals = [
+        Rival(SAME_LIFT, controller, PERIODS, controller.policy.periodic),
+        Rival(SAME_LIFT, controller, PERIODS, redesigned),
+        Rival(ON_DELTA, controller, DELTAS[::2], lambda delta: send_on_delta(controller, delta, spread)),
+        Rival(ON_DELTA, controller, DELTAS[::2], with_lqr),
+    ]
+    return against, baseline, yardsticks, rivals
 
 
 def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
@@ -170,6 +196,17 @@ def frontier(points: list[Point], baseline: Figures, measure: Measure) -> list[P
         if price < least and saved >= getattr(baseline, measure.saved):
             kept, least = [*kept, point], price
     return kept
+
+
+def spent_at(points: list[Point], ours: Figures, measure: Measure, leeway: float) -> float:
+    """What a frontier spends at our price, between its settings on log scales. If none is that good, every step."""
+    spent, prices = (
+        np.log([getattr(one.figures, name) for one in points[::-1]]) for name in (measure.spent, measure.price)
+    )
+    wanted = np.log(leeway * getattr(ours, measure.price))
+    if not np.isfinite(wanted):
+        return np.nan
+    return float(np.exp(np.interp(wanted, prices, spent, left=0.0))) if points else 1.0
 
 
 def matching(points: list[Point], baseline: Figures, reference: Figures, measure: Measure) -> list[Point]:

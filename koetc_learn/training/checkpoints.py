@@ -60,8 +60,9 @@ def load_checkpoint(module: TrainingModule, path: PathLike) -> None:
 
 
 def _named(rule: Rule) -> str:
-    """With its arguments to a few digits, since some are estimated."""
-    arguments = [f"{key}={value:.4g}" for key, value in rule.config().items() if isinstance(value, (int, float))]
+    """With its arguments to a few digits, since some are estimated. Caution follows from the region, and is newer."""
+    numbers = {key: value for key, value in rule.config().items() if isinstance(value, (int, float))}
+    arguments = [f"{key}={value:.4g}" for key, value in numbers.items() if key != "caution"]
     return " ".join([rule.kind(), *arguments])
 
 
@@ -81,6 +82,7 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "trigger": _named(problem.trigger),
         "link": None if problem.link.perfect else str(problem.link),
         "input_rates": None if problem.input_rates is None else [f"{rate:.4g}" for rate in problem.input_rates],
+        "pushes": module.schedule.pushes,
         "seed": module.schedule.seed,
         "region": bool(len(module.learner.shape)) or None,
         # Rounded, since estimated values differ in their last digits between machines.

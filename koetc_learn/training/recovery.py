@@ -140,12 +140,12 @@ class Recovery(Task):
         return self.tensor(draw_starts(pairs, scale, MEMBERS * count, rng)).unflatten(0, (MEMBERS, -1))
 
     def _start(self, scenario: Scenario) -> Tensor:
-        return self._distance(self.ensemble.outputs(scenario.plant))[:, None]
+        return self._distance(self.ensemble.outputs(scenario.plant) + scenario.pushes.sum(2))[:, None]
 
     def _excess(self, trace: Trace) -> Tensor:
         """For each step, the log of the largest norm still to come over the settling band."""
         norm, tiny = self._norm(trace.error), torch.finfo(trace.error.dtype).tiny
-        band = torch.maximum(SETTLED * norm[0], self._band)
+        band = torch.maximum(SETTLED * self._norm(trace.error[0] + trace.pushes.sum(0)), self._band)
         return (norm.flip(0).cummax(0).values.flip(0) + tiny).log() - (band + tiny).log()
 
     def _norm(self, errors: Tensor) -> Tensor:

@@ -13,15 +13,19 @@ from koetc_learn.control.policy import Policy
 from koetc_learn.designing.worst_step import through, worst_step
 from koetc_learn.dictionaries.base import Map
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics
-from koetc_learn.identification.validity import Validity
+from koetc_learn.identification.validity import ErrorBound, Validity
 
 POOL, POINTS, WORST = 3000, 250, 16  # states for each member: in all, in a step, and of those the ones that count
+LOGGED = 600  # states of the log, for each member
 BEYOND = 1.6  # a level set that holds the starts reaches past them, and past the edge of the data
 LEAST_WANTED, WANTED = 0.1, 0.98  # quantiles of the starts, up to whose V the region should reach at first and at last
 AHEAD = 1.0  # the log of how far above the present level V is asked to fall. What lies beyond may be out of reach
 MARGIN = 0.3  # of the rate, by which V should fall
 BLUR = 0.15  # the width of every soft edge, on the log of V or of its growth
 FALLING = 0.5  # the weight of that hinge, beside the log of the share of starts that fit within the data's edge
+# The second claim needs V to fall all over the log, also beyond the region. The weight of that hinge, and the share of
+# logged states from which a failure counts in the score: half of what the claim allows.
+ON_THE_LOG, TOLERATED = 0.5, 0.005
 LEAST_SHARE = 0.02  # keeps the log of an empty region finite
 
 
@@ -33,6 +37,7 @@ class RegionTerm:
         dynamics: Dynamics,
         validity: Validity,
         starts: Array,
+        logged: Array,
         weight: float,
         like: Tensor,
         rng: np.random.Generator,
@@ -43,6 +48,7 @@ class RegionTerm:
         ends = np.where(rng.random((count, 1)) < 0.5, edges, starts[rng.integers(len(starts), size=count)])
         points = ends * BEYOND * rng.random((count, 1)) ** (1 / starts.shape[1])
         self._points = like.new_tensor(points).unflatten(0, (MEMBERS, -1))
+        self._logged = like.new_tensor(logged[rng.integers(len(logged), size=(MEMBERS, LOGGED))])
         self._edges, self._starts = like.new_tensor(edges[: len(starts)]), like.new_tensor(starts)
         self._dynamics, self._error, self._weight = dynamics, validity.error, weight
 
@@ -51,33 +57,38 @@ class RegionTerm:
         starts, edges = (self._log_value(lift, policy, states) for states in (self._starts, self._edges))
         with torch.no_grad():
             points = self._points[:, chosen]
-            value, growth = self._growth(lift, policy, points)
+            value, growth = self._growth(lift, policy, points, self._error)
             level = torch.where(growth > 0, value, math.inf).min()
             wanted = starts.quantile(WANTED)
             wanted = torch.minimum(wanted, level.maximum(starts.quantile(LEAST_WANTED)) + AHEAD)
             points = points.take_along_dim(self._shortfall(value, growth, wanted).topk(WORST).indices[..., None], 1)
-        value, growth = self._growth(lift, policy, points)
-        falling = self._shortfall(value.detach(), growth, wanted).mean()
+            logged = self._logged[:, chosen % LOGGED]
+            logged = logged.take_along_dim(self._growth(lift, policy, logged)[1].topk(WORST).indices[..., None], 1)
+        value, growth = self._growth(lift, policy, points, self._error)
+        falling = FALLING * self._shortfall(value.detach(), growth, wanted).mean()
+        falling = falling + ON_THE_LOG * _hinge(self._growth(lift, policy, logged)[1]).mean()
         # A soft minimum, less half of what its many rays would take off.
         edge = -BLUR * torch.logsumexp(-edges / BLUR, 0) + BLUR * math.log(len(edges)) / 2
         inside = torch.sigmoid((edge - starts) / (2 * BLUR)).mean()
-        return FALLING * falling - (inside + LEAST_SHARE).log()
+        return falling - (inside + LEAST_SHARE).log()
 
     def judge(self, lift: Map, policy: Policy) -> tuple[Tensor, dict[str, Tensor]]:
         """Its part of the score, from the region that ends with the data and the one that the surrogate would allow."""
-        value, growth = self._growth(lift, policy, self._points)
+        value, growth = self._growth(lift, policy, self._points, self._error)
         starts, edges = (self._log_value(lift, policy, states) for states in (self._starts, self._edges))
         level = torch.where(growth < 0, math.inf, value).min()
         shares = (starts < torch.stack([level.minimum(edges.min()), level])[:, None]).to(starts).mean(1)
-        penalty = -self._weight * (shares + LEAST_SHARE).log().sum()
-        return penalty, {"region": shares[:1], "region_beyond_the_data": shares[1:]}
+        rising = 1 - (self._growth(lift, policy, self._logged)[1] < 0).to(starts).mean()[None]
+        penalty = (rising / TOLERATED).clamp_min(1).log() - (shares + LEAST_SHARE).log().sum()
+        return self._weight * penalty, {"region": shares[:1], "region_beyond_the_data": shares[1:], "rising": rising}
 
     @staticmethod
     def _shortfall(value: Tensor, growth: Tensor, wanted: Tensor) -> Tensor:
-        hinge = BLUR * softplus((growth.nan_to_num(0, 0, 0) + MARGIN) / BLUR)
-        return hinge.log1p() * torch.sigmoid((wanted - value) / BLUR)
+        return _hinge(growth) * torch.sigmoid((wanted - value) / BLUR)
 
-    def _growth(self, lift: Map, policy: Policy, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _growth(
+        self, lift: Map, policy: Policy, points: Tensor, error: ErrorBound | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The log of V at (members, N, n), and that of its worst growth in units of the rate's."""
 
         def lifted(x: Tensor) -> Tensor:
@@ -89,10 +100,14 @@ class RegionTerm:
 
         z, S, rate = lifted(points), policy.S, max(-math.log(policy.alpha), 1e-3)
         value = quadratic(z, S)
-        after = worst_step(policy, S, z, through(step, lifted, S, points, self._error)).value
+        after = worst_step(policy, S, z, through(step, lifted, S, points, error)).value
         # The certificate lets the deadband add its square, and as much again is left to the model's error.
         return value.log(), (after / (value + 2 * policy.deadband**2)).log() / rate
 
     @staticmethod
     def _log_value(lift: Map, policy: Policy, states: Tensor) -> Tensor:
         return (quadratic(lift(states), policy.S) + torch.finfo(states.dtype).tiny).log()
+
+
+def _hinge(growth: Tensor) -> Tensor:
+    return (BLUR * softplus((growth.nan_to_num(0, 0, 0) + MARGIN) / BLUR)).log1p()

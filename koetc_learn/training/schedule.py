@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from koetc_learn._support import checks
+from koetc_learn.designing.pushes import checked_interval
 from koetc_learn.identification.maps import Maps
 
 COST_OF_MAPS = {False: 2, True: 4}  # of a run, as a factor, without and with a coupling
@@ -51,6 +52,7 @@ class Schedule:
     precision: str = "float64"
     seed: int = 0
     tuning: Tuning = Tuning()
+    pushes: int | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("steps", "refine", "seed"):
@@ -58,6 +60,7 @@ class Schedule:
         checks.number("learning_rate", self.learning_rate, positive=True)
         checks.choice("precision", self.precision, ("float64", "float32"))
         checks.instance("tuning", self.tuning, Tuning, "Tuning(stress=1.3)")
+        object.__setattr__(self, "pushes", checked_interval(self.pushes))
 
     def within(self, maps: Maps | None) -> "Schedule":
         """Runs through maps take longer, and they need fewer steps: most of what there is to learn is in the maps."""

@@ -15,6 +15,7 @@ from koetc_learn._support.warning import warn
 from koetc_learn.control.rule_check import check_rules
 from koetc_learn.data.angles import within_half_a_turn
 from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.pushes import mean_interval
 from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, DataError
@@ -23,7 +24,7 @@ from koetc_learn.identification.ensemble import Ensemble, MeasuredEnsemble
 from koetc_learn.identification.linear_surrogate import LinearSurrogate
 from koetc_learn.identification.missing_state import state_warnings
 from koetc_learn.identification.surrogate import MEMBERS, Dynamics, Surrogate
-from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
+from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS
 from koetc_learn.identification.validity import FEWEST_HELD_OUT
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.training.first_guess import first_trigger
@@ -32,6 +33,7 @@ from koetc_learn.training.learner import Fit, Freedom, Learner
 from koetc_learn.training.loss import Loss
 from koetc_learn.training.objective import Objective
 from koetc_learn.training.operation import Operation
+from koetc_learn.training.push_recovery import PushRecovery
 from koetc_learn.training.recovery import PRACTICE_STARTS, Recovery
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.schedule import Schedule
@@ -67,7 +69,8 @@ def set_up(
     linear = linear_baseline(problem, scale=True)
     # A nonlinear surrogate shows the model's error to training itself. The linear model's says little about the lift's.
     residual = linear.info["residual"] if found else 0.0
-    problem = replace(problem, trigger=problem.trigger.adapted(linear.policy, problem.hold, residual))
+    trigger = problem.trigger.adapted(linear.policy, problem.hold, residual)
+    problem = replace(problem, trigger=trigger.for_a_region() if objective.region else trigger)
     for with_gradients in (False, True):
         check_rules(replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger).policy, with_gradients)
     freedom = Freedom(
@@ -78,6 +81,8 @@ def set_up(
     surrogate = problem.surrogate(SURROGATE_STEPS, anchored=True, seed=schedule.seed, device=like.device)
     ensemble = _ensemble(problem, surrogate, plant, like)
     make_task, gradient = TASKS[task or ("operation" if found else "recovery")]
+    if schedule.pushes is not None:
+        make_task, gradient = _pushed(problem, mean_interval(schedule.pushes, problem.alpha)), LikelihoodRatio
     region = _region(problem, surrogate, ensemble, objective.region, like, rng) if objective.region else None
     validation = Validation(make_task(problem, linear, ensemble, like, objective, schedule.tuning), rng, region)
 
@@ -116,6 +121,12 @@ def _checked(problem: Problem, objective: Objective) -> Problem:
     return replace(problem, warnings=problem.warnings + doubts)
 
 
+def _pushed(problem: Problem, interval: int) -> Any:
+    if problem.sensing.observer.tracked:
+        raise ArgumentError("With track, training meets pushes anyway, beside set-points and loads. Leave out pushes.")
+    return partial(PushRecovery, interval=interval)
+
+
 def _ensemble(problem: Problem, surrogate: Surrogate | LinearSurrogate, plant: Any, like: Tensor) -> Ensemble:
     surrogate, coords = copy.deepcopy(surrogate).to(like), problem.logged.coords
     if plant is not None:
@@ -136,8 +147,9 @@ def _region(
             f"A region needs a bound on the surrogate's error, from at least {FEWEST_HELD_OUT} held-out samples. "
             "Log more, or train with region=0."
         )
-    starts = draw_starts(problem.pairs.split()[0], problem.statistics.window_scale, MEMBERS * PRACTICE_STARTS, rng)
-    return RegionTerm(ensemble.dynamics, validity, starts, weight, like, rng)
+    training = problem.pairs.split()[0]
+    starts = draw_starts(training, problem.statistics.window_scale, MEMBERS * PRACTICE_STARTS, rng)
+    return RegionTerm(ensemble.dynamics, validity, starts, training.sample(SURROGATE_SAMPLES).now, weight, like, rng)
 
 
 def _through(plant: Any, problem: Problem, like: Tensor) -> Dynamics:

@@ -155,7 +155,7 @@ class Task(ABC):
         """The fields of a `Scenario` that are drawn for each step."""
         white = self.tensor(rng.normal(size=(MEMBERS, runs * (steps + 1), len(self._Q))))
         noise = self.ensemble.coloured(white).unflatten(1, (runs, -1))
-        return {"noise": noise, "fates": drawn_fates(self.problem.link, noise, rng)}
+        return {"noise": noise, "fates": drawn_fates(self.problem.link, noise, rng), "pushes": noise[:, :, :0]}
 
     def _from(self, windows: Tensor, steps: int, rng: np.random.Generator) -> Scenario:
         """Runs from logged windows (members, runs, d), with nothing but noise to face."""

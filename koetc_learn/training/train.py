@@ -38,6 +38,7 @@ def train(
     objective: Objective | None = None,
     tuning: Tuning | None = None,
     plant: Any = None,
+    pushes: int | str | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     progress: bool = True,
@@ -52,7 +53,7 @@ def train(
     hold: str | Hold = "zoh",
     trigger: str | Trigger = "static",
     period: int | None = None,
-    deadband: float | None = None,
+    deadband: float | str | None = None,
     heartbeat: int | None = None,
     delays: int = 0,
     observer: int | str | None = None,
@@ -77,6 +78,8 @@ def train(
         objective: the weights of the loss.
         tuning: settings that seldom need changing.
         plant: a differentiable `f(x, u)` on batches of tensors, to roll out on in place of the surrogate.
+        pushes: train for a loop that is pushed every so many steps on average, or with "auto" once in a settling
+            time. Every message then counts, also those at rest.
         out: a folder for the checkpoint, CSV logs and the controller, which Ctrl-C also writes.
         resume: go on from the checkpoint in `out`.
         progress: show a progress bar.

@@ -147,6 +147,10 @@ class Trigger(Rule):
         """The trigger for a design whose model has this relative error. `train` asks once, with the linear design."""
         return self
 
+    def for_a_region(self) -> "Trigger":
+        """The trigger for a design that is trained for a region, in which the plant must bear every held input."""
+        return self
+
 
 def decay_in_words(what: str, feedback: Feedback) -> str:
     """For `what+ <= alpha what + deadband^2`."""

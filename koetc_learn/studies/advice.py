@@ -1,0 +1,107 @@
+"""What to do next with a judged controller: use it, or what to change."""
+
+from collections.abc import Iterator
+
+from koetc_learn.evaluation.claims import Claims
+from koetc_learn.evaluation.endings import endings_of
+from koetc_learn.evaluation.report import Advice
+from koetc_learn.studies.contest import Contest
+from koetc_learn.studies.rivals import SAME_LIFT
+
+BUSY_AT_REST = 0.05  # of the steps
+SMALL_REGION = 0.15  # of the starts
+
+
+class Findings:
+    """`region` is its share of the starts, if this kind of controller has one."""
+
+    def __init__(self, main: Contest, pushed: Contest | None, claims: Claims, region: float | None) -> None:
+        self.main, self.pushed, self.claims, self.region = main, pushed, claims, region
+        self.controller, self.figures = main.controller, main.figures
+
+    def advice(self, file: str) -> Advice:
+        """`file` is where the controller is stored."""
+        faults, gains, count = list(self._faults()), list(self._gains()), len(self.controller.warnings)
+        reading = [f"Read the {'warning' if count == 1 else f'{count} warnings'} first."] * bool(count)
+        if faults:
+            return Advice("bad", "Change it before you use it.", [*reading, *faults, *gains])
+        trial = "Only a model of your log has judged it. Try it on the rig within input_limits, ready to take over."
+        steps = [
+            *reading,
+            *gains,
+            *[trial] * self.main.run.on_surrogate,
+            f"To get C: koetc export controller={file} format=c",
+        ]
+        if gains or reading:
+            return Advice("caution", "It works" + (", and could do better." if gains else ", with doubts."), steps)
+        return Advice("good", "Use it.", steps)
+
+    def _faults(self) -> Iterator[str]:
+        controller, ends, link = self.controller, endings_of(self.main.run), self.controller.link
+        careful = [*["trigger=static"] * (controller.trigger != "static"), *self._training]
+        better_link = ["link.acknowledged=true"] * link.blind + self._predictive * bool(link.loss)
+        if lost := self.figures.runs - self.figures.converged + int(ends.growing.sum()):
+            wider = "a log that covers those starts" if controller.observer is None else "a longer settling_time"
+            remedies = [*better_link, *careful, *self._learning, wider]
+            yield f"It loses {lost} of {self.figures.runs} runs. {_try(remedies)}"
+        elif self.pushed and (lost := self.pushed.figures.runs - self.pushed.figures.converged):
+            remedies = [*self._for_a_region, *careful, "a log that reaches further"]
+            yield f"Under pushes it loses {lost} of {self.pushed.figures.runs} runs. {_try(remedies)}"
+        if ends.offset.any():
+            remedies = [*["a smaller deadband"] * bool(controller.deadband), *self._training, "a heartbeat"]
+            yield f"It rests off its target in {ends.offset.sum()} runs. {_try(remedies)}"
+        if not self.claims.certified.holds:
+            outages = link.loss and not controller.stands_outages
+            remedies = [*better_link, "a link with shorter outages"] if outages else [*careful, "designing it anew"]
+            yield f"The certificate does not cover this loop. {_try(remedies)}"
+        if self.claims.consistent.holds is False:
+            remedies = [*(self._for_a_region or careful), *self._learning, "a longer settling_time"]
+            yield f"The data do not back the certificate everywhere. {_try(remedies)}"
+
+    def _gains(self) -> Iterator[str]:
+        controller, rate = self.controller, self.figures.steady_rate
+        if not controller.deadband and controller.trigger_rule.sees_the_error and rate > BUSY_AT_REST:
+            remedy = " ".join(["deadband=auto", *self._predictive])
+            yield f"At rest it goes on sending, on {rate:.0%} of the steps. Try {remedy}."
+        if rival := self._simpler_and_better():
+            lyapunov = ["trigger=lyapunov"] * (controller.trigger == "static" and not controller.hold_rule.runs_model)
+            remedies = [*self._training, *self._predictive, *lyapunov * (not controller.noise.any()), *self._learning]
+            yield f"It saves less than {rival}. {_try(remedies or ['a higher ceiling in the objective'])}"
+        if self.region is not None and self.region < SMALL_REGION and self._for_a_region:
+            remedy = _try(self._for_a_region)
+            yield f"Its region of attraction holds only {self.region:.0%} of the starts. {remedy}"
+
+    def _simpler_and_better(self) -> str | None:
+        """The baseline or a clock. Send-on-delta has no certificate, so to send more than it is no fault."""
+        main, spent, pushed = self.main, self.main.measure.spent, self.pushed and self.pushed.comparison
+        if main.comparison is None:
+            return None
+        if getattr(main.figures, spent) > getattr(main.comparison.baseline, spent):
+            return main.comparison.against
+        clocks = [one.figures for name, one in main.comparison.matched.items() if name.startswith("periodic")]
+        if any(main.measure.beats(clock, main.figures) for clock in clocks):
+            return "a clock"
+        return "a clock, also under pushes" if pushed and pushed.at_equal_cost()[SAME_LIFT] > 1 else None
+
+    @property
+    def _training(self) -> list[str]:
+        return ["koetc train"] * (self.controller.info.get("method") != "train")
+
+    @property
+    def _predictive(self) -> list[str]:
+        return ["hold=predictive"] * (not self.controller.hold_rule.runs_model)
+
+    @property
+    def _learning(self) -> list[str]:
+        lift = self.controller.lift_module
+        linear = len(lift.mixing) == len(lift.scaling) and self.controller.policy.maps is None
+        return ["dictionary=autoencoder"] * (linear and self.controller.observer is None)
+
+    @property
+    def _for_a_region(self) -> list[str]:
+        done = "region" in self.controller.info.get("training", {}).get("result", {})
+        return [" ".join([*self._training, "objective=region"])] * (self.region is not None and not done)
+
+
+def _try(remedies: list[str]) -> str:
+    return f"Try {', or '.join(remedies)}."
