@@ -8,7 +8,7 @@ SUPPORTED = import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 .PHONY: demo test lint wheel-test environment
 
 demo: $(VENV)/.base
-	$(BIN)/koetc train plant=pendulum dictionary=autoencoder
+	$(BIN)/koetc train plant=pendulum dictionary=autoencoder hold=predictive objective=region deadband=auto
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal

@@ -1,6 +1,6 @@
 """Join the ablations of the eight benchmark plants into the tables and the plot of docs/benchmarks.md.
 
-python experiments/headline.py OUT    # OUT holds the folders headline and attribution, with a folder for each plant
+python experiments/headline.py OUT    # OUT holds the folders headline, pushes and attribution, with a folder for each plant
 """
 
 import json
@@ -13,7 +13,8 @@ from omegaconf import OmegaConf
 from koetc_learn._support import figures
 from koetc_learn._support.tables import as_markdown
 from koetc_learn.studies.ablation_plot import draw_ablation
-from koetc_learn.studies.ablation_records import by_cell, lost, medians, ratios, values
+from koetc_learn.studies.ablation_records import by_cell, lost, medians, ratios, under_pushes, values
+from koetc_learn.studies.rivals import ON_DELTA, SAME_LIFT
 
 PLANTS = (
     "slow_manifold",
@@ -25,6 +26,7 @@ PLANTS = (
     "stiff_van_der_pol",
     "lorenz",
 )
+CLAIMS = ("certified", "consistent", "observed")
 
 
 def records_of(folder: Path) -> list[dict]:
@@ -40,7 +42,7 @@ def geometric_mean(rows) -> np.ndarray:
 def summary(plants: list[list[dict]], title: str) -> str:
     """Medians over seeds of the ratios to the baseline: each plant's messages, and the means over the plants."""
     cells = [by_cell(records) for records in plants]
-    rows = [[title, *PLANTS, "Messages", "Settling", "Cost", "Bytes", "Lost", "Seeds apart"]]
+    rows = [[title, *PLANTS, "Messages", "Settling", "Cost", "Bytes", "Lost", "Seeds apart", "All claims", "At rest"]]
     for name in cells[0]:
         seeds = [plant[name] for plant in cells]
         middle = np.array([medians(one) for one in seeds])
@@ -48,7 +50,10 @@ def summary(plants: list[list[dict]], title: str) -> str:
         apart = geometric_mean([ratios(one)[:, 0].max() / ratios(one)[:, 0].min() for one in seeds]) - 1
         losses = "{:.0f} ({:.0f})".format(*(sum(lost(one, base).sum() for one in seeds) for base in (False, True)))
         means = [f"{mean:.3f}" for mean in geometric_mean(middle)] + ["" if seeds[0][0]["noisy"] else f"{size:.3f}"]
-        rows.append([name, *(f"{ratio:.3f}" for ratio in middle[:, 0]), *means, losses, f"{apart:.0%}"])
+        backed = [all(record[claim] for claim in CLAIMS) for one in seeds for record in one]
+        resting = np.mean([values(one, "steady_rate") for one in seeds])
+        rest = [losses, f"{apart:.0%}", f"{sum(backed)} of {len(backed)}", f"{resting:.1%}"]
+        rows.append([name, *(f"{ratio:.3f}" for ratio in middle[:, 0]), *means, *rest])
     return as_markdown(rows)
 
 
@@ -66,17 +71,36 @@ def rivals(plants: list[list[dict]], cell: str) -> str:
     return as_markdown(rows)
 
 
+def pushed(plants: list[list[dict]]) -> str:
+    """Our messages over each rival's, at equal cost and when the rival may cost a little more. Medians over seeds."""
+    cells = [by_cell(records) for records in plants]
+    rows = [["Under pushes", *PLANTS, "Clock", "with leeway", "Send-on-delta", "with leeway", "Sent", "Lost"]]
+    for name in cells[0]:
+        seeds = [plant[name] for plant in cells]
+        shares = [
+            [np.nanmedian(under_pushes(one, rival, figure)) for one in seeds]
+            for rival in (SAME_LIFT, ON_DELTA)
+            for figure in ("at_equal_cost", "with_leeway")
+        ]
+        sent = geometric_mean([np.median([record["pushes"]["sent"] for record in one]) for one in seeds])
+        losses = sum(record["pushes"]["runs"] - record["pushes"]["converged"] for one in seeds for record in one)
+        rows.append([name, *(f"{x:.2f}" for x in (*shares[0], *map(geometric_mean, shares))), f"{sent:.1%}", losses])
+    return as_markdown(rows)
+
+
 def main(out: Path) -> None:
-    headline, attribution = (
-        [records_of(next((out / study).glob(f"*{plant}"))) for plant in PLANTS] for study in ("headline", "attribution")
+    headline, pushes, attribution = (
+        [records_of(next((out / study).glob(f"*{plant}"))) for plant in PLANTS]
+        for study in ("headline", "pushes", "attribution")
     )
     print(summary(headline, "Three seeds"))
+    print(pushed([one + more for one, more in zip(headline, pushes, strict=True)]))
     first_seed = [
-        [record for record in one + more if record["seed"] == 0]
-        for one, more in zip(headline, attribution, strict=True)
+        [record for part in parts for record in part if record["seed"] == 0]
+        for parts in zip(headline, pushes, attribution, strict=True)
     ]
     print(summary(first_seed, "Seed 0"))
-    for cell in ("static", "Lyapunov", "predictive"):
+    for cell in by_cell(headline[0]):
         print(rivals(headline, cell))
 
     figure, axes = figures.new_figure(2, 4, (15, 7))

@@ -1,4 +1,4 @@
-"""Plants beside the built-in ones, on which the recommended settings are checked. docs/benchmarks.md describes them."""
+"""Plants beside the built-in ones, on which the recommended settings are checked."""
 
 from functools import partial
 

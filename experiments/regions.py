@@ -1,20 +1,22 @@
-"""The regions of default and of region-trained controllers, their price, and how often they are wrong.
+"""The regions of trained controllers, and how often they are wrong; the recommended settings on other plants.
 
-python experiments/regions.py [PROCESSES]    # prints the table of docs/benchmarks.md
+python experiments/regions.py OUT    # OUT is that of headline.py
 """
 
 import sys
 import warnings
-from itertools import product
-from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
-from headline import PLANTS, geometric_mean
+from headline import PLANTS, geometric_mean, records_of
+from other_plants import OTHER_PLANTS
+from recommended import RECOMMENDED
 
 import koetc_learn as kl
 from koetc_learn._support.tables import as_markdown
+from koetc_learn.studies.ablation_records import by_cell
 
-SEEDS, SAMPLES, DIRECTIONS = (0, 1, 2), 20_000, 24
+SAMPLES, DIRECTIONS = 20_000, 24
 SIZES = (2.5, 1, 0.3, 0.05)  # of the start box, for the boxes that samples are drawn from
 
 
@@ -35,38 +37,49 @@ def failures(controller: kl.Controller, plant: kl.Plant, region) -> tuple[int, i
     return int(failed.sum()), len(x)
 
 
-def measure(job: tuple[float, str, int]) -> list[float]:
-    warnings.simplefilter("ignore", kl.KoetcWarning)
-    (weight, name, seed), cost = job, {"Q": 1, "R": 0.1}
-    plant = kl.make_plant(name)
-    data, objective = kl.collect(plant, seed=seed), kl.Objective(region=weight)
-    ours = kl.train(
-        data, kl.Autoencoder(plant.n, seed=seed), plant.alpha, seed=seed, objective=objective, progress=False, **cost
-    )
+def shares(controller: kl.Controller, plant: kl.Plant) -> list[float]:
+    """Of the start box, in the region from data and in that on the plant. Then the failures of the former."""
+    regions = kl.region(controller), kl.region(controller, plant)
+    checked = failures(controller, plant, regions[0]) if controller.trigger == "static" else (0, 0)
+    return [*(one.contains(plant.starts(4000, 3)).mean() for one in regions), *checked]
+
+
+def of_the_benchmarks(out: Path) -> None:
+    found: dict[str, list] = {}
+    for name in PLANTS:
+        folder, plant = next((out / "headline").glob(f"*{name}")), kl.make_plant(name)
+        for cell, seeds in by_cell(records_of(folder)).items():
+            found.setdefault(cell, []).append([shares(kl.load(folder / one["controller"]), plant) for one in seeds])
+    rows = [["Share of the start box", *PLANTS, "All", "V does not fall", "States tried"]]
+    for cell, figures in found.items():
+        for where, share in zip(("from the data", "on the plant"), np.mean(figures, 1).T, strict=False):
+            counts = np.sum(figures, (0, 1))[2:].astype(int)
+            rows.append([f"{cell}, {where}", *(f"{x:.0%}" for x in (*share, share.mean())), *counts])
+    print(as_markdown(rows), flush=True)
+
+
+def on_another_plant(plant: kl.Plant, options: dict) -> list[float]:
+    data, cost = kl.collect(plant), {"Q": 1, "R": 0.1}
+    ours = kl.train(data, kl.Autoencoder(plant.n), plant.alpha, **cost, **options)
     baseline = kl.design(data, kl.Polynomial(plant.n, 1), plant.alpha, **cost)
-    new, old = (kl.simulate(plant, one, plant.starts(200), 4 * plant.steps).metrics() for one in (ours, baseline))
-    regions, box = (kl.region(ours), kl.region(ours, plant)), plant.starts(4000, 3)
-    row = [getattr(new, name) / getattr(old, name) for name in ("messages", "settling", "cost")]
-    row += [*(one.contains(box).mean() for one in regions), regions[0].empty, new.runs - new.settled]
-    row += failures(ours, plant, regions[0])
-    print(job, np.round(row, 3).tolist(), file=sys.stderr, flush=True)
-    return row
+    runs = [kl.simulate(plant, one, plant.starts(200), 4 * plant.steps) for one in (ours, baseline)]
+    new, old = (run.metrics() for run in runs)
+    holds = all(claim.holds for claim in kl.claims(ours, runs[0]))
+    return [new.messages / old.messages, new.cost / old.cost, shares(ours, plant)[0], holds]
 
 
-def main(processes: int = 2) -> None:
-    with get_context("spawn").Pool(processes) as pool:
-        found = np.reshape(pool.map(measure, product((1.0, 0.0), PLANTS, SEEDS), 1), (2, len(PLANTS), len(SEEDS), -1))
-    for title, figures in zip(("region=1", "default"), found, strict=True):
-        messages, shares = np.median(figures[..., 0], 1), figures[..., 3:5].mean(1)
-        rows = [[title, *PLANTS, "All"], ["messages", *(f"{x:.2f}" for x in (*messages, geometric_mean(messages)))]]
-        for name, share in zip(("from the data", "on the plant"), shares.T, strict=True):
-            rows.append([name, *(f"{x:.1%}" for x in (*share, share.mean()))])
-        print(as_markdown(rows))
-        print("Settling and cost:", geometric_mean(np.median(figures[..., 1:3], 1)).round(2))
-        print(
-            "Empty regions, lost runs, states where V does not fall, states tried:", figures[..., 5:].sum((0, 1)), "\n"
-        )
+def of_other_plants() -> None:
+    rows = [["Recommended for the hold", *OTHER_PLANTS, "All"]]
+    for hold, options in RECOMMENDED.items():
+        messages, cost, region, holds = np.transpose([on_another_plant(one, options) for one in OTHER_PLANTS.values()])
+        for name, ratios in {"messages": messages, "cost": cost}.items():
+            rows.append([f"{hold}, {name}", *(f"{x:.2f}" for x in (*ratios, geometric_mean(ratios)))])
+        rows.append([f"{hold}, region", *(f"{x:.0%}" for x in (*region, region.mean()))])
+        rows.append([f"{hold}, all claims hold", *holds.astype(bool), f"{holds.sum():.0f} of {len(holds)}"])
+    print(as_markdown(rows))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    warnings.simplefilter("ignore", kl.KoetcWarning)
+    of_the_benchmarks(Path(sys.argv[1]))
+    of_other_plants()

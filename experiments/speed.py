@@ -1,8 +1,8 @@
 """The speed figures of docs/speed.md. Each ratio is measured side by side in one run, on one thread.
 
-python experiments/speed.py [layers large batch paper logs step simulator runtime command reproduce scaling sweep]
+python experiments/speed.py [layers large batch paper logs step simulator runtime command scaling sweep]
 
-`command` and `reproduce` compare with the commit RELEASE, and need the git history. They and `scaling` need a Unix.
+`command`, `scaling` and `sweep` need a Unix.
 """
 
 import os
@@ -31,7 +31,7 @@ from koetc_learn.paper import algorithm, example_2, experiments
 from koetc_learn.synthesis.certificate import certify
 
 ALPHA = 0.9
-HERE, RELEASE = Path(__file__).resolve().parent, "3b5f7ee"
+HERE = Path(__file__).resolve().parent
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -187,40 +187,27 @@ def runtime() -> None:
             print(f"koetc_step in {precision}:", subprocess.check_output([Path(folder, "timed")], text=True), end="")
 
 
-def _python(*arguments: str, source: Path = HERE.parent) -> tuple[float, float, float, float]:
+def _python(*arguments: str) -> tuple[float, float, float, float]:
     """Of a new process: seconds on the clock, in the program and in the kernel, and its peak in MB."""
     clean = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     with tempfile.TemporaryDirectory() as folder:
         started, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         job = subprocess.Popen(
-            [sys.executable, *arguments], cwd=folder, env=clean | {"PYTHONPATH": str(source)}, **quiet
+            [sys.executable, *arguments], cwd=folder, env=clean | {"PYTHONPATH": str(HERE.parent)}, **quiet
         )
         _, status, used = os.wait4(job.pid, 0)
     assert not status, arguments
     return time.perf_counter() - started, used.ru_utime, used.ru_stime, used.ru_maxrss / 1024
 
 
-def _beside_the_release(jobs: list[str], repeats: int) -> None:
-    """The first of the commands runs there too."""
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        turns = {f"{RELEASE}: {jobs[0]}": (jobs[0], Path(old))} | {job: (job, HERE.parent) for job in jobs}
-        found = [
-            [_python("-m", "koetc_learn", *job.split(), source=source) for job, source in turns.values()]
-            for _ in range(repeats)
-        ]
-    for name, figures in zip(turns, np.median(found, 0), strict=True):
-        print("{}: {:.1f} s; {:.1f} s in the program and {:.1f} s in the kernel; {:.0f} MB".format(name, *figures))
-
-
 def command() -> None:
-    variants = ("", "trainer.steps=60 trainer.refine=0", "trainer.steps=0 trainer.refine=0")
-    _beside_the_release([f"train plant=pendulum {variant}".strip() for variant in variants], 3)
-
-
-def reproduce() -> None:
-    _beside_the_release(["reproduce"], 1)
+    for job in (
+        "train plant=pendulum hold=predictive objective=region deadband=auto",
+        "train plant=pendulum",
+        "reproduce",
+    ):
+        figures = np.median([_python("-m", "koetc_learn", *job.split()) for _ in range(3)], 0)
+        print("{}: {:.1f} s; {:.1f} s in the program and {:.1f} s in the kernel; {:.0f} MB".format(job, *figures))
 
 
 def scaling() -> None:
@@ -242,7 +229,7 @@ def sweep() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KoetcWarning)
-    jobs = layers, large, batch, paper, logs, step, simulator, runtime, command, reproduce, scaling, sweep
+    jobs = layers, large, batch, paper, logs, step, simulator, runtime, command, scaling, sweep
     benchmarks = {job.__name__: job for job in jobs}
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()

@@ -17,9 +17,10 @@ import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.control import c_export
 from koetc_learn.control.rounding import Rounding, Trial
+from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-TRIGGERS = ["static", "dynamic", "lyapunov", "periodic", SendOnDelta(0.3), Integral()]
+TRIGGERS = ["static", "dynamic", "lyapunov", LyapunovTrigger(caution=1), "periodic", SendOnDelta(0.3), Integral()]
 HOLDS = ["zoh", "predictive", Extrapolating(0.3)]
 
 

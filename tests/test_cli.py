@@ -39,19 +39,37 @@ def metrics(folder):
     return json.loads((folder / "metrics.json").read_text())
 
 
-def test_the_main_job(tmp_path):
-    summary = in_new_process("train", "plant=pendulum", "dictionary=autoencoder", "out=run")
-    result = metrics(tmp_path / "run")
+def test_the_demo(tmp_path):
+    command = (ROOT / "Makefile").read_text().split("$(BIN)/koetc ")[1].splitlines()[0].split()
+    summary, result = in_new_process(*command, "out=run"), metrics(tmp_path / "run")
     assert (result["converged"], result["trained_on"]) == (200, "data")
-    assert result["messages"] < 0.7 * result["baseline"]["messages"]
+    assert result["messages"] < 0.3 * result["baseline"]["messages"]
     assert result["settling"] < 1.15 * result["baseline"]["settling"]
-    assert result["cost"] < result["baseline"]["cost"]
+    assert result["cost"] < 0.95 * result["baseline"]["cost"]
+    assert all(claim["holds"] for claim in result["claims"].values())
+    assert result["regions"]["data"]["share_of_starts"] > 0.2
+    assert result["steady_rate"] < 0.02
+    assert result["pushes"]["at_equal_cost"]["periodic, same lift"] < 1 / 3
+    assert "What to do next: Use it." in summary
     assert all(word in summary for word in ("γ*", "baseline", "Certified", "Consistent", "Observed", "Files in run"))
     assert OmegaConf.load("run/config.yaml").alpha == 0.95
-    assert (tmp_path / "run/report.html").read_text("utf-8").count("data:image/png") == 4
+    assert (tmp_path / "run/report.html").read_text("utf-8").count("data:image/png") == 6
     in_new_process("simulate", "controller=run/controller.safetensors", "plant=pendulum", "out=again")
     assert all(metrics(tmp_path / "again")[name] == result[name] for name in ("sent", "messages", "cost", "gamma_star"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["again", "run"]
+
+
+@pytest.mark.parametrize("episodes", [1, 3])
+def test_a_collected_log_reads_back_and_is_never_overwritten(episodes, capsys):
+    command = ["collect", "plant=mixing_tank", f"collect.episodes={episodes}", "collect.steps=40", "out=a log.csv"]
+    assert main(command) == 0
+    read = kl.read_log("a log.csv", ["level", "temperature"], ["hot valve", "cold valve"], time="time")
+    logged = kl.collect("mixing_tank", episodes, 40)
+    assert (read.sample_time, read.state_names) == (3, logged.state_names)
+    np.testing.assert_allclose(read.states, np.array(logged.states)[:, :-1], rtol=1e-12)
+    np.testing.assert_allclose(read.inputs, np.array(logged.inputs)[:, :-1], rtol=1e-12)
+    assert main(command) == 1
+    assert "never overwritten" in capsys.readouterr().err
 
 
 def test_help_imports_nothing_heavy():

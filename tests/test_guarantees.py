@@ -9,6 +9,7 @@ from helpers import linear_log, random_model
 from rules import Extrapolating
 
 import koetc_learn as kl
+from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
 from koetc_learn.control.triggers.periodic import PeriodicTrigger
 
 ALPHA = 0.9
@@ -45,7 +46,7 @@ def simulated(controller, steps, rng):
 
 
 @pytest.mark.parametrize("hold", ["zoh", "predictive", Extrapolating(0.3), Fading()], ids=str)
-@pytest.mark.parametrize("trigger", ["static", "dynamic", "lyapunov"])
+@pytest.mark.parametrize("trigger", ["static", "dynamic", "lyapunov", LyapunovTrigger(caution=1)])
 @pytest.mark.parametrize("seed", range(3))
 def test_an_event_trigger_keeps_its_bound(seed, trigger, hold):
     rng = np.random.default_rng(seed)

@@ -10,6 +10,9 @@ from helpers import QUICK, TWO_LAGS, linear_design, linear_log, problem_of, rand
 from regions import failures
 
 import koetc_learn as kl
+from koetc_learn._support import tensor_files
+from koetc_learn.control.triggers.base import Instant
+from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
 from koetc_learn.data.support import Support
 from koetc_learn.designing.worst_step import _worst_direction
 from koetc_learn.evaluation.level_search import Test as LevelTest
@@ -210,3 +213,41 @@ def test_the_bound_is_that_of_the_mean_and_not_of_a_member():
     problem = problem_of(linear_log(np.array([[1.1]]), np.array([[1.0]]), 3, 100), 0.8)
     error = problem.validity(with_members(scalar(), [1.3, 0.9, 1.1]).surrogate).error
     assert error.factors.max() * abs(error.axes[0, 0]) < 1e-4
+
+
+def test_caution_sends_inputs_far_from_the_fresh_one_and_the_region_knows_which():
+    """The closed form of what is held, against the trigger's own decisions."""
+    (A, B), rng = random_model(2, 3, 2), np.random.default_rng(0)
+    log, z = linear_log(A, B, 5, 50), rng.normal(size=3)
+    held = {}
+    for caution in (0, 1):
+        c = kl.design(log, kl.Polynomial(3, 1), 0.8, Q=1, R=0.1, trigger=LyapunovTrigger(0, caution))
+        messages = z + np.random.default_rng(1).normal(size=(4000, 3)) * 0.6
+        error, threshold = c.trigger_rule.compare(Instant(c.policy, np.tile(z, (4000, 1)), messages, z[:0], 1, None))
+        centre, axes, radius = (
+            part.numpy() for part in c.trigger_rule.held_inputs(c.policy.converted(torch.tensor), torch.tensor(z[None]))
+        )
+        inside = np.linalg.norm((messages @ c.gain.T - centre) @ np.linalg.inv(axes).T, axis=1) <= radius.ravel()
+        np.testing.assert_array_equal(held.setdefault(caution, error <= threshold), inside)
+    assert 0 < held[1].sum() < 0.8 * held[0].sum()
+    assert not (held[1] & ~held[0]).any()
+
+
+def test_training_for_a_region_makes_the_lyapunov_trigger_cautious_also_in_its_file(polynomial_data, tmp_path):
+    options = QUICK | {"steps": 0, "trigger": "lyapunov"}
+    assert kl.train(polynomial_data, LINEAR, 0.7, **options).trigger_rule.caution == 0
+    kl.train(polynomial_data, LINEAR, 0.7, objective=kl.Objective(region=1), **options).save(tmp_path / "c")
+    assert kl.load(tmp_path / "c").trigger_rule.caution == 1
+    assert tensor_files.read(tmp_path / "c", "controller", 99)[2] == 4  # which a release without caution refuses
+
+
+def test_the_score_counts_logged_states_from_which_v_rises():
+    options = {"Q": 1, "R": 0.1, "trigger": "lyapunov", "objective": kl.Objective(region=1)}
+    module = kl.training_module(kl.collect("backstepping"), LINEAR, 0.93, refine=0, **options)
+    term, loops = module.validation.region, module.learner().loops
+    with torch.no_grad():
+        penalty, figures = term.judge(loops.lift, loops.policy)
+    sizes = -sum(np.log(float(figures[name]) + 0.02) for name in ("region", "region_beyond_the_data"))
+    assert not kl.claims(module.controller()).consistent.holds
+    assert float(figures["rising"]) > 0.01
+    assert float(penalty) > sizes + 1

@@ -15,6 +15,7 @@ from koetc_learn.studies.inspection_output import describe, describe_columns, dr
 
 _DEFAULTS = (("sheet", 0), ("inputs_late", 0), ("keep_spikes", False))
 LISTED_FILES = 10
+ENOUGH_FOR_A_REGION = 1000  # samples
 
 
 def run(settings: Settings, out: Path) -> str:
@@ -39,6 +40,14 @@ def run(settings: Settings, out: Path) -> str:
         if inspection.point is not None:
             given["operating_point"] = inspection.point
         given |= {"delays": inspection.delays} if inspection.observer is None else {"observer": "auto"}
-        text += f"\nNext:\n  {command_line('train', given | {'alpha': inspection.rates[1]})}"
+        text += f"\nNext:\n  {command_line('train', given | _recommended(inspection) | {'alpha': inspection.rates[1]})}"
     write_text(out / "inspection.txt", text + "\n")
     return text
+
+
+def _recommended(inspection: Inspection) -> Settings:
+    """An observer has a deadband anyway, and only a whole state has a region."""
+    if inspection.observer is not None:
+        return {"hold": "predictive"}
+    with_region = not inspection.delays and inspection.data.samples >= ENOUGH_FOR_A_REGION
+    return {"hold": "predictive", "deadband": "auto"} | ({"objective": "region"} if with_region else {})

@@ -9,6 +9,7 @@ from koetc_learn.cli.process import tune_for_small_tensors
 from koetc_learn.errors import KoetcError
 
 COMMANDS = {
+    "collect": "write a log of a simulated plant, to try the other commands on",
     "inspect": "show what a log can support, and suggest a train command",
     "fit": "fit a model, score it and draw it; rank several dictionaries",
     "train": "learn a lift, a gain and a trigger from a log or a simulated plant",
@@ -25,7 +26,7 @@ Event-triggered controllers from logged data.
 
 {_LISTING}
 
-Try:  koetc train plant=pendulum out=run
+Try:  koetc train plant=pendulum hold=predictive objective=region deadband=auto out=run
 `koetc COMMAND --help` lists a command's settings."""
 
 

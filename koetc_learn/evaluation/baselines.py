@@ -68,7 +68,8 @@ def sampled_gain(linear: Controller, period: int, Q: Array) -> Array:
         cost, flow = cost + flow.T @ stage @ flow, step @ flow
     A, B, cost = flow[:p, :p], flow[:p, p:], (cost + cost.T) / 2
     try:
-        P = solve_discrete_are(A, B, cost[:p, :p], cost[p:, p:], s=cost[:p, p:])
+        with np.errstate(invalid="ignore"):  # balancing an unstable model over a long period
+            P = solve_discrete_are(A, B, cost[:p, :p], cost[p:, p:], s=cost[:p, p:])
         return -np.linalg.solve(cost[p:, p:] + B.T @ P @ B, B.T @ P @ A + cost[p:, :p])
     except (np.linalg.LinAlgError, ValueError):
         raise InfeasibleError(f"No gain meets the decay rate with a period of {period} steps.") from None

@@ -25,7 +25,7 @@ class Findings:
         reading = [f"Read the {'warning' if count == 1 else f'{count} warnings'} first."] * bool(count)
         if faults:
             return Advice("bad", "Change it before you use it.", [*reading, *faults, *gains])
-        trial = "Only a model of your log has judged it. Try it on the rig within input_limits, ready to take over."
+        trial = "Only a model of your log has judged it. On the rig, keep to input_limits and be ready to take over."
         steps = [
             *reading,
             *gains,
@@ -34,7 +34,7 @@ class Findings:
         ]
         if gains or reading:
             return Advice("caution", "It works" + (", and could do better." if gains else ", with doubts."), steps)
-        return Advice("good", "Use it.", steps)
+        return Advice("good", "Try it on the rig." if self.main.run.on_surrogate else "Use it.", steps)
 
     def _faults(self) -> Iterator[str]:
         controller, ends, link = self.controller, endings_of(self.main.run), self.controller.link

@@ -1,0 +1,27 @@
+"""`koetc collect`."""
+
+from pathlib import Path
+from typing import Any
+
+from koetc_learn._support.files import write_text
+from koetc_learn._support.tables import as_csv
+from koetc_learn.cli.grammar import command_line
+from koetc_learn.cli.settings import Settings, protocol_of
+from koetc_learn.errors import ArgumentError
+
+
+def run(settings: Settings, out: Path) -> str:
+    protocol, path = protocol_of(settings), out if out.suffix == ".csv" else out / "log.csv"
+    if protocol.plant is None:
+        raise ArgumentError("Name the plant to log, such as plant=air_heater.")
+    if path.exists():  # it may be a real rig's
+        raise ArgumentError(f"{path} exists already, and a log is never overwritten. Choose another name with out=.")
+    log = protocol.log(settings["seed"], **settings["collect"])
+    rows: list[list[Any]] = [["episode", "time (s)", *log.state_names, *log.input_names]]
+    for episode, (states, inputs) in enumerate(zip(log.states, log.inputs, strict=True)):
+        for step, (x, u) in enumerate(zip(states[:-1].tolist(), inputs.tolist(), strict=True)):
+            rows.append([episode, round(step * (log.sample_time or 1), 9), *x, *u])
+    write_text(path, as_csv(rows if len(log.states) > 1 else [row[1:] for row in rows]))
+    asked = settings["collect"]["episodes"] * (settings["collect"]["steps"] or 0)
+    cut = ". An episode ends where the plant runs far out of its range" * (len(rows) - 1 < asked)
+    return f"Wrote {len(rows) - 1} rows to {path}{cut}\nNext:\n  {command_line('inspect', {'data.path': str(path)})}"
