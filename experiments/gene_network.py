@@ -20,7 +20,7 @@ TASK = {"alpha": 0.985, "Q": 1, "R": 0.1, "progress": False}
 SETTINGS = {
     "predictive hold": {"hold": "predictive", "deadband": 0.02},
     "recommended, with that deadband": RECOMMENDED["predictive"] | {"deadband": 0.02},
-    "zero-order hold, Lyapunov trigger": {"trigger": "lyapunov", "deadband": 0.1},
+    "zero-order hold, Lyapunov trigger": {"trigger": "lyapunov", "deadband": 0.02},
 }
 
 

@@ -1,6 +1,6 @@
 """Join the ablations of the eight benchmark plants into the tables and the plot of docs/benchmarks.md.
 
-python experiments/headline.py OUT    # OUT holds the folders headline, pushes and attribution, with a folder for each plant
+python experiments/headline.py OUT    # OUT holds headline, pushes and attribution, with a folder for each plant
 """
 
 import json

@@ -166,9 +166,8 @@ class Protocol:
                 events = {"setpoint": setpoints[phase], "load": np.outer(phase == len(setpoints) - 1, load)}
         steps = horizons * (self.steps or steps)
         if self.pushes is not None:
-            interval = mean_interval(
-                self.steps if self.pushes == "auto" and self.steps else self.pushes, controller.alpha
-            )
+            given = max(self.steps, 2) if self.pushes == "auto" and self.steps else self.pushes
+            interval = mean_interval(given, controller.alpha)
             steps, events = INTERVALS * interval, {"pushes": interval}
         return run_policies(
             self.plant, controller, policies, self.starts_for(controller), steps,

@@ -10,7 +10,7 @@ from koetc_learn.errors import ArgumentError
 
 @dataclass(frozen=True)
 class Objective:
-    """What `train` minimises. docs/method.md defines each term; a weight of 0 switches it off.
+    """What `train` minimises. docs/training.md defines each term; a weight of 0 switches it off.
 
     Attributes:
         gamma: on `-log γ*`.

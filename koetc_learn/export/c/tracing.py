@@ -1,4 +1,7 @@
-"""Recording what a function does to its tensors, below torch's Python layer. What depends on none is a constant."""
+"""Recording what a function does to its tensors, below torch's Python layer. What depends on none is a constant.
+
+Unlike a generator that starts from ONNX, this needs no further tools, and keeps the names of matrices in the code.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
