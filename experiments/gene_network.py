@@ -60,7 +60,8 @@ def measure(options: dict, seed: int) -> list[float]:
     )
     run = kl.simulate(step, controller, SOURCE + np.random.default_rng(0).uniform(-1, 1, (200, 2)), STEPS)
     distance = np.linalg.norm(run.states[:, -1] - TARGET, axis=1).max()
-    return [run.sent.sum(1).mean(), distance, (~run.converged).sum(), kl.claims(controller).consistent.holds]
+    messages = STEPS * run.metrics().sent  # a lost run counts as sending on every step
+    return [messages, distance, (~run.converged).sum(), kl.claims(controller).consistent.holds]
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from compiled import WARNINGS, Compiled, Loop
@@ -16,6 +17,7 @@ from real_logs import settings
 from rig_models import MODELS, score
 
 import koetc_learn as kl
+from koetc_learn.designing.map_choice import MapSearch
 
 BOARD = Path(__file__).parent / "cortex_m4"
 GCC = ["arm-none-eabi-gcc", "-std=c99", "-O2", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard"]
@@ -54,6 +56,18 @@ def ends_apart(controller: kl.Controller, code: Compiled, plant: kl.Plant, runs:
     return worst
 
 
+def with_the_richest_maps(data: kl.Trajectories, options: dict[str, Any]) -> kl.Controller:
+    """Whether or not the log backs them. Only its size matters, so it is not tuned."""
+    candidates = MapSearch.candidates
+
+    def favouring_the_last(*arguments: Any) -> list[Any]:
+        *simpler, richest = candidates(*arguments)
+        return [*simpler, richest._replace(error=richest.error - 10)]
+
+    with mock.patch.object(MapSearch, "candidates", favouring_the_last):
+        return kl.train(data, kl.Autoencoder(2), steps=0, refine=0, progress=False, **options)
+
+
 def main(logs: Path | None, scratch: Path) -> None:
     plant, qube = kl.make_plant("pendulum"), MODELS["qube-servo"]
     for hold in ("zoh", "predictive"):
@@ -70,6 +84,10 @@ def main(logs: Path | None, scratch: Path) -> None:
         print(f"qube, {hold}: {on_cortex_m4(folder)}, margin {code.margin}. Sent, error, offset and effort:")
         print("  Python", score(qube, lambda _, made=made: made.runtime()).round(4))
         print("  C     ", score(qube, lambda _, code=code: Loop(code)).round(4), flush=True)
+    if logs is not None:
+        made = with_the_richest_maps(data, settings(qube, "predictive"))
+        made.export_c(folder := scratch / "maps")
+        print(f"qube, with {made.info['observer']['maps']}: {on_cortex_m4(folder)}")
 
 
 if __name__ == "__main__":
