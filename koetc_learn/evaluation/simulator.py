@@ -20,6 +20,7 @@ from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
 from koetc_learn.evaluation import simulated_plants
 from koetc_learn.evaluation.channel import Channel
+from koetc_learn.evaluation.outcomes import outcomes
 from koetc_learn.evaluation.plant_floor import Faults, PlantFloor
 from koetc_learn.evaluation.run import CONVERGED, Run
 from koetc_learn.evaluation.settling import norm_weights
@@ -157,7 +158,7 @@ def run_policies(
             own["setpoint"] = np.tile(wanted + coords.state[tracked], (len(own["states"]), 1, 1))
         if jumps is not None:
             own["pushed"] = jumps.any(-1)
-        own["converged"], own["diverged"] = _outcomes(own, controller, rest, bool(loads.any()))
+        own["converged"], own["diverged"] = outcomes(own, controller, rest, bool(loads.any()))
         own = own if np.ndim(x0) == 2 else {name: values[0] for name, values in own.items()}
         about: dict[str, Any] = {
             "on_surrogate": plant is None,
@@ -166,15 +167,6 @@ def run_policies(
         }
         runs.append(Run(**own, controller=controller, **about))
     return runs
-
-
-def part_of(run: Run, runs: int | None = None, steps: int | None = None) -> Run:
-    """The first runs of a batch, or their first steps, judged anew as if under no load."""
-    names = ("states", "inputs", "sent", "delivered", "error", "threshold", "setpoint", "target", "holding", "pushed")
-    arrays = {name: values for name in names if (values := getattr(run, name)) is not None}
-    arrays = {name: values[:runs, : steps and steps + (name == "states")] for name, values in arrays.items()}
-    converged, diverged = _outcomes(arrays, run.controller, run.noise_level, False)
-    return replace(run, **arrays, converged=converged, diverged=diverged)
 
 
 def _setpoint_warnings(run: Run) -> list[str]:
@@ -300,32 +292,3 @@ def _close_loop(
         if not alive.any():
             break
     return {name: np.moveaxis(values, 0, 2) for name, values in record.items()}
-
-
-def _outcomes(record: dict[str, Any], controller: Controller, rest: float, loaded: bool) -> tuple[Any, Any]:
-    """Distances are weighted by Q, so that columns in different units can be compared."""
-    weight = norm_weights(controller.Q)
-
-    def distance(values: Array) -> Array:
-        short = (
-            controller.coords.deviation(controller.coords.state + values)
-            if controller.coords.turns is not None
-            else values
-        )
-        return np.sqrt((weight * short**2).sum(-1))
-
-    states, home = record["states"], controller.coords.state
-    first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)
-    if "target" in record:
-        last = distance(states[:, -1] - record["target"][:, -1])
-        asked = np.square(record["setpoint"][0] - home[list(controller.loop.estimator.tracked)])
-        first = np.maximum(first, np.sqrt(asked @ weight[list(controller.loop.estimator.tracked)]).max())
-    if "pushed" in record:
-        first = np.fmax(first, np.fmax.reduce(distance(np.diff(states, axis=1)) * record["pushed"], 1))
-    # What a load or a state that is not measured set off shows only as the run goes on.
-    upset = first
-    if loaded or controller.observer is not None:
-        upset = np.maximum(first, distance(states[:, :-1] - record.get("target", home)).max(1))
-    usual = distance(np.ptp(controller.state_range, axis=0) / 2)
-    diverged = ~(last <= np.maximum(10 * np.maximum(first, rest), usual))
-    return (last <= np.maximum(CONVERGED * upset, rest)) & ~diverged, diverged

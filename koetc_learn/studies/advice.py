@@ -25,7 +25,7 @@ class Findings:
         reading = [f"Read the {'warning' if count == 1 else f'{count} warnings'} first."] * bool(count)
         if faults:
             return Advice("bad", "Change it before you use it.", [*reading, *faults, *gains])
-        trial = "Only a model of your log has judged it. On the rig, keep to input_limits and be ready to take over."
+        trial = "Only a model of your log has judged it. On the rig, limit the inputs and be ready to take over."
         steps = [
             *reading,
             *gains,

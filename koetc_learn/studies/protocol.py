@@ -16,9 +16,10 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.events import EVENT_SPACING
 from koetc_learn.designing.pushes import checked_interval, mean_interval
 from koetc_learn.errors import ArgumentError
+from koetc_learn.evaluation.outcomes import part_of
 from koetc_learn.evaluation.run import Run
 from koetc_learn.evaluation.settling import SETTLED
-from koetc_learn.evaluation.simulator import part_of, run_policies
+from koetc_learn.evaluation.simulator import run_policies
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
