@@ -4,6 +4,7 @@ import re
 import shlex
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import problem_of
 
@@ -49,6 +50,18 @@ def test_an_automatic_deadband_is_the_default_one_on_a_noisy_log():
 def test_a_fault_says_what_to_change_and_offers_no_export(options, words):
     found = advice(kl.design(DATA, EXACT, **TASK, **options))
     assert (found.level, words in str(found), "export" in str(found)) == ("bad", True, False)
+
+
+@pytest.mark.parametrize(("stuck", "level"), [(1, "caution"), (10, "bad")])
+def test_an_offset_is_a_fault_unless_it_is_rare(stuck, level):
+    def loaded(x, u):
+        return PLANT(x, u) + (x[..., :1] > 0) * [0, 0.05]
+
+    controller = kl.design(DATA, EXACT, **TASK, deadband="auto", hold="predictive")
+    judged = Judgement(controller, Protocol(PLANT, starts=100))
+    judged.main.run = kl.simulate(loaded, controller, [[2.0, 0]] * stuck + [[-2.0, 0]] * (100 - stuck), 200)
+    assert (judged.advice("run").level, f"target in {stuck} of 100 runs" in str(judged.advice("run"))) == (level, True)
+    assert judged.verdict().text.endswith(f"came near, but {stuck} of 100 kept an offset.")
 
 
 def test_a_loop_that_saves_nothing_is_told_so():

@@ -91,6 +91,7 @@ def test_the_config_defaults_are_those_of_the_library():
     }
     trainer = OmegaConf.load(ROOT / "configs/trainer/cpu.yaml")
     trainer["tuning"] = OmegaConf.load(ROOT / "configs/shared/tuning.yaml")["tuning"]
+    trainer["pushes"] = OmegaConf.load(ROOT / "configs/shared/evaluation.yaml")["pushes"]
     assert all(trainer[name] == value for name, value in asdict(Schedule()).items() if name != "seed")
 
 

@@ -10,6 +10,7 @@ from koetc_learn.studies.rivals import SAME_LIFT
 
 BUSY_AT_REST = 0.05  # of the steps
 SMALL_REGION = 0.15  # of the starts
+RARE_OFFSET = 0.02  # of the runs: a disturbance can leave so many off their target by chance
 
 
 class Findings:
@@ -17,7 +18,7 @@ class Findings:
 
     def __init__(self, main: Contest, pushed: Contest | None, claims: Claims, region: float | None) -> None:
         self.main, self.pushed, self.claims, self.region = main, pushed, claims, region
-        self.controller, self.figures = main.controller, main.figures
+        self.controller, self.figures, self.endings = main.controller, main.figures, endings_of(main.run)
 
     def advice(self, file: str) -> Advice:
         """`file` is where the controller is stored."""
@@ -37,7 +38,7 @@ class Findings:
         return Advice("good", "Try it on the rig." if self.main.run.on_surrogate else "Use it.", steps)
 
     def _faults(self) -> Iterator[str]:
-        controller, ends, link = self.controller, endings_of(self.main.run), self.controller.link
+        controller, ends, link = self.controller, self.endings, self.controller.link
         careful = [*["trigger=static"] * (controller.trigger != "static"), *self._training]
         better_link = ["link.acknowledged=true"] * link.blind + self._predictive * bool(link.loss)
         if lost := self.figures.runs - self.figures.converged + int(ends.growing.sum()):
@@ -47,12 +48,11 @@ class Findings:
         elif self.pushed and (lost := self.pushed.figures.runs - self.pushed.figures.converged):
             remedies = [*self._for_a_region, *careful, "a log that reaches further"]
             yield f"Under pushes it loses {lost} of {self.pushed.figures.runs} runs. {_try(remedies)}"
-        if ends.offset.any():
-            remedies = [*["a smaller deadband"] * bool(controller.deadband), *self._training, "a heartbeat"]
-            yield f"It rests off its target in {ends.offset.sum()} runs. {_try(remedies)}"
+        if ends.offset.mean() > RARE_OFFSET:
+            yield self._offset()
         if not self.claims.certified.holds:
             outages = link.loss and not controller.stands_outages
-            remedies = [*better_link, "a link with shorter outages"] if outages else [*careful, "designing it anew"]
+            remedies = [*better_link, "a link with shorter outages"] if outages else [*careful, "a new design"]
             yield f"The certificate does not cover this loop. {_try(remedies)}"
         if self.claims.consistent.holds is False:
             remedies = [*(self._for_a_region or careful), *self._learning, "a longer settling_time"]
@@ -60,6 +60,8 @@ class Findings:
 
     def _gains(self) -> Iterator[str]:
         controller, rate = self.controller, self.figures.steady_rate
+        if 0 < self.endings.offset.mean() <= RARE_OFFSET:
+            yield self._offset()
         if not controller.deadband and controller.trigger_rule.sees_the_error and rate > BUSY_AT_REST:
             remedy = " ".join(["deadband=auto", *self._predictive])
             yield f"At rest it goes on sending, on {rate:.0%} of the steps. Try {remedy}."
@@ -68,8 +70,12 @@ class Findings:
             remedies = [*self._training, *self._predictive, *lyapunov * (not controller.noise.any()), *self._learning]
             yield f"It saves less than {rival}. {_try(remedies or ['a higher ceiling in the objective'])}"
         if self.region is not None and self.region < SMALL_REGION and self._for_a_region:
-            remedy = _try(self._for_a_region)
-            yield f"Its region of attraction holds only {self.region:.0%} of the starts. {remedy}"
+            share = f"only {self.region:.0%}" if self.region >= 0.01 else "next to none"
+            yield f"Its region of attraction holds {share} of the starts. {_try(self._for_a_region)}"
+
+    def _offset(self) -> str:
+        remedies = [*["a smaller deadband"] * bool(self.controller.deadband), *self._training, "a heartbeat"]
+        return f"It rests off its target in {self.endings.offset.sum()} of {self.figures.runs} runs. {_try(remedies)}"
 
     def _simpler_and_better(self) -> str | None:
         """The baseline or a clock. Send-on-delta has no certificate, so to send more than it is no fault."""

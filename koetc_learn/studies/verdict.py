@@ -22,8 +22,9 @@ def verdict_of(main: Contest, pushed: Contest | None, claims: Claims) -> Verdict
             text += f", against {ours.runs - getattr(main.comparison.baseline, reached)} under the baseline"
         return Verdict("bad", f"{text}. They count as sending on every step.")
     if (ends := endings_of(main.run)).growing.any() or ends.offset.any():
-        text = f"On {where}, all runs came near, but {ends.growing.sum()} of {ours.runs} were growing at the end"
-        return Verdict("bad" if ends.growing.any() else "caution", f"{text}, and {ends.offset.sum()} kept an offset.")
+        counts = {"grew again at the end": ends.growing.sum(), "kept an offset": ends.offset.sum()}
+        seen = ", and ".join(f"{count} of {ours.runs} {what}" for what, count in counts.items() if count)
+        return Verdict("bad" if ends.growing.any() else "caution", f"On {where}, all runs came near, but {seen}.")
     text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
     comparison, better = _comparison(main)
     doubts = [
