@@ -62,7 +62,7 @@ STEP, WAVE = np.arange(300), np.sin(np.arange(300.0) ** 2)
         (1.0 * (STEP == 299), 1.0 * (STEP == 0), "degenerate"),
     ],
 )
-def test_a_degenerate_log_is_refused_in_words(x, u, cause, tmp_path):
+def test_a_degenerate_log_is_refused_in_words(x, u, cause, tmp_path, capsys):
     data = kl.Trajectories(x[:, None], u[:, None])
     for make in (kl.design, kl.train, kl.fit):
         with pytest.raises(kl.KoetcError, match=cause):
@@ -71,3 +71,4 @@ def test_a_degenerate_log_is_refused_in_words(x, u, cause, tmp_path):
     assert (
         main(["inspect", f"data.path={tmp_path}/a.csv", "data.states=[x]", "data.inputs=[u]", f"out={tmp_path}"]) == 0
     )
+    assert capsys.readouterr().out.count("is constant") <= 1

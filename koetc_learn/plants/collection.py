@@ -72,6 +72,10 @@ def collect(
     elif feedback is None:
         feedback = _linearised_lqr(plant, step)
 
+    bound = ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max())
+    if isinstance(plant, Rig) and plant.limits is not None:  # a wide rig is meant to go far from its starts
+        bound = np.full(plant.n, np.inf)
+
     def measured(x: Array) -> Array:
         return x[:, : plant.outputs] + noise * rng.normal(size=(episodes, plant.outputs))
 
@@ -86,7 +90,7 @@ def collect(
             fade = np.clip(np.sqrt(((seen @ plant.Q) * seen).sum(1, keepdims=True)), 0.05, 1)
             inputs.append(feedback(states[-1]) + dither * fade * rng.normal(size=(episodes, plant.m)))
         x = step(x, inputs[-1]) + disturbance * rng.normal(size=x.shape)
-        alive &= (np.abs(x) <= ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max()))[:, : plant.outputs].all(1)
+        alive &= (np.abs(x) < bound)[:, : plant.outputs].all(1)
         lengths += alive
         x = np.where(alive[:, None], x, 0)
         states.append(measured(x))

@@ -50,6 +50,7 @@ class Inspection:
             self._examine_all(delays)
         except (DataError, InfeasibleError) as error:
             self.obstacle = str(error)
+            self.notes = [note for note in self.notes if note not in self.obstacle]
 
     @refusing_degenerate_logs()
     def _examine_all(self, delays: int | None) -> None:
