@@ -4,7 +4,6 @@ import re
 import shlex
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from helpers import problem_of
 
