@@ -43,12 +43,25 @@ def test_an_automatic_deadband_is_the_default_one_on_a_noisy_log():
     [
         ({"deadband": 1e3}, "It loses 10 of 10 runs"),
         ({"trigger": "periodic", "period": 30}, "The certificate does not cover this loop. Try trigger=static"),
-        ({"link": kl.Link(loss=0.2, delay=1)}, "Try link.acknowledged=true"),
     ],
 )
 def test_a_fault_says_what_to_change_and_offers_no_export(options, words):
     found = advice(kl.design(DATA, EXACT, **TASK, **options))
     assert (found.level, words in str(found), "export" in str(found)) == ("bad", True, False)
+
+
+def test_lost_runs_are_not_mistaken_for_a_loop_that_sends_at_rest():
+    found = str(advice(kl.design(DATA, EXACT, **TASK, input_limits=(-1e-3, 1e-3))))
+    assert ("It loses" in found, "At rest" in found) == (True, False)
+
+
+def test_the_advice_for_a_proof_about_outages_gives_one(tmp_path, capsys):
+    command = ["design", "plant=air_heater", "observer=auto", "dictionary=rbf", "link.loss=0.2", "evaluation.starts=2"]
+    assert main([*command, f"out={tmp_path}"]) == 0
+    remedy = re.search(r"- Nothing is proved about lost messages\. Try (.*)\.", capsys.readouterr().out)[1]
+    assert remedy == "dictionary=linear link.acknowledged=true"
+    assert main([*command, *remedy.split(), f"out={tmp_path}"]) == 0
+    assert kl.load(tmp_path / "controller.safetensors").stands_outages
 
 
 @pytest.mark.parametrize(("stuck", "level"), [(1, "caution"), (10, "bad")])

@@ -54,7 +54,7 @@ class Claims(NamedTuple):
 def claims(controller: Controller, run: Run | None = None) -> Claims:
     """What is proved of the lifted model, what held-out data say of that model, and what `run` showed."""
     checks.instance("controller", controller, Controller, "the result of train; the order is claims(controller, run)")
-    certified = _certified(controller)
+    certified = certified_without_losses(controller)
     untested = Claim(consistency_title(controller), None, "There is no certificate for this trigger to test.")
     consistent = _consistent(controller) if certified.holds else untested
     return Claims(_over_the_link(controller, certified), consistent, _observed(controller, run))
@@ -70,7 +70,7 @@ def optimism(controller: Controller) -> str:
     return OPTIMISTIC.format(" and trained against" * trained_on_it)
 
 
-def _certified(controller: Controller) -> Claim:
+def certified_without_losses(controller: Controller) -> Claim:
     trigger = controller.trigger_rule
     detail = trigger.guarantee(controller.policy, controller.hold_rule)
     if detail is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from koetc_learn.evaluation.claims import Claims
+from koetc_learn.evaluation.claims import Claims, certified_without_losses
 from koetc_learn.evaluation.endings import endings_of
 from koetc_learn.evaluation.report import Advice
 from koetc_learn.studies.contest import Contest
@@ -50,10 +50,8 @@ class Findings:
             yield f"Under pushes it loses {lost} of {self.pushed.figures.runs} runs. {_try(remedies)}"
         if ends.offset.mean() > RARE_OFFSET:
             yield self._offset()
-        if not self.claims.certified.holds:
-            outages = link.loss and not controller.stands_outages
-            remedies = [*better_link, "a link with shorter outages"] if outages else [*careful, "a new design"]
-            yield f"The certificate does not cover this loop. {_try(remedies)}"
+        if not self.claims.certified.holds and not certified_without_losses(controller).holds:
+            yield f"The certificate does not cover this loop. {_try([*careful, 'a new design'])}"
         if self.claims.consistent.holds is False:
             remedies = [*(self._for_a_region or careful), *self._learning, "a longer settling_time"]
             yield f"The data do not back the certificate everywhere. {_try(remedies)}"
@@ -62,6 +60,10 @@ class Findings:
         controller, rate = self.controller, self.figures.steady_rate
         if 0 < self.endings.offset.mean() <= RARE_OFFSET:
             yield self._offset()
+        if controller.link.loss and not controller.stands_outages:
+            yield f"Nothing is proved about lost messages. {_try(self._for_outages)}"
+        if self.figures.converged < self.figures.runs:  # a lost run counts as sending, which says nothing of the rest
+            return
         if not controller.deadband and controller.trigger_rule.sees_the_error and rate > BUSY_AT_REST:
             remedy = " ".join(["deadband=auto", *self._predictive])
             yield f"At rest it goes on sending, on {rate:.0%} of the steps. Try {remedy}."
@@ -102,6 +104,19 @@ class Findings:
         lift = self.controller.lift_module
         linear = len(lift.mixing) == len(lift.scaling) and self.controller.policy.maps is None
         return ["dictionary=autoencoder"] * (linear and self.controller.observer is None)
+
+    @property
+    def _for_outages(self) -> list[str]:
+        """First all that rules a proof out. A better link would not give one."""
+        controller = self.controller
+        needed = {
+            "hold=zoh": not controller.hold_rule.built_in(),
+            "dictionary=linear": controller.policy.coupled,
+            "link.acknowledged=true": controller.link.blind,
+        }
+        if any(needed.values()):
+            return [" ".join(key for key, applies in needed.items() if applies)]
+        return [*["trigger=static"] * (controller.trigger != "static"), "a shorter heartbeat", "a longer settling_time"]
 
     @property
     def _for_a_region(self) -> list[str]:
