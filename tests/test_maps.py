@@ -25,6 +25,7 @@ from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.shapes import shapes_of
 from koetc_learn.identification.curves import Curves, CurveSums
+from koetc_learn.identification.map_family import KNOTS, MapFamily
 from koetc_learn.identification.maps import Maps
 
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic"]
@@ -335,3 +336,12 @@ def test_a_linear_design_that_does_not_settle_over_the_range_is_warned_of():
 @pytest.mark.parametrize("name", ["titration", "cone_tank", "mixing_tank"])
 def test_a_wide_rig_is_logged_for_as_long_as_was_asked(name):
     assert kl.collect(name, episodes=1, steps=1000).samples == 1000
+
+
+def test_the_damping_of_a_free_run_is_level_beyond_the_log():
+    rng = np.random.default_rng(0)
+    y, u, rates = rng.normal(size=(3, 500, 1))
+    family = MapFamily(y, u, shapes_of(kl.Polynomial(1, 3), KNOTS), True, rates, 1, runs_free=True)
+    maps = family.maps(0.3 * rng.normal(size=family.size))
+    at_rest, moving = (maps.terms(np.c_[[-90, -30, 30, 90], [rate] * 4])[1][:, 0] for rate in (0.0, 1.0))
+    np.testing.assert_allclose((moving - at_rest)[[0, 3]], (moving - at_rest)[[1, 2]])

@@ -105,8 +105,10 @@ def test_the_command_that_inspect_prints_balances_the_qube(tmp_path, capsys):
     assert offset < 0.1
 
 
-def test_the_cascaded_tanks_run_free():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cascaded_tanks_run_free_however_they_are_rounded(seed):
     table = np.genfromtxt(LOGS / "cascaded-tanks/dataBenchmark.csv", delimiter=",", skip_header=1, usecols=range(4))
+    table *= 1 + 1e-11 * seed * np.random.default_rng(seed).normal(size=table.shape)
     fitting, test = (kl.Trajectories(table[:, [k + 2]], table[:, [k]]) for k in (0, 1))
     predicted = kl.fit(fitting, kl.Autoencoder(1), observer="auto").predict(test, warmup=50)[0]
     assert np.sqrt(np.square(predicted - test.states[0])[50:].mean()) < 0.5

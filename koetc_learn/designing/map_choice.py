@@ -22,6 +22,7 @@ from koetc_learn.identification.map_fit import FITTED_VALUES, SCORED_VALUES, Est
 from koetc_learn.identification.maps import Maps
 from koetc_learn.identification.windows import window_room
 
+CURVES, COUPLING, RATES = 1, 2, 3  # the stages: φ and h; g and f too; the terms that read the rates
 LEAST_RATE = 1e-6  # of an output's spread. A model of first order has no rates at all
 FEW_HORIZONS = 80  # a log with room for fewer is short: one fifth of it cannot judge a model
 HORIZON_SHARE = 1 / 8  # of the log, that a lengthened horizon may take
@@ -33,11 +34,12 @@ class Purpose(NamedTuple):
     worth_it: float  # in the log of the held-out error: what richer maps must gain over simpler ones
     reach: float  # above 1, a stable plant is fitted for the free run alone, over so many times the usual horizon
     # Factors on the shapes, and so on the bends that count as plausible. A short log tries each, on all its fifths.
+    # The strongest comes first.
     priors: tuple[float, ...] = ()
 
 
 # A loop corrects itself within a few time constants, and pays for its maps in every step. A free run does neither.
-CONTROL, PREDICTION = Purpose(0.15, 1.0), Purpose(0.05, 2.5, (0.4, 0.15))
+CONTROL, PREDICTION = Purpose(0.15, 1.0), Purpose(0.05, 2.5, (0.15, 0.4))
 
 
 class Candidate(NamedTuple):
@@ -87,7 +89,7 @@ class MapSearch:
 
     def __init__(self, linear: PlantModels, purpose: Purpose) -> None:
         assert linear.identification is not None
-        self.linear, self.identification = linear, (found := linear.identification)
+        self.linear, self.identification, self.worth_it = linear, (found := linear.identification), purpose.worth_it
         self.horizons, rows = found.criterion.horizons + 1, len(found.pairs)
         self.runs_free = purpose.reach > 1 and found.arx.growth() < 1
         if self.runs_free:
@@ -96,14 +98,20 @@ class MapSearch:
         self.priors = purpose.priors if rows < FEW_HORIZONS * self.horizons[-1] else ()
 
     def candidates(self, shapes: Array, coupled: bool) -> list[Candidate]:
-        """Under the prior that predicts best."""
+        """Under the strongest prior that predicts about as well as any."""
         if not self.priors:
-            return self._stages(shapes, coupled, [HELD_OUT_EVERY // 2])
-        found = [self._stages(prior * shapes, coupled, range(HELD_OUT_EVERY)) for prior in self.priors]
-        return min(found, key=lambda stages: min((one.error for one in stages), default=0))
+            return self._stages(shapes, RATES if coupled else CURVES, [HELD_OUT_EVERY // 2])
+        # Under a weak prior, a short log leaves the rates' terms to chance: rounding moves their error by half.
+        richest = [RATES if prior == self.priors[0] else COUPLING for prior in self.priors]
+        found = [
+            self._stages(prior * shapes, last if coupled else CURVES, range(HELD_OUT_EVERY))
+            for prior, last in zip(self.priors, richest, strict=True)
+        ]
+        errors = np.array([min((one.error for one in stages), default=0) for stages in found])
+        return found[np.argmax(errors <= errors.min() + self.worth_it)]
 
-    def _stages(self, shapes: Array, coupled: bool, folds: Sequence[int]) -> list[Candidate]:
-        """Without maps; with φ and h; with g and f too; with the rates. Each starts from the one before it."""
+    def _stages(self, shapes: Array, last: int, folds: Sequence[int]) -> list[Candidate]:
+        """From none up to `last`. Each starts from the one before it."""
         (n, m), plausible, stride = map(len, self.linear.scales), plausible_models(self.linear.fits), self._stride
         order = next((model.order for model in plausible if model.order >= 2 * n), plausible[-1].order)
         if self.priors and 2 * n + 1 in self.identification.as_fitted:
@@ -119,14 +127,13 @@ class MapSearch:
             [estimate] * len(folds),
         )
         found: list[Candidate] = []
-        for stage in range(4 if coupled else 2):
-            if stage == 3:
+        for stage in range(last + 1):
+            if stage == RATES:
                 excerpt = excerpt.with_rates(estimate.core, found[-1].maps, stride)
                 if (rms(excerpt.rates) < LEAST_RATE * self.linear.scales[0]).any():  # type: ignore[arg-type]
                     break
-            family = MapFamily(
-                excerpt.y, excerpt.u, shapes if stage else shapes[:, :0], stage > 1, excerpt.rates, stride
-            )
+            used = shapes if stage else shapes[:, :0]
+            family = MapFamily(excerpt.y, excerpt.u, used, stage >= COUPLING, excerpt.rates, stride, self.runs_free)
             fits = [self._fit(family, excerpt, fold_of != fold) for fold in folds]
             tests = [self._fit(family, excerpt, fold_of == fold, SCORED_VALUES) for fold in folds]
             # Under a strong prior, the tests tell whether the log carries so many weights.

@@ -69,7 +69,16 @@ class MapFamily:
     simpler family are the first of a richer one's.
     """
 
-    def __init__(self, y: Array, u: Array, shapes: Array, coupled: bool, rates: Array | None, stride: int) -> None:
+    def __init__(
+        self,
+        y: Array,
+        u: Array,
+        shapes: Array,
+        coupled: bool,
+        rates: Array | None,
+        stride: int,
+        runs_free: bool = False,
+    ) -> None:
         """The rows are every `stride`-th of a log, and the rates are for one of its own steps."""
         self._stride = stride
         self.outputs, self.inputs = ([Column.of(values) for values in part.T] for part in (y, u))
@@ -81,7 +90,9 @@ class MapFamily:
             level = np.stack([column.beyond(few, 0) for column in self.outputs])
             self._bases = [level, np.stack([column.beyond(few[:, 1:], 1) for column in self.outputs])]
         if rates is not None:
-            self._bases += [level, np.stack([column.beyond(few[:, 1:], 1) for column in self.rates])]
+            # A free run may leave the log. The damping is level there, since one that goes on straight soon explodes.
+            damping = level[:, np.arange(KNOTS).clip(1, KNOTS - 2)] if runs_free else level
+            self._bases += [damping, np.stack([column.beyond(few[:, 1:], 1) for column in self.rates])]
         counts = [
             self.n * shapes.shape[1],
             self.m * shapes.shape[1],
