@@ -2,8 +2,9 @@
 
 import koetc_learn as kl
 
-_EITHER = {"objective": kl.Objective(region=1.0), "deadband": "auto", "progress": False}
+_EITHER = {"deadband": "auto", "progress": False}
 RECOMMENDED = {
-    "predictive": _EITHER | {"hold": "predictive"},
-    "zoh": _EITHER | {"trigger": "lyapunov"},  # for an actuator that can only hold its input
+    "predictive": _EITHER | {"hold": "predictive", "objective": kl.Objective(region=1)},
+    # For an actuator that can only hold its input.
+    "zoh": _EITHER | {"trigger": "lyapunov", "objective": kl.Objective(region=1, transmissions=3), "steps": 400},
 }
