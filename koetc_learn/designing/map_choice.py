@@ -99,14 +99,13 @@ class MapSearch:
 
     def candidates(self, shapes: Array, coupled: bool) -> list[Candidate]:
         """Under the strongest prior that predicts about as well as any."""
+        last = RATES if coupled else CURVES
         if not self.priors:
-            return self._stages(shapes, RATES if coupled else CURVES, [HELD_OUT_EVERY // 2])
+            return self._stages(shapes, last, [HELD_OUT_EVERY // 2])
+        (strongest, *weaker), folds = self.priors, range(HELD_OUT_EVERY)
+        found = [self._stages(strongest * shapes, last, folds)]
         # Under a weak prior, a short log leaves the rates' terms to chance: rounding moves their error by half.
-        richest = [RATES if prior == self.priors[0] else COUPLING for prior in self.priors]
-        found = [
-            self._stages(prior * shapes, last if coupled else CURVES, range(HELD_OUT_EVERY))
-            for prior, last in zip(self.priors, richest, strict=True)
-        ]
+        found += [self._stages(prior * shapes, min(last, COUPLING), folds) for prior in weaker]
         errors = np.array([min((one.error for one in stages), default=0) for stages in found])
         return found[np.argmax(errors <= errors.min() + self.worth_it)]
 
