@@ -11,7 +11,7 @@ from real_logs import settings
 from rig_models import MODELS
 
 import koetc_learn as kl
-from koetc_learn._support import figures
+from koetc_learn.report import figures
 
 RIG, TOUR, DWELL = "hoop-motor", (6.3, 9.0, 4.0, -2.0, -7.0, 2.0), 100
 

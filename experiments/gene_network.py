@@ -12,7 +12,7 @@ from recommended import RECOMMENDED
 from scipy.optimize import brentq
 
 import koetc_learn as kl
-from koetc_learn._support.tables import as_markdown
+from koetc_learn._support.display import as_markdown
 from koetc_learn.plants.plant import runge_kutta
 
 SAMPLE_TIME, STEPS, SEEDS, EPISODES = 0.05, 400, range(5), 100

@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 from omegaconf import OmegaConf
 
-from koetc_learn._support import figures
-from koetc_learn._support.tables import as_markdown
-from koetc_learn.studies.ablation_plot import draw_ablation
-from koetc_learn.studies.ablation_records import by_cell, lost, medians, ratios, under_pushes, values
-from koetc_learn.studies.rivals import ON_DELTA, SAME_LIFT
+from koetc_learn._support.display import as_markdown
+from koetc_learn.report import figures
+from koetc_learn.report.ablation_summary import by_cell, draw_ablation, lost, medians, pushed_ratios, ratios, values
+from koetc_learn.report.comparison import ON_DELTA, SAME_LIFT
 
 PLANTS = (
     "slow_manifold",
@@ -78,7 +77,7 @@ def pushed(plants: list[list[dict]]) -> str:
     for name in cells[0]:
         seeds = [plant[name] for plant in cells]
         shares = [
-            [np.nanmedian(under_pushes(one, rival, figure)) for one in seeds]
+            [np.nanmedian(pushed_ratios(one, rival, figure)) for one in seeds]
             for rival in (SAME_LIFT, ON_DELTA)
             for figure in ("at_equal_cost", "with_leeway")
         ]

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 import koetc_learn as kl
-from koetc_learn._support import figures
+from koetc_learn.designing.design import linear_baseline
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
-from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy
-from koetc_learn.evaluation.simulator import run_policies
+from koetc_learn.report import figures
+from koetc_learn.report.comparison import periodic_policy
+from koetc_learn.verify.simulator import run_policies
 
 LOSSES, BURST, RUNS = (0.0, 0.1, 0.3, 0.5, 0.7), 3, 200
 PERIODS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32)

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from headline import geometric_mean, records_of
 
-from koetc_learn._support.tables import as_markdown
-from koetc_learn.studies.ablation_records import by_cell, lost, values
+from koetc_learn._support.display import as_markdown
+from koetc_learn.report.ablation_summary import by_cell, lost, values
 
 RIGS = ("titration", "cone_tank", "mixing_tank")
 YARDSTICK = "autoencoder, train"  # errors are relative to this cell's baseline, which sends on every step

@@ -17,7 +17,7 @@ from real_logs import settings
 from rig_models import MODELS, score
 
 import koetc_learn as kl
-from koetc_learn.designing.map_choice import MapSearch
+from koetc_learn.identify.map_choice import MapSearch
 
 BOARD = Path(__file__).parent / "cortex_m4"
 GCC = ["arm-none-eabi-gcc", "-std=c99", "-O2", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard"]

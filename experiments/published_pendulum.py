@@ -10,7 +10,7 @@ import numpy as np
 from recommended import RECOMMENDED
 
 import koetc_learn as kl
-from koetc_learn._support.tables import as_markdown
+from koetc_learn._support.display import as_markdown
 
 NOISE = {"noise": 1e-4, "disturbance": 1e-4}
 COST = {"Q": [1, 0.1], "R": 0.1}

@@ -14,13 +14,14 @@ import numpy as np
 from rig_models import MODELS, Ideal, Model, score
 
 import koetc_learn as kl
-from koetc_learn._support.tables import as_markdown
-from koetc_learn.control.policy import Policy
-from koetc_learn.control.runtime import Runtime
+from koetc_learn._support.display import as_markdown
+from koetc_learn.deploy.runtime import Runtime
+from koetc_learn.designing.design import linear_baseline
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
-from koetc_learn.evaluation.baselines import linear_baseline, periodic_policy, send_on_delta
-from koetc_learn.studies.measures import OPERATION
+from koetc_learn.loop.policy import Policy
+from koetc_learn.report.comparison import periodic_policy, send_on_delta
+from koetc_learn.report.protocol import OPERATION
 
 PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75)
 

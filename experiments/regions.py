@@ -13,8 +13,8 @@ from other_plants import OTHER_PLANTS
 from recommended import RECOMMENDED
 
 import koetc_learn as kl
-from koetc_learn._support.tables import as_markdown
-from koetc_learn.studies.ablation_records import by_cell
+from koetc_learn._support.display import as_markdown
+from koetc_learn.report.ablation_summary import by_cell
 
 SAMPLES, DIRECTIONS = 20_000, 24
 SIZES = (2.5, 1, 0.3, 0.05)  # of the start box, for the boxes that samples are drawn from

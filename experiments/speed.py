@@ -26,9 +26,9 @@ import torch
 import koetc_learn as kl
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
-from koetc_learn.identification import lifted_fit
+from koetc_learn.lmi.certificate import certify
+from koetc_learn.models.edmd import least_squares, lifted_rows
 from koetc_learn.paper import algorithm, example_2, experiments
-from koetc_learn.synthesis.certificate import certify
 
 ALPHA = 0.9
 HERE = Path(__file__).resolve().parent
@@ -117,8 +117,8 @@ def logs() -> None:
         controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, Options(0.95))
         jobs = [
             lambda data=data, dictionary=dictionary: kl.design(data, dictionary, 0.95),
-            lambda lift=controller.lift_module, problem=problem: lifted_fit.fit(
-                lifted_fit.lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
+            lambda lift=controller.lift_module, problem=problem: least_squares(
+                lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
             ),
         ]
         if importlib.util.find_spec("pykoop"):

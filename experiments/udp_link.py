@@ -76,9 +76,9 @@ def started(end: Any, file: Path, *arguments: Any) -> Connection:
     return ours
 
 
-def run(file: Path, rig: Any, setpoints: Any, fates: Any) -> tuple[Any, Any, list[tuple[int, int]]]:
+def run(file: Path, rig: Any, setpoints: Any, losses: Any) -> tuple[Any, Any, list[tuple[int, int]]]:
     """The measurements, the inputs, and the packets and bytes that each end counted."""
-    heater = started(actuator, file, *fates)
+    heater = started(actuator, file, *losses)
     thermometer = started(sensor, file, heater.recv())
     x, rng, outputs, inputs = np.zeros(rig.n), np.random.default_rng(0), [], []
     for step, setpoint in enumerate(setpoints):

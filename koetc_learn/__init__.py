@@ -9,34 +9,33 @@ from typing import TYPE_CHECKING, Any
 from koetc_learn.errors import KoetcError, KoetcWarning
 
 if TYPE_CHECKING:
-    from koetc_learn.control.controller import Controller, load
-    from koetc_learn.control.holds.base import Hold
-    from koetc_learn.control.link import Link
-    from koetc_learn.control.triggers.base import Trigger
     from koetc_learn.data.trajectories import Trajectories
     from koetc_learn.designing.design import design, smallest_alpha
-    from koetc_learn.designing.fit import fit
     from koetc_learn.dictionaries.autoencoder import Autoencoder
     from koetc_learn.dictionaries.base import Dictionary
     from koetc_learn.dictionaries.fourier import Fourier
-    from koetc_learn.dictionaries.monomials import Monomials
-    from koetc_learn.dictionaries.polynomial import Polynomial
+    from koetc_learn.dictionaries.polynomial import Monomials, Polynomial
     from koetc_learn.dictionaries.rbf import RBF
-    from koetc_learn.evaluation.claims import claims
-    from koetc_learn.evaluation.region import region
-    from koetc_learn.evaluation.run import Run
-    from koetc_learn.evaluation.simulator import simulate
-    from koetc_learn.logs.reader import read_log
+    from koetc_learn.identify.fit import fit
+    from koetc_learn.io.logs.reader import read_log
+    from koetc_learn.io.saved import load
+    from koetc_learn.lmi.layers import GainLayer, ThresholdLayer
+    from koetc_learn.loop.controller import Controller
+    from koetc_learn.loop.holds import Hold
+    from koetc_learn.loop.link import Link
+    from koetc_learn.loop.triggers import Trigger
     from koetc_learn.models.model import Model
     from koetc_learn.plants.benchmarks import make_plant
     from koetc_learn.plants.collection import collect
     from koetc_learn.plants.gym import GymPlant
     from koetc_learn.plants.plant import Plant
     from koetc_learn.plants.python_control import from_control
-    from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
-    from koetc_learn.training.objective import Objective
-    from koetc_learn.training.schedule import Tuning
+    from koetc_learn.training.settings import Objective, Tuning
     from koetc_learn.training.train import train, training_module
+    from koetc_learn.verify.claims import claims
+    from koetc_learn.verify.region import region
+    from koetc_learn.verify.run import Run
+    from koetc_learn.verify.simulator import simulate
 
 __version__ = "0.1.0"
 
@@ -49,34 +48,33 @@ __all__ = [
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
 _MODULES = {
-    "control.controller": ["Controller", "load"],
-    "designing.design": ["design", "smallest_alpha"],
-    "designing.fit": ["fit"],
-    "models.model": ["Model"],
-    "dictionaries.fourier": ["Fourier"],
-    "logs.reader": ["read_log"],
-    "control.link": ["Link"],
-    "control.holds.base": ["Hold"],
-    "control.triggers.base": ["Trigger"],
     "data.trajectories": ["Trajectories"],
+    "designing.design": ["design", "smallest_alpha"],
     "dictionaries.autoencoder": ["Autoencoder"],
     "dictionaries.base": ["Dictionary"],
-    "dictionaries.monomials": ["Monomials"],
-    "dictionaries.polynomial": ["Polynomial"],
+    "dictionaries.fourier": ["Fourier"],
+    "dictionaries.polynomial": ["Monomials", "Polynomial"],
     "dictionaries.rbf": ["RBF"],
-    "evaluation.claims": ["claims"],
-    "evaluation.region": ["region"],
-    "evaluation.run": ["Run"],
-    "evaluation.simulator": ["simulate"],
+    "identify.fit": ["fit"],
+    "io.logs.reader": ["read_log"],
+    "io.saved": ["load"],
+    "lmi.layers": ["GainLayer", "ThresholdLayer"],
+    "loop.controller": ["Controller"],
+    "loop.holds": ["Hold"],
+    "loop.link": ["Link"],
+    "loop.triggers": ["Trigger"],
+    "models.model": ["Model"],
     "plants.benchmarks": ["make_plant"],
     "plants.collection": ["collect"],
     "plants.gym": ["GymPlant"],
     "plants.plant": ["Plant"],
     "plants.python_control": ["from_control"],
-    "synthesis.layers": ["GainLayer", "ThresholdLayer"],
-    "training.objective": ["Objective"],
-    "training.schedule": ["Tuning"],
+    "training.settings": ["Objective", "Tuning"],
     "training.train": ["train", "training_module"],
+    "verify.claims": ["claims"],
+    "verify.region": ["region"],
+    "verify.run": ["Run"],
+    "verify.simulator": ["simulate"],
 }
 
 

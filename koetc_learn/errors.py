@@ -1,4 +1,10 @@
-"""Every error and warning that the package raises."""
+"""Every error and warning that the package raises, and how a warning reaches the user."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class KoetcError(Exception):
@@ -31,3 +37,24 @@ class MissingExtraError(KoetcError, ImportError):
 
 class KoetcWarning(UserWarning):
     """The result exists, but there is a reason to doubt it."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("koetc_learn."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, KoetcWarning, stacklevel=level)
+
+
+@contextmanager
+def errors_only(*logger_names: str) -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in logger_names]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

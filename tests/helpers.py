@@ -11,10 +11,11 @@ import torch
 from compiled import Actuator, Loop
 
 import koetc_learn as kl
-from koetc_learn._support import tensor_files
+from koetc_learn._support.arrays import library
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
-from koetc_learn.plants.plant import library, runge_kutta
+from koetc_learn.io import tensor_files
+from koetc_learn.plants.plant import runge_kutta
 
 ROOT = Path(__file__).parents[1]
 EXACT = [[1, 0], [0, 1], [2, 0]]
@@ -167,15 +168,15 @@ def same_as_python(controller, code, ys, setpoints=None):
 
 
 class Radio:
-    """Joins two ends, in Python or C, by the controller's link with these fates."""
+    """Joins two ends, in Python or C, by the controller's link with these losses."""
 
     def __init__(self, controller, arrives, confirmed=None, sensor=None, actuator=None, **frame):
         self.sensor, self.link = sensor or controller.sensor_side(True, **frame), controller.link
         self.actuator, self.queue = actuator or controller.controller_side(True, **frame), [None] * self.link.delay
-        self.fates = zip(arrives, arrives if confirmed is None else confirmed, strict=True)
+        self.losses = zip(arrives, arrives if confirmed is None else confirmed, strict=True)
 
     def step(self, y, setpoint=None):
-        message, (arrives, confirmed) = getattr(self.sensor, "sense", self.sensor.step)(y, setpoint), next(self.fates)
+        message, (arrives, confirmed) = getattr(self.sensor, "sense", self.sensor.step)(y, setpoint), next(self.losses)
         if message is not None and self.link.acknowledged and confirmed is not None:
             self.sensor.acknowledge(confirmed)
         self.queue.append(message if arrives else None)

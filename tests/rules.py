@@ -3,7 +3,7 @@
 import numpy as np
 
 import koetc_learn as kl
-from koetc_learn.control.triggers.static import StaticTrigger
+from koetc_learn.loop.triggers import StaticTrigger
 
 
 class SendOnDelta(kl.Trigger):

@@ -9,8 +9,8 @@ from helpers import problem_of
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.studies.judgement import Judgement
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.report.judgement import Judgement
+from koetc_learn.report.protocol import Protocol
 
 PLANT = kl.make_plant("slow_manifold")
 DATA, TASK = kl.collect(PLANT), {"alpha": 0.9, "Q": 1, "R": 0.1}

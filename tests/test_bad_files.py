@@ -7,8 +7,8 @@ import torch
 from helpers import ROOT
 
 import koetc_learn as kl
-from koetc_learn._support import tensor_files
 from koetc_learn.cli.main import main
+from koetc_learn.io import tensor_files
 
 
 def dictionary(kind, **config):

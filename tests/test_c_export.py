@@ -15,9 +15,9 @@ from rules import Extrapolating, Integral, SendOnDelta
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.control import c_export
-from koetc_learn.control.rounding import Rounding, Trial
-from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
+from koetc_learn.deploy.c import export as c_export
+from koetc_learn.deploy.c.rounding import Rounding, RoundingTrial
+from koetc_learn.loop.triggers import LyapunovTrigger
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 TRIGGERS = ["static", "dynamic", "lyapunov", LyapunovTrigger(caution=1), "periodic", SendOnDelta(0.3), Integral()]
@@ -151,7 +151,7 @@ def test_the_sequence_number_in_c_has_two_bytes_and_wraps(tmp_path, controller):
 
 def test_the_margin_is_eight_times_the_largest_rounding(tmp_path, controller, monkeypatch):
     """A float32 rounding of 2e-5 leaves 1.6e-4, for states and orders of summing that the trial has not met."""
-    monkeypatch.setattr(Trial, "rounding", lambda self, program, dtype: Rounding(2e-5, 0.0))
+    monkeypatch.setattr(RoundingTrial, "rounding", lambda self, program, dtype: Rounding(2e-5, 0.0))
     assert controller.export_c(tmp_path) == 1.6e-4
 
 

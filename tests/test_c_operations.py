@@ -10,10 +10,9 @@ from compiled import WARNINGS
 from torch.nn import functional
 
 import koetc_learn as kl
-from koetc_learn.export.c.operations import ELEMENTWISE
-from koetc_learn.export.c.source import Source
-from koetc_learn.export.c.text import PRECISIONS
-from koetc_learn.export.c.tracing import traced
+from koetc_learn.deploy.c.program import ELEMENTWISE
+from koetc_learn.deploy.c.source import PRECISIONS, Source
+from koetc_learn.deploy.c.tracing import traced
 
 W = torch.linspace(-1, 2, 12, dtype=torch.float64).reshape(4, 3) ** 3
 HELPERS = """#include <math.h>

@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 import koetc_learn as kl
-from koetc_learn._support.tables import as_csv
+from koetc_learn._support.display import as_csv
 from koetc_learn.cli import ablate
 from koetc_learn.cli.grammar import quoted
 from koetc_learn.cli.main import COMMANDS, main
-from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.settings import Schedule
 
 TINY = ["plant=polynomial", "trainer.steps=1", "trainer.refine=0", "evaluation.starts=10", "tuning.feature_steps=5"]
 

@@ -9,10 +9,9 @@ from scipy.linalg import expm
 
 import koetc_learn as kl
 from koetc_learn.data.operating_point import make_coordinates
-from koetc_learn.data.pace import pace, thinned
-from koetc_learn.data.pairs import Pairs
-from koetc_learn.designing.trial import trial_warnings
-from koetc_learn.identification.state_space import InnovationsModel
+from koetc_learn.data.pairs import Pairs, pace, thinned
+from koetc_learn.designing.evidence import trial_warnings
+from koetc_learn.models.state_space import InnovationsModel
 
 
 def pairs_of(data):

@@ -10,8 +10,8 @@ from helpers import TWO_LAGS
 from nptdms import ChannelObject, TdmsWriter
 
 import koetc_learn as kl
-from koetc_learn.logs import table
-from koetc_learn.logs.sources import open_table
+from koetc_learn.io.logs import table
+from koetc_learn.io.logs.sources import open_table
 
 LOG = TWO_LAGS.log(200)
 Y, U, T = LOG.states[0][:, 0].round(4), np.r_[LOG.inputs[0][:, 0], 0].round(4), np.arange(200) * 0.02

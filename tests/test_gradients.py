@@ -9,7 +9,7 @@ from helpers import DICTIONARIES, QUICK, linear_log, with_policy
 from rules import BoundedError, Extrapolating
 
 import koetc_learn as kl
-from koetc_learn._support.quasi_newton import minimise
+from koetc_learn.identify.quasi_newton import minimise
 from koetc_learn.training import loss
 from koetc_learn.training.gradients import replayed
 

@@ -9,8 +9,7 @@ from helpers import linear_log, random_model
 from rules import Extrapolating
 
 import koetc_learn as kl
-from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
-from koetc_learn.control.triggers.periodic import PeriodicTrigger
+from koetc_learn.loop.triggers import LyapunovTrigger, PeriodicTrigger
 
 ALPHA = 0.9
 TURNING = 0.9 * np.array([[np.cos(0.4), -np.sin(0.4)], [np.sin(0.4), np.cos(0.4)]]), np.array([[0.0], [1.0]])

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.synthesis import cone_solver
-from koetc_learn.synthesis.certificate import certify
+from koetc_learn.lmi import cone_solver
+from koetc_learn.lmi.certificate import certify
 
 BACKENDS = ["torch", "cvxpylayers"]
 problems = given(st.integers(0, 10**6), st.integers(1, 10), st.integers(1, 3), st.sampled_from([0.7, 0.9, 1.0]))

@@ -10,13 +10,13 @@ import koetc_learn as kl
 
 def test_two_processes_over_udp_are_the_two_ends_over_that_link(tmp_path):
     rig, setpoints = kl.make_plant("air_heater"), np.repeat([0.0, 2.0], 60)
-    controller, fates = udp_link.designed(rig), udp_link.LINK.drawn((120,), np.random.default_rng(1))
+    controller, losses = udp_link.designed(rig), udp_link.LINK.drawn((120,), np.random.default_rng(1))
     controller.save(tmp_path / "c.safetensors")
-    outputs, inputs, counts = udp_link.run(tmp_path / "c.safetensors", rig, setpoints, fates)
-    radio = Radio(controller, *fates)
+    outputs, inputs, counts = udp_link.run(tmp_path / "c.safetensors", rig, setpoints, losses)
+    radio = Radio(controller, *losses)
     expected, sent = zip(*map(radio.step, outputs, setpoints), strict=True)
     np.testing.assert_allclose(inputs, expected)
-    arrived = (sent & fates.arrives).sum()
+    arrived = (sent & losses.arrives).sum()
     assert counts == [(sum(sent), 20 * sum(sent)), (arrived, 20 * arrived)]
     assert arrived < sum(sent)
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import koetc_learn as kl
-from koetc_learn.logs import table
+from koetc_learn.io.logs import table
 
 NAMES = ["t", "Température (°C)", "speed", "u"]
 VALUES = np.c_[0.1 * np.arange(30), np.random.default_rng(0).normal(size=(30, 3)) * [20, 1e-3, 2]].round(7)

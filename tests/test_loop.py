@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.designing.rollout import Loops, Scenario, roll_out
-from koetc_learn.evaluation.baselines import periodic_policy
-from koetc_learn.identification.ensemble import MeasuredEnsemble
+from koetc_learn.loop.rollout import Loops, Scenario, roll_out
+from koetc_learn.models.dynamics import MeasuredEnsemble
+from koetc_learn.report.comparison import periodic_policy
 
 combinations = pytest.mark.parametrize(
     ("hold", "trigger"), [(h, t) for h in ("zoh", "predictive") for t in ("static", "dynamic")]

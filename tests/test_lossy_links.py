@@ -11,8 +11,8 @@ from helpers import QUICK, ROOT, TWO_LAGS, UNSTABLE, Radio, linear_design, linea
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.designing.rollout import Loops, Scenario, roll_out
-from koetc_learn.identification.ensemble import MeasuredEnsemble, behind
+from koetc_learn.loop.rollout import Loops, Scenario, roll_out
+from koetc_learn.models.dynamics import MeasuredEnsemble, behind
 from koetc_learn.training.gradients import _ahead, replayed
 
 LINKS = {
@@ -77,16 +77,16 @@ def test_the_simulator_and_training_run_what_the_two_ends_do(link, hold):
         MeasuredEnsemble(lambda x, u: x @ A.T + u @ B.T, controller.coords, 0 * y), controller.link.delay, 1
     )
     loops = Loops(controller.lift_module, controller.policy.converted(torch.tensor), controller.loop.estimator)
-    fates = torch.tensor(np.c_[arrives, arrives])[None, None, : 40 * controller.link.loses]
+    losses = torch.tensor(np.c_[arrives, arrives])[None, None, : 40 * controller.link.loses]
     start = ensemble.first(y), loops.estimator.first(y), none[..., :0], none, 0 * y, none
     scenario = Scenario(
-        *start, torch.zeros(1, 1, 41, 3, dtype=torch.float64), none[..., 0] > 0, fates, y[:, :, None][:, :, :0]
+        *start, torch.zeros(1, 1, 41, 3, dtype=torch.float64), none[..., 0] > 0, losses, y[:, :, None][:, :, :0]
     )
     trace = roll_out(ensemble, loops, scenario, controller.link)
     np.testing.assert_allclose(trace.error[:, 0, 0, 0], run.states, atol=1e-6)
     # The likelihood ratio replays the same levels and decisions.
     signals = _ahead(loops, loops.lifted(trace.windows)[:-1], trace)
-    levels, margins = replayed(loops.policy, signals, trace, None, fates, controller.link)
+    levels, margins = replayed(loops.policy, signals, trace, None, losses, controller.link)
     torch.testing.assert_close(levels, trace.levels)
     assert ((margins > 0) == (trace.sent > 0))[margins != 0].all()
 
@@ -153,11 +153,11 @@ def test_any_controller_retries_when_it_is_told_of_a_loss(controller):
 @pytest.mark.parametrize("make", [measured, tracking])
 def test_python_and_c_talk_over_the_link(make, hold, tmp_path):
     controller, frame, rng = make("all", hold), {"sequence": True, "checksum": True}, np.random.default_rng(0)
-    code, fates = Compiled(controller, tmp_path, "float64", **frame), kl.Link(0.3, 3, 0, True, 0.2).drawn((150,), rng)
+    code, losses = Compiled(controller, tmp_path, "float64", **frame), kl.Link(0.3, 3, 0, True, 0.2).drawn((150,), rng)
     ys, setpoint = np.repeat(rng.normal(size=(15, controller.coords.n)), 10, 0), [0.5] if controller.track else None
     ends = {}, {"sensor": Loop(code)}, {"actuator": Actuator(code)}, {"sensor": Loop(code), "actuator": Actuator(code)}
     runs = [
-        [radio.step(y, setpoint) for y in ys] for radio in (Radio(controller, *fates, **end, **frame) for end in ends)
+        [radio.step(y, setpoint) for y in ys] for radio in (Radio(controller, *losses, **end, **frame) for end in ends)
     ]
     for run in runs[1:]:
         assert [sent for _, sent in run] == [sent for _, sent in runs[0]]

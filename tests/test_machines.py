@@ -20,10 +20,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import OmegaConf
 
 import koetc_learn as kl
-from koetc_learn._support import devices, files
+from koetc_learn._support.devices import resolve
 from koetc_learn.cli import grammar
 from koetc_learn.cli.main import main
-from koetc_learn.synthesis import layers
+from koetc_learn.io import files
+from koetc_learn.lmi import layers
 
 LOG = linear_log(np.array([[0.9, 0.1], [0, 0.8]]), np.array([[0.0], [1]]), 300, 1)
 FRAME = pd.DataFrame(np.c_[LOG.states[0][:-1], LOG.inputs[0]], columns=["Ångle (°)", "v=[m/s]", "u ~ V"])
@@ -77,8 +78,8 @@ def test_windows_console_notebook_backend_and_no_diffcp():
 
 
 def test_the_missing_backend_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "koetc_learn.synthesis.lmi", None)
-    monkeypatch.delattr("koetc_learn.synthesis.lmi", raising=False)
+    monkeypatch.setitem(sys.modules, "koetc_learn.lmi.programs", None)
+    monkeypatch.delattr("koetc_learn.lmi.programs", raising=False)
     monkeypatch.setattr(layers, "_lmi_module", cache(layers._lmi_module.__wrapped__))
     A, B = torch.tensor([[1.1]], dtype=torch.float64), torch.ones(1, 1, dtype=torch.float64)
     assert abs(1.1 + kl.GainLayer(0.81)(A, B).item()) < 0.9
@@ -117,7 +118,7 @@ def test_gpu_means_the_current_device(monkeypatch):
     answers = {"current_accelerator": torch.device("cuda"), "current_device_index": 2, "device_count": 4}
     for name, value in answers.items():
         monkeypatch.setattr(torch.accelerator, name, lambda value=value, **_: value)
-    assert devices.resolve("gpu") == devices.resolve("cuda") == torch.device("cuda", 2)
+    assert resolve("gpu") == resolve("cuda") == torch.device("cuda", 2)
 
 
 def test_a_locked_checkpoint_does_not_end_the_run(monkeypatch, polynomial_data):

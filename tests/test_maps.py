@@ -19,14 +19,12 @@ from scipy.interpolate import make_interp_spline
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.control.loop import sensor_step
 from koetc_learn.designing.design import solve
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
-from koetc_learn.dictionaries.shapes import shapes_of
-from koetc_learn.identification.curves import Curves, CurveSums
-from koetc_learn.identification.map_family import KNOTS, MapFamily
-from koetc_learn.identification.maps import Maps
+from koetc_learn.identify.map_family import KNOTS, MapFamily, shapes_of
+from koetc_learn.loop.closed_loop import sensor_step
+from koetc_learn.models.hammerstein_wiener import Curves, CurveSums, StaticMaps
 
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic"]
 HOLDS = ["zoh", "predictive"]
@@ -85,7 +83,7 @@ def worst_offset(run, setpoints):
 def random_maps(rng, n, m, k):
     sensor, actuator = (rng.uniform(0.1, 1, (2, count, 6)).cumsum(-1) - 1.5 for count in (n, m))
     coupling = 0.1 * rng.normal(size=(2 * m + m * (k - n), k, 6))
-    return Maps(sensor, actuator, rng.uniform(0.1, 1, (k, 6)).cumsum(-1) - 1.5, coupling)
+    return StaticMaps(sensor, actuator, rng.uniform(0.1, 1, (k, 6)).cumsum(-1) - 1.5, coupling)
 
 
 @given(st.integers(0, 10**6))

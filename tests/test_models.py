@@ -13,8 +13,8 @@ import torch
 from helpers import COUPLED, EXACT, MANIFOLD_A, ROOT, TWO_LAGS, linear_log, random_model
 
 import koetc_learn as kl
-from koetc_learn._support import tensor_files
 from koetc_learn.cli.main import main
+from koetc_learn.io import tensor_files
 
 FIXTURES = ROOT / "tests/fixtures"
 STABLE = random_model(3, 3, 2, radius=0.9)
@@ -146,7 +146,7 @@ def test_a_design_keeps_the_fitted_model(pendulum_data):
 
 def test_a_design_on_fitted_maps_identifies_nothing_and_follows_set_points(monkeypatch):
     (log, model), rig = titration(), kl.make_plant("titration")
-    monkeypatch.delattr("koetc_learn.designing.plant_models.Identification")
+    monkeypatch.delattr("koetc_learn.identify.plant_models.Identification")
     controller = kl.design(log, model, settling_time=240, track=[0], input_limits=rig.limits)
     run = kl.simulate(rig, controller, np.zeros(rig.n), 300, setpoint=np.repeat([1.5, -1.5], 150))
     np.testing.assert_allclose(run.states[[149, -1], 0], [1.5, -1.5], atol=0.25)

@@ -10,8 +10,9 @@ import torch
 from helpers import random_model, scipy_gain, swept_gamma
 
 import koetc_learn as kl
-from koetc_learn.synthesis import lmi, riccati
-from koetc_learn.synthesis.certificate import Certificate, certify
+from koetc_learn.lmi import programs as lmi
+from koetc_learn.lmi import riccati
+from koetc_learn.lmi.certificate import Certificate, certify
 
 
 def barely_controllable(seed, p=4, m=2):

@@ -11,13 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.designing import observer_choice
-from koetc_learn.designing.linear_loop import Aim, LinearLoop
-from koetc_learn.designing.observer_choice import choose
-from koetc_learn.identification.kalman_filter import Uncertainty, design_observer, predicted_model
-from koetc_learn.identification.prediction_error import Fit
-from koetc_learn.identification.state_space import InnovationsModel
-from koetc_learn.studies.inspection import Inspection
+from koetc_learn.identify import observer_choice
+from koetc_learn.identify.kalman import Uncertainty, design_observer, predicted_model
+from koetc_learn.identify.observer_choice import Aim, LinearLoop, choose
+from koetc_learn.identify.prediction_error import Fit
+from koetc_learn.models.state_space import InnovationsModel
+from koetc_learn.report.inspection import Inspection
 
 
 def model_of(A, B, C, dead_times=None, L=None, noise=0.01):

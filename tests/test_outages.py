@@ -8,7 +8,7 @@ import pytest
 from helpers import TWO_LAGS, linear_design, linear_log, random_model, rewritten
 
 import koetc_learn as kl
-from koetc_learn.control.operators import quadratic
+from koetc_learn._support.arrays import quadratic
 
 STEPS = 11
 

@@ -10,11 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.designing.pushes import drawn_pushes
-from koetc_learn.studies import rivals
-from koetc_learn.studies.contest import under_pushes
-from koetc_learn.studies.measures import PUSHES, Figures
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.loop.scenario import drawn_pushes
+from koetc_learn.report.comparison import SAME_LIFT, Point, spent_at, under_pushes
+from koetc_learn.report.protocol import PUSHES, Figures, Protocol
 
 A, B = np.array([[1.05, 0.1], [0, 0.9]]), np.array([[0.0], [0.5]])
 LOG, LINEAR = linear_log(A, B, 8, 60), kl.Polynomial(2, 1)
@@ -143,16 +141,16 @@ def test_a_rival_is_read_at_equal_cost(cost, expected):
     def figures(sent, cost):
         return Figures(sent, sent, cost, 9, 9, 0)
 
-    frontier = [rivals.Point(0, figures(0.1, 40)), rivals.Point(1, figures(0.4, 10))]
-    assert rivals.spent_at(frontier, figures(0.05, cost), PUSHES, 1.0) == pytest.approx(expected, nan_ok=True)
+    frontier = [Point(0, figures(0.1, 40)), Point(1, figures(0.4, 10))]
+    assert spent_at(frontier, figures(0.05, cost), PUSHES, 1.0) == pytest.approx(expected, nan_ok=True)
 
 
 def test_a_clock_loses_under_pushes_and_is_its_own_equal(predictive):
     problem, protocol = problem_of(LOG, 0.8, Q=1, R=0.1, hold="predictive"), Protocol(PLANT, starts=20)
     contest = under_pushes(predictive, protocol, problem)
-    assert contest.comparison.at_equal_cost()[rivals.SAME_LIFT] < 0.1
+    assert contest.comparison.at_equal_cost()[SAME_LIFT] < 0.1
     assert {point.policy.hold.label for curve in contest.comparison.curves.values() for point in curve} == {
         "predictive"
     }
     clock = kl.design(LOG, LINEAR, 0.8, Q=1, R=0.1, hold="predictive", trigger="periodic", period=4)
-    assert under_pushes(clock, protocol, problem).comparison.at_equal_cost()[rivals.SAME_LIFT] == pytest.approx(1, 0.05)
+    assert under_pushes(clock, protocol, problem).comparison.at_equal_cost()[SAME_LIFT] == pytest.approx(1, 0.05)

@@ -12,7 +12,7 @@ from rig_models import MODELS, Ideal, score
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.studies.inspection import Inspection
+from koetc_learn.report.inspection import Inspection
 
 LOGS = Path(os.environ.get("KOETC_LOGS", ROOT.parent / "shared/data"))
 pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason="set KOETC_LOGS to the folder of public logs")

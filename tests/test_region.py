@@ -10,15 +10,13 @@ from helpers import QUICK, TWO_LAGS, linear_design, linear_log, problem_of, rand
 from regions import failures
 
 import koetc_learn as kl
-from koetc_learn._support import tensor_files
-from koetc_learn.control.triggers.base import Instant
-from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
-from koetc_learn.data.support import Support
-from koetc_learn.designing.worst_step import _worst_direction
-from koetc_learn.evaluation.level_search import Test as LevelTest
-from koetc_learn.evaluation.level_search import search_levels
-from koetc_learn.identification.surrogate import Surrogate
-from koetc_learn.synthesis.certificate import certify
+from koetc_learn.io import tensor_files
+from koetc_learn.lmi.certificate import certify
+from koetc_learn.loop.triggers import Instant, LyapunovTrigger
+from koetc_learn.models.surrogate import Surrogate
+from koetc_learn.models.validity import Support
+from koetc_learn.verify.level_search import DecreaseTest, search_levels
+from koetc_learn.verify.worst_step import _worst_direction
 
 LINEAR = kl.Polynomial(2, 1)
 
@@ -206,7 +204,7 @@ def test_a_state_within_the_deadband_must_not_jump_out_of_the_region(jump, empty
     def growth(states):
         return np.where(value(states) < 1e-4, jump, 0.5)
 
-    assert (search_levels(LevelTest(value, growth), np.eye(2), 1.0, True).outer < 1e-3) == empty
+    assert (search_levels(DecreaseTest(value, growth), np.eye(2), 1.0, True).outer < 1e-3) == empty
 
 
 def test_the_bound_is_that_of_the_mean_and_not_of_a_member():

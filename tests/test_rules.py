@@ -12,10 +12,10 @@ from rules import BoundedError, Extrapolating, Impostor, Integral, SendOnDelta, 
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.control.holds.zero_order import ZeroOrderHold
-from koetc_learn.control.triggers.lyapunov import LyapunovTrigger
-from koetc_learn.evaluation.baselines import linear_baseline
-from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
+from koetc_learn.designing.design import linear_baseline
+from koetc_learn.lmi.certificate import certify, lyapunov_matrices
+from koetc_learn.loop.holds import ZeroOrderHold
+from koetc_learn.loop.triggers import LyapunovTrigger
 
 PAIRS = [
     ("static", "zoh"),

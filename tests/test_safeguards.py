@@ -8,8 +8,8 @@ import torch
 from helpers import QUICK, linear_log, problem_of, with_policy
 
 import koetc_learn as kl
-from koetc_learn.studies.judgement import Judgement
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.report.judgement import Judgement
+from koetc_learn.report.protocol import Protocol
 from koetc_learn.training import driver
 
 A, B = np.array([[0.9, 0.2], [0.0, 0.8]]), np.array([[0.0], [1.0]])

@@ -9,11 +9,18 @@ from helpers import QUICK, UNSTABLE, linear_log, pd_feedback, problem_of
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.evaluation.baselines import periodic_policy
-from koetc_learn.studies import rivals
-from koetc_learn.studies.judgement import Judgement
-from koetc_learn.studies.measures import SETTLING, Figures
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.report.comparison import (
+    DEADBAND,
+    ON_DELTA,
+    PERIODIC,
+    SAME_LIFT,
+    Comparison,
+    Point,
+    matching,
+    periodic_policy,
+)
+from koetc_learn.report.judgement import Judgement
+from koetc_learn.report.protocol import SETTLING, Figures, Protocol
 
 LINEAR = kl.Polynomial(2, 1)
 
@@ -91,9 +98,9 @@ def test_a_rival_is_matched_only_where_it_loses_no_run_and_keeps_pace():
     base = Figures(0.5, 0.5, 10.0, 9, 9, 0, settled=9, messages=20, settling=40)
     changes = [{"messages": 2, "settled": 8}, {"messages": 3, "settling": 50}, {"messages": 4, "cost": 12.0}]
     changes += [{"messages": 5, "cost": 11.0}, {"messages": 6, "cost": 9.0}]
-    points = [rivals.Point(k, replace(base, **change), None, None) for k, change in enumerate(changes)]
-    assert [point.setting for point in rivals.matching(points, base, base, SETTLING)] == [3, 4]
-    assert not rivals.matching(points[:3], base, base, SETTLING)
+    points = [Point(k, replace(base, **change), None, None) for k, change in enumerate(changes)]
+    assert [point.setting for point in matching(points, base, base, SETTLING)] == [3, 4]
+    assert not matching(points[:3], base, base, SETTLING)
 
 
 def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
@@ -103,10 +110,10 @@ def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
         problem_of(pendulum_data, 0.95, Q=1, R=0.1),
     )
     assert set(judgement.main.comparison.curves) == {
-        rivals.SAME_LIFT,
-        rivals.PERIODIC,
-        rivals.ON_DELTA,
-        rivals.DEADBAND,
+        SAME_LIFT,
+        PERIODIC,
+        ON_DELTA,
+        DEADBAND,
     }
     judgement.main.figures = replace(judgement.metrics, cost=2 * judgement.metrics.cost)
     assert "sends less at less cost" in judgement.verdict().text
@@ -140,18 +147,18 @@ def test_policies_in_one_batch_run_as_they_do_alone(pendulum, controller, option
 
 
 def compared(controller, data, protocol, *alpha, starts=50, **options):
-    return rivals.Comparison(protocol.outcomes(controller)[0], problem_of(data, *alpha, **options), protocol, starts)
+    return Comparison(protocol.outcomes(controller)[0], problem_of(data, *alpha, **options), protocol, starts)
 
 
 def test_under_noise_a_rival_is_costed_as_the_baseline_is(pendulum, pendulum_data):
     protocol = Protocol(pendulum, noise=0.05, starts=5, steps=40)
     linear = kl.design(pendulum_data, kl.Polynomial(2, 1), 0.95)
-    first = compared(linear, pendulum_data, protocol, 0.95).curves[rivals.SAME_LIFT][0]
+    first = compared(linear, pendulum_data, protocol, 0.95).curves[SAME_LIFT][0]
     alone = kl.simulate(pendulum, linear, pendulum.starts(5), 40, period=1, noise=0.05 * pendulum.box)
     assert first.figures.cost == pytest.approx(alone.metrics().cost)
 
 
-@pytest.mark.parametrize("options", [{}, {"observer": 2, "track": [0]}], ids=["recovery", "operation"])
+@pytest.mark.parametrize("options", [{}, {"observer": 2, "track": [0]}], ids=["regulation", "operation"])
 def test_a_clock_gets_the_predictive_hold(options):
     """On a model that is right, it then loses nothing by a long period."""
     data, options = UNSTABLE.log(feedback=pd_feedback, noise=1e-4), options | {"hold": "predictive"}
@@ -169,7 +176,7 @@ def test_a_clock_under_the_zero_order_hold_gets_a_gain_for_its_period(pendulum, 
     starts = 0.02 * pendulum.starts(5)
     curves = compared(baseline, pendulum_data, Protocol(pendulum, x0=starts), 0.95, Q=1, R=0.1).curves
     assert not kl.simulate(pendulum, baseline, starts, 400, period=12).metrics().settled
-    for name in (rivals.SAME_LIFT, rivals.PERIODIC):
+    for name in (SAME_LIFT, PERIODIC):
         assert any(point.setting == 12 and point.figures.settled == 5 for point in curves[name])
 
 
@@ -188,7 +195,7 @@ def test_a_rivals_setting_must_hold_on_all_starts(pendulum, pendulum_data, basel
     """Its curve has only starts near the operating point, which a long period can hold."""
     protocol = Protocol(pendulum, x0=np.vstack([0.02 * pendulum.starts(3), pendulum.starts(20)]))
     few, whole = (compared(baseline, pendulum_data, protocol, 0.95, Q=1, R=0.1, starts=count) for count in (3, 23))
-    first_choice = rivals.matching(few.curves[rivals.SAME_LIFT], few.base, few.base, SETTLING)[0]
-    found = few.matched.get(rivals.SAME_LIFT)
+    first_choice = matching(few.curves[SAME_LIFT], few.base, few.base, SETTLING)[0]
+    found = few.matched.get(SAME_LIFT)
     assert found is None or found.setting < first_choice.setting
     assert all(point.figures.settled == 23 for one in (few, whole) for point in one.matched.values())

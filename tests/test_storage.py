@@ -11,7 +11,7 @@ import safetensors.torch
 from helpers import DICTIONARIES, ROOT
 
 import koetc_learn as kl
-from koetc_learn._support import tensor_files
+from koetc_learn.io import tensor_files
 
 FIXTURES_2 = ROOT / "tests/fixtures/format_2"
 FIXTURES = ROOT / "tests/fixtures/format_1"

@@ -6,9 +6,9 @@ import torch
 from helpers import QUICK, TWO_LAGS, linear_log, problem_of, with_policy
 
 import koetc_learn as kl
-from koetc_learn.designing.rollout import roll_out
+from koetc_learn.loop.rollout import roll_out
 from koetc_learn.training import driver
-from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.settings import Schedule
 from koetc_learn.training.stages import TrainingModule
 from koetc_learn.training.validation import has_stalled
 
@@ -37,7 +37,7 @@ def module_of(setting, task, objective=None, **schedule):
     return TrainingModule(problem, kl.Polynomial(data.n, 1), objective or kl.Objective(), schedule, dynamics, task)
 
 
-@pytest.mark.parametrize("task", ["recovery", "operation"])
+@pytest.mark.parametrize("task", ["regulation", "operation"])
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_every_task_trains_on_every_ensemble(setting, task):
     controller = driver.run(module_of(setting, task, steps=10, refine=6), progress=False)
@@ -50,7 +50,7 @@ def test_every_task_trains_on_every_ensemble(setting, task):
     assert kl.simulate(TWO_LAGS, controller, [1.0, 1.0], 200, measure=measure).converged
 
 
-@pytest.mark.parametrize("task", ["recovery", "operation"])
+@pytest.mark.parametrize("task", ["regulation", "operation"])
 def test_the_baseline_scores_one_in_every_figure(task):
     validation = module_of("surrogate, measured", task).validation
     result = validation.judge(validation.task.baseline).summary()
@@ -58,7 +58,7 @@ def test_the_baseline_scores_one_in_every_figure(task):
 
 
 def test_validation_counts_what_the_simulator_does():
-    module = module_of("plant, measured", "recovery")
+    module = module_of("plant, measured", "regulation")
     scenario, controller = module.validation.trials.scenario, module.controller(refine=False)
     task, starts = module.validation.task, scenario.plant.flatten(0, 1).numpy()
     figures = task.figures(task.run(task.loops_of(controller), scenario))
@@ -80,7 +80,7 @@ def test_the_error_in_operation_is_an_rms_and_its_ceiling_is_steep():
 
 
 def test_a_few_trials_are_set_right_by_a_candidate_that_is_known():
-    module = module_of("surrogate, measured", "recovery")
+    module = module_of("surrogate, measured", "regulation")
     loops, validation = with_policy(module.learner(), gamma=torch.tensor(0.2).double()).loops, module.validation
     whole, some = validation.judge(loops).summary(), validation.some_trials(4, np.random.default_rng(0))
     assert validation.judge(loops, some).summary()["messages"] != pytest.approx(whole["messages"])
@@ -104,7 +104,7 @@ def test_a_search_has_stalled_after_three_validations_without_a_gain(scores, sta
 
 
 def test_runs_that_end_once_all_have_settled_give_the_same_figures():
-    module = module_of("plant, measured", "recovery")
+    module = module_of("plant, measured", "regulation")
     task, loops, scenario = module.validation.task, module.learner().loops, module.validation.trials.scenario
     short, whole = task.run(loops, scenario), roll_out(task.ensemble, loops, scenario, kl.Link())
     assert len(short.sent) < 0.9 * len(whole.sent)

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
-from koetc_learn.control.feedback import holding_error
-from koetc_learn.control.policy import Memory
-from koetc_learn.evaluation.baselines import send_on_delta
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.loop.feedback import holding_error
+from koetc_learn.loop.policy import Memory
+from koetc_learn.report.comparison import send_on_delta
+from koetc_learn.report.protocol import Protocol
 
 HOLDS = ["zoh", "predictive"]
 

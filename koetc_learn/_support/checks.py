@@ -8,11 +8,9 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from koetc_learn._support.aliases import Array
 from koetc_learn.errors import ArgumentError, MissingExtraError
-
-Array = NDArray[np.float64]
 
 
 def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:

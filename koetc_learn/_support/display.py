@@ -1,8 +1,12 @@
-"""Text for people: tables for a notebook, in which a cell stays text, and words that any console can show."""
+"""Text for people: tables for a terminal, a notebook, Markdown and CSV, in which a cell always stays text."""
 
+import csv
+import io
+import math
+import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
@@ -20,6 +24,8 @@ _SPELLED = {
     "−": "-",
     "→": "->",
 }
+
+Rows = Sequence[Sequence[Any]]  # the first row is the header
 
 
 def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
@@ -57,3 +63,37 @@ def printable(text: str) -> str:
     """With those letters spelled out that the console's code page lacks."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return "".join(letter if letter.encode(encoding, "ignore") else spelled_out(letter) for letter in text)
+
+
+def as_text(rows: Rows, indent: str = "  ") -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join((indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in cells)
+
+
+def as_markdown(rows: Rows) -> str:
+    def line(row: Sequence[Any]) -> str:
+        return "| " + " | ".join(re.sub(r"([|\\<*`\[])", r"\\\1", " ".join(str(cell).split())) for cell in row) + " |\n"
+
+    return line(rows[0]) + "|---" * len(rows[0]) + "|\n" + "".join(map(line, rows[1:]))
+
+
+def as_csv(rows: Rows) -> str:
+    def safe(cell: Any) -> Any:
+        # A spreadsheet would run a cell that begins like a formula.
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def plain(value: Any) -> Any:
+    """Convert to what strict JSON can hold: arrays become lists, NaN and infinity become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -8,13 +8,12 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
-from koetc_learn._support.tables import as_text
+from koetc_learn._support.display import as_text
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
-from koetc_learn.studies.ablation import Cell, finished, run_cell
-from koetc_learn.studies.ablation_records import Record, lost, measure
-from koetc_learn.studies.ablation_summary import write_summary
+from koetc_learn.report.ablation import Cell, finished, run_cell
+from koetc_learn.report.ablation_summary import Record, lost, measure, write_summary
 
 _SWEEP_KEYS = ("out", "cells", "seeds", "shard", "shards")
 
@@ -55,7 +54,7 @@ def _in_short(record: Record) -> str:
     return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs lost"
 
 
-def _cell(settings: Settings, entry: Settings, seed: int, with_rivals: bool) -> Cell:
+def _cell(settings: Settings, entry: Settings, seed: int, with_baselines: bool) -> Cell:
     changes = {key: value for key, value in entry.items() if key not in ("name", "method")}
     if "name" not in entry:
         raise ArgumentError(f"Each cell needs a name, got {entry}.")
@@ -72,5 +71,5 @@ def _cell(settings: Settings, entry: Settings, seed: int, with_rivals: bool) -> 
     return Cell(
         str(entry["name"]), entry.get("method", "learned"), merged, protocol, partial(problem_of, merged, protocol),
         dictionary_of(merged, protocol.plant.outputs), objective_of(merged), schedule_of(merged),
-        picked(merged, ("gain", "gamma", "scale")), merged["through_plant"], with_rivals,
+        picked(merged, ("gain", "gamma", "scale")), merged["through_plant"], with_baselines,
     )  # fmt: skip

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from koetc_learn._support.files import write_text
-from koetc_learn._support.tables import as_csv
+from koetc_learn._support.display import as_csv
 from koetc_learn.cli.grammar import command_line
 from koetc_learn.cli.settings import Settings, protocol_of
 from koetc_learn.errors import ArgumentError
+from koetc_learn.io.files import write_text
 
 
 def run(settings: Settings, out: Path) -> str:

@@ -5,8 +5,8 @@ from pathlib import Path
 from koetc_learn._support.devices import threads
 from koetc_learn.cli.settings import Settings, picked, problem_of, protocol_of, source_of, write_config
 from koetc_learn.designing.design import solve
-from koetc_learn.identification.surrogate_fit import SURROGATE_STEPS
-from koetc_learn.studies.judgement import Judgement
+from koetc_learn.identify.surrogate import SURROGATE_STEPS
+from koetc_learn.report.judgement import Judgement
 
 
 def run(settings: Settings, out: Path) -> str:

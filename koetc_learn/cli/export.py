@@ -4,8 +4,8 @@ from pathlib import Path
 
 from koetc_learn._support import checks
 from koetc_learn.cli.settings import Settings, controller_of, picked
-from koetc_learn.control.controller import Controller
 from koetc_learn.errors import ArgumentError
+from koetc_learn.loop.controller import Controller
 
 _OF_C = {
     "precision": "float32",

@@ -10,7 +10,7 @@ from koetc_learn._support.devices import threads
 from koetc_learn.cli.launch import CONFIGS
 from koetc_learn.cli.settings import Settings, dictionary_of, picked, protocol_of, trajectories_of, write_config
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.studies.model_ranking import Ranking
+from koetc_learn.report.ranking import Ranking
 
 
 def run(settings: Settings, out: Path) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from koetc_learn._support.files import as_path
+from koetc_learn.io.files import as_path
 
 _PATHS = ("out", "controller", "model", "data.path")
 _NAMES = ("data.states", "data.inputs", "data.time", "data.episode", "data.sheet", "track", "name")

@@ -3,15 +3,14 @@
 import warnings
 from pathlib import Path
 
-from koetc_learn._support import figures
-from koetc_learn._support.files import write_text
 from koetc_learn.cli.grammar import command_line
 from koetc_learn.cli.settings import Settings, log_of, picked
 from koetc_learn.errors import ArgumentError, KoetcWarning
-from koetc_learn.logs.sources import open_table, sources
-from koetc_learn.logs.table import FileOptions
-from koetc_learn.studies.inspection import Inspection
-from koetc_learn.studies.inspection_output import describe, describe_columns, draw
+from koetc_learn.io.files import write_text
+from koetc_learn.io.logs.sources import open_table, sources
+from koetc_learn.io.logs.table import FileOptions
+from koetc_learn.report import figures
+from koetc_learn.report.inspection import Inspection, describe, describe_columns, draw
 
 _DEFAULTS = (("sheet", 0), ("inputs_late", 0), ("keep_spikes", False))
 LISTED_FILES = 10

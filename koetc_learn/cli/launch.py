@@ -24,9 +24,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from koetc_learn._support.display import printable
-from koetc_learn._support.files import as_path
 from koetc_learn.cli.grammar import as_typed, quoted
 from koetc_learn.errors import ArgumentError, KoetcError, KoetcWarning
+from koetc_learn.io.files import as_path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, beside it in a clone.

@@ -12,18 +12,19 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
-from koetc_learn._support.files import as_path, write_text
-from koetc_learn.control.controller import Controller, load
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, KoetcError
+from koetc_learn.io.files import as_path, write_text
+from koetc_learn.io.saved import load
+from koetc_learn.loop.controller import Controller
 from koetc_learn.plants.benchmarks import make_plant
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.studies.protocol import Protocol
+from koetc_learn.report.protocol import Protocol
 
 Settings = dict[str, Any]
 _RATES = ("alpha", "time_constant", "settling_time")
@@ -54,7 +55,7 @@ def protocol_of(settings: Settings) -> Protocol:
 
 
 def log_of(settings: Settings) -> Trajectories:
-    from koetc_learn.logs.reader import read_log  # pandas takes a second to import
+    from koetc_learn.io.logs.reader import read_log  # pandas takes a second to import
 
     return read_log(**settings["data"])
 

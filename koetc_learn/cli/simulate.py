@@ -4,8 +4,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from koetc_learn.cli.settings import Settings, controller_of, protocol_of, write_config
-from koetc_learn.control.link import Link
-from koetc_learn.studies.judgement import Judgement
+from koetc_learn.loop.link import Link
+from koetc_learn.report.judgement import Judgement
 
 
 def run(settings: Settings, out: Path) -> str:

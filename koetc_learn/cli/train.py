@@ -17,11 +17,10 @@ from koetc_learn.cli.settings import (
 )
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import ArgumentError
-from koetc_learn.studies.judgement import Judgement
+from koetc_learn.report.judgement import Judgement
 from koetc_learn.training import driver
 from koetc_learn.training.checkpoints import load_checkpoint, problem_to_resume
-from koetc_learn.training.objective import Objective
-from koetc_learn.training.schedule import Schedule, Tuning
+from koetc_learn.training.settings import Objective, Schedule, Tuning
 from koetc_learn.training.stages import TrainingModule
 
 

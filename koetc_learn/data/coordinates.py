@@ -1,12 +1,12 @@
 """The coordinates in which a controller sees the plant: operating point and delays."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from koetc_learn._support.checks import Array
-from koetc_learn.data.angles import within_half_a_turn
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import join
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,56 +62,6 @@ class Coordinates:
         return join([x, window[..., : inputs_from - self.n], u, window[..., inputs_from : self.size - self.m]])
 
 
-@dataclass(frozen=True, eq=False)
-class DelayWindow:
-    """What stands in the observer's place when the columns are the state.
-
-    Its memory is `[window, inputs]`: the one that acted last and, on a link that is `late`, those on their way.
-    """
-
-    coords: Coordinates
-    late: int = 0
-    tracked: tuple[int, ...] = ()
-    maps: ClassVar[None] = None
-    reading: ClassVar[None] = None
-    expected: ClassVar[None] = None
-
-    @property
-    def size(self) -> int:
-        return self.coords.size + (1 + self.late) * self.coords.m
-
-    def converted(self, convert: Any) -> "DelayWindow":
-        return self
-
-    def first(self, y: Any) -> Any:
-        return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * ((1 + self.late) * self.coords.m))
-
-    def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, None]:
-        return y, setpoint, None
-
-    def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
-        if not self.coords.delays:
-            return y, None
-        size = self.coords.size
-        return self.coords.shift(memory[..., :size], memory[..., size : size + self.coords.m], y), None
-
-    def shown(self, memory: Any) -> Any:
-        """The last outputs."""
-        return memory[..., : self.coords.n]
-
-    def on_their_way(self, memory: Any) -> list[Any]:
-        """The inputs that will act before a message of this step does, in their order."""
-        m = self.coords.m
-        return [memory[..., start : start + m] for start in range(self.coords.size + m, self.size, m)]
-
-    def advance(self, memory: Any, y: Any, u: Any, window: Any) -> Any:
-        return join([window, *self.on_their_way(memory), u])
-
-
-def join(parts: list[Any]) -> Any:
-    """Side by side, for arrays or tensors."""
-    if isinstance(parts[0], np.ndarray):
-        return np.concatenate(parts, -1)
-    import torch  # reading a log should not wait for torch
-
-    return torch.cat(parts, -1)
+def within_half_a_turn(deviations: Any, turns: Any) -> Any:
+    """For arrays or tensors. A turn of 0 marks a state that is no angle."""
+    return deviations - turns * (deviations / (turns + (turns == 0))).round()

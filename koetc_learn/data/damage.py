@@ -1,14 +1,17 @@
-"""Faults of a log that spoil a model without showing in its fit."""
+"""Faults of a log that spoil a model without showing in its fit: spikes, wrapped angles, late or constant inputs."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.display import places
-from koetc_learn.data.angles import wrapping_period
+from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.data.regression import regress, rms
-from koetc_learn.data.spikes import spikes_in
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import DataError
 
@@ -16,8 +19,23 @@ SAMPLED, FEWEST_PER_COLUMN = 4000, 10
 EXTREME = 1e100
 CLEARLY_BETTER = 0.75  # the error of predicting with the next row's input, against that with the row's own
 
+FEWEST_FOR_SPIKES = 30  # samples, to know what is usual
+# A spike leaves and comes back within so many rows, by so many usual steps and this share of the column's spread.
+# Around it, the column moves by less than this share of the jump.
+LONGEST, USUAL_STEPS, SPREAD_SHARE, CALM = 3, 10.0, 0.25, 0.2
+AROUND = 3  # rows
+# An error value lies so many times the range of all others away from them. An input may be stepped far on purpose.
+APART = {False: 1.0, True: 30.0}
+MOST_SHARE, FEWEST_LEVELS = 0.3, 5  # a commoner value, or one of fewer, is a level of the signal
+SCANNED = 100_000
 
-def doubts_about(data: Trajectories) -> list[str]:
+TURNS = (2 * math.pi, 360.0)
+ENCODERS = (1024.0, 2048.0, 4096.0, 8192.0, 16384.0, 65536.0)  # counts in a turn
+NEARLY_A_TURN, SMOOTH = 0.75, 0.3  # of a turn: a wrap jumps by more than the first, and no other step by the second
+OVERSHOOT = 1.02  # noise that was added after the wrap
+
+
+def damage_warnings(data: Trajectories) -> list[str]:
     """For arrays. `read_log` has mended or named these already."""
     if data.examined:
         return []
@@ -40,7 +58,7 @@ def doubts_about(data: Trajectories) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def input_doubts(data: Trajectories) -> list[str]:
+def input_damage(data: Trajectories) -> list[str]:
     return _constant_inputs(data) or _switched_inputs(data) + _late_inputs(data)
 
 
@@ -116,3 +134,81 @@ def _late_inputs(data: Trajectories) -> list[str]:
         f"{data.state_names[ratios.argmin()]!r} with {ratios.min():.0%} of the error. If each row holds the input that "
         "led to its state, read the log with inputs_late=1."
     ]
+
+
+def spikes_in(
+    values: Array, begins: NDArray[np.bool_], inputs: Array | None = None, is_input: bool = False
+) -> NDArray[np.intp]:
+    """Their rows. `begins` marks the first rows of episodes, and a jump that follows a rare one of `inputs` is real."""
+    steps = np.where(begins[1:], np.nan, np.diff(values))
+    if np.isfinite(steps).sum() < FEWEST_FOR_SPIKES or not (usual := _usual_step(steps)):
+        return np.zeros(0, dtype=np.intp)
+    if not np.nanmax(np.abs(steps)) > USUAL_STEPS * _usual_step(steps, 0.5):
+        return np.zeros(0, dtype=np.intp)
+    if turn := wrapping_period(values, begins):
+        values = np.r_[0, np.nancumsum(steps := within_half_a_turn(steps, turn))]
+    wrong = _error_values(values, steps, APART[is_input])
+    if not is_input:
+        rest = np.where(wrong, np.nan, values)
+        steps = np.where(wrong[1:] | wrong[:-1], np.nan, steps)
+        spread = np.ptp(np.nanquantile(rest[:: len(rest) // SCANNED + 1], [0.05, 0.95]))
+        usual = _usual_step(steps) if wrong.any() else usual
+        jumps = np.flatnonzero(np.abs(steps) > max(USUAL_STEPS * usual, SPREAD_SHARE * spread))
+        for out, back in pairwise(jumps):
+            size, near = abs(steps[out]), np.r_[steps[max(out - AROUND, 0) : out], steps[back + 1 : back + 1 + AROUND]]
+            returns = back - out <= LONGEST and abs(rest[back + 1] - rest[out]) < CALM * size
+            if returns and not wrong[out] and np.nanmedian(np.r_[np.abs(near), 0]) < CALM * size:
+                wrong[out + 1 : back + 1] = True
+    rows = np.flatnonzero(wrong)
+    return rows if inputs is None or is_input or not len(rows) else rows[~_pushed(inputs, rows)]
+
+
+def _usual_step(steps: Array, quantile: float = 0.9) -> float:
+    """No less than the resolution, for a signal that mostly rests on one value."""
+    sizes = np.abs(steps[:: len(steps) // SCANNED + 1])
+    moving = sizes[sizes > 0]
+    return max(float(np.nanquantile(sizes, quantile)), float(moving.min())) if len(moving) else 0.0
+
+
+def _error_values(values: Array, steps: Array, apart: float) -> NDArray[np.bool_]:
+    wrong = np.zeros(len(values), dtype=bool)
+    for extreme in (np.nanmin(values), np.nanmax(values)):
+        same = values == extreme
+        others = values[~same & ~wrong & np.isfinite(values)]
+        if same.mean() > MOST_SHARE or len(np.unique(others[:SCANNED])) < (2 if apart > 1 else FEWEST_LEVELS):
+            continue
+        # By quantiles, as there may be a second error value at the other end.
+        low, high = np.quantile(others[:: len(others) // SCANNED + 1], [0.02, 0.98])
+        gap, touching = np.abs(others - extreme).min(), same[1:] | same[:-1]
+        beside = np.convolve(touching, np.ones(2 * AROUND + 1), "same").astype(bool) & ~touching & np.isfinite(steps)
+        # The first sample of a fast decay is far from the rest too, but its neighbours move fast as well.
+        if gap > apart * (high - low) and beside.any() and np.quantile(np.abs(steps[beside]), 0.9) < CALM * gap / 4:
+            wrong |= same
+    return wrong
+
+
+def _pushed(inputs: Array, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Whether an input gave a pulse just before each of the rows."""
+    pulses = np.zeros(len(inputs) + AROUND + 1, dtype=bool)
+    for steps in np.abs(np.diff(inputs, axis=0)).T:
+        large = steps > USUAL_STEPS * np.nanquantile(np.r_[steps, 0], 0.9)
+        pulses[: len(steps) - 1] |= large[1:] & large[:-1]
+    return np.any([pulses[rows - lag] for lag in range(1, AROUND + 1)], 0)
+
+
+def wrapping_period(values: Array, begins: NDArray[np.bool_] | None = None) -> float:
+    """The turn at which a column wraps, or 0. `begins` marks the first rows of episodes."""
+    steps = np.abs(np.diff(values))
+    steps = steps[np.isfinite(steps) & (True if begins is None else ~begins[1:])]
+    if not len(steps) or steps.max() < NEARLY_A_TURN * TURNS[0]:
+        return 0.0
+    low, high = np.nanmin(values), np.nanmax(values)
+    counted = bool(np.nanmax(np.abs(values % 1)) == 0)
+    for turn in TURNS + ENCODERS * counted:
+        jumps = steps > NEARLY_A_TURN * turn
+        # It wraps at zero or at half a turn, and moves on there as it does elsewhere.
+        placed = any(low >= edge - 0.02 * turn and high <= edge + OVERSHOOT * turn for edge in (0, -turn / 2))
+        smooth = placed and jumps.any() and not jumps.all() and steps[~jumps].max() < SMOOTH * turn
+        if smooth and np.abs(turn - steps[jumps]).max() <= 3 * steps[~jumps].max():
+            return turn
+    return 0.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.labels import in_order
 from koetc_learn.data.pairs import Pairs, Samples

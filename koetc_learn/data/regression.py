@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 
 
 def rms(values: Array) -> Array:

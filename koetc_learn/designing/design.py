@@ -1,31 +1,46 @@
-"""A controller from a dictionary as given."""
+"""A controller from a dictionary as given: the lifted model, its gain, and the certificate."""
 
+import copy
 import math
+import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.devices import Device, own_modes
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.holds.base import Hold
-from koetc_learn.control.link import Link
-from koetc_learn.control.rule_check import check_rules
-from koetc_learn.control.triggers.base import Trigger
+from koetc_learn.data.regression import regress, rms
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import with_evidence
-from koetc_learn.designing.fixed_model import RIDGES, FixedModel, Solution
-from koetc_learn.designing.held_out import check_held_out
-from koetc_learn.designing.link_design import with_outages
 from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.errors import ArgumentError, InfeasibleError
+from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.dictionaries.polynomial import Polynomial
+from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcWarning
+from koetc_learn.identify.rates import TOLERATED_DEMAND
+from koetc_learn.lmi.certificate import certify
+from koetc_learn.lmi.gains import max_gamma_gain
+from koetc_learn.lmi.layers import GainLayer
+from koetc_learn.lmi.riccati import check_decay_rate, slowest_uncontrollable_mode
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.holds import Hold, ZeroOrderHold
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.outages import certify_outages
+from koetc_learn.loop.policy import check_rules
+from koetc_learn.loop.triggers import StaticTrigger, Trigger
+from koetc_learn.models.edmd import RIDGE, LiftedTables
 from koetc_learn.models.model import Model
-from koetc_learn.synthesis import modes
-from koetc_learn.synthesis.certificate import certify
-from koetc_learn.synthesis.max_gamma import max_gamma_gain
+from koetc_learn.verify.held_out import check_held_out
+
+# The later ridges serve when the first leaves a slow mode that the input seems to reach only through the residual, and
+# that LQR then answers with an absurd gain.
+RIDGES = (RIDGE, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
+
+GAMMA_SHARES = (0.5, 0.25)
 
 
 def design(
@@ -100,7 +115,78 @@ def smallest_alpha(
     with own_modes():
         problem = Problem.of(data, Options(1.0, delays=delays, operating_point=operating_point))
         model = FixedModel(problem, dictionary, scale=True)
-        return abs(modes.slowest_uncontrollable_mode(*model.unit(*model.matrices()))) ** 2
+        return abs(slowest_uncontrollable_mode(*model.unit(*model.matrices()))) ** 2
+
+
+class Solution(NamedTuple):
+    A: Array
+    B: Array
+    K: Array
+    ridge: float
+
+
+class FixedModel(LiftedTables):
+    """A fitted `Model` in place of the dictionary brings its lift, and for a measured state its A and B."""
+
+    def __init__(self, problem: Problem, source: Dictionary | Model, scale: bool, plain_metric: bool = False) -> None:
+        self.problem, samples, found = problem, problem.samples, problem.estimation
+        self.scaled = scale = scale or not problem.sensing.has_units
+        scaling = problem.statistics.whitening(samples) if scale else None
+        if isinstance(source, Model) and source.cores is None:
+            lift = copy.deepcopy(source.lift_module)
+        else:
+            dictionary = Polynomial(source.coords.n, 1) if isinstance(source, Model) else source
+            lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
+        if found is not None and found.models.maps and scaling is not None:
+            # The dictionary has gone into the maps. Untrained features of the estimate on top only spoil the gain.
+            lift.mixing = torch.eye(len(lift.mixing), problem.coords.size, dtype=torch.float64)
+            if not plain_metric:
+                lift.scaling, scale = torch.from_numpy(found.turned_to_the_gain(scaling)), False
+        with torch.no_grad():
+            z = lift(torch.from_numpy(samples.now)).numpy()
+        unit = np.maximum(rms(z), 1e-300) if scale else np.ones(z.shape[1])
+        lift.mixing, self.z = lift.mixing / torch.from_numpy(unit), z / unit
+        self.size, self._given = rms(self.z), None
+        if isinstance(source, Model) and found is None:
+            self._given = source.A * unit / unit[:, None], source.B / unit[:, None]
+        super().__init__(lift, problem.pairs, problem.statistics, problem.anchors, problem.device)
+
+    def matrices(self, ridge: float = RIDGE) -> tuple[Array, Array]:
+        """A and B, for all the data."""
+        return self._given if self._given and ridge == RIDGE else self.fit(self.table, ridge)
+
+    def unit(self, A: Array, B: Array) -> tuple[Array, Array]:
+        """The model in coordinates where observables and inputs have size one."""
+        return A * self.size / self.size[:, None], B * self.problem.statistics.input_scale / self.size[:, None]
+
+    def lqr(self) -> Solution:
+        """The first fit whose gain asks for inputs like the logged ones, or for little more than any other does."""
+        found, errors = [], []
+        for ridge in RIDGES if self.lift.nonlinear.any() else RIDGES[:1]:
+            A, B = self.matrices(ridge)
+            try:
+                solution = Solution(A, B, self._lqr_gain(A, B), ridge)
+            except InfeasibleError as error:
+                errors.append(error)
+                continue
+            demand = (rms(self.z @ solution.K.T) / self.problem.statistics.input_scale).max()
+            if demand <= TOLERATED_DEMAND:
+                return solution
+            found.append((demand, solution))
+        if not found:
+            raise errors[0]
+        least = min(demand for demand, _ in found)
+        return next(solution for demand, solution in found if demand <= 2 * least)
+
+    def _lqr_gain(self, A: Array, B: Array) -> Array:
+        problem, input_size = self.problem, self.problem.statistics.input_scale
+        check_decay_rate(*self.unit(A, B), problem.alpha)
+        readout = regress(self.z / self.size, problem.samples.now[:, : problem.coords.n])[0]
+        Q, R = readout @ problem.Q @ readout.T, problem.R * np.outer(input_size, input_size)
+        # A trace of weight on every observable makes the gain unique, and stabilises modes that x does not show.
+        Q += 1e-10 * max(np.trace(Q), 1e-3 * np.trace(R)) * np.eye(len(Q))
+        matrices = (torch.from_numpy(matrix).to(self.table.device) for matrix in (*self.unit(A, B), Q, R))
+        return GainLayer(problem.alpha, problem.backend)(*matrices).cpu().numpy() * input_size[:, None] / self.size
 
 
 def solve(
@@ -155,5 +241,33 @@ def _with_gain(model: FixedModel, gain: Any) -> Solution:
     (A, B), K = model.matrices(), np.atleast_2d(checks.array("gain", gain)).copy()
     if K.shape != B.T.shape:
         raise ArgumentError(f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}.")
-    modes.check_decay_rate(*model.unit(A, B), model.problem.alpha)
+    check_decay_rate(*model.unit(A, B), model.problem.alpha)
     return Solution(A, B, K, RIDGES[0])
+
+
+def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> Controller:
+    """Linear dictionary, discounted LQR, γ* and the static trigger. The model is fitted as its `hold` needs.
+
+    The torch backend gives the same numbers, and spares a large lift's run the import of cvxpy.
+    """
+    with warnings.catch_warnings(action="ignore", category=KoetcWarning):
+        plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger(), backend="torch")
+        return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale, baseline=True)
+
+
+def with_outages(controller: Controller, lower_gamma: bool = False) -> Controller:
+    """With its certificate for them. A threshold below γ* leaves spare attempts, if the usual outage needs them."""
+
+    def losses(one: Controller) -> int:
+        return one.outage.losses if one.outage else 0
+
+    def proved(one: Controller) -> Controller:
+        return replace(one, outage=certify_outages(one.loop, one.lyapunov))
+
+    link, best = controller.link, proved(controller)
+    if lower_gamma and link.loss and link.acknowledged and controller.trigger_rule.uses_gamma:
+        for share in GAMMA_SHARES:
+            if losses(best) < link.burst:
+                lower = certify(best.A, best.B, best.gain, best.alpha, share * controller.gamma)
+                best = max(best, proved(replace(controller, certificate=lower)), key=losses)
+    return best

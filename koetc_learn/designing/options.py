@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.devices import resolve
-from koetc_learn.control.holds.base import Hold
-from koetc_learn.control.link import Link
-from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.control.triggers.periodic import PeriodicTrigger
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.labels import in_order
+from koetc_learn.data.operating_point import make_coordinates
+from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError
-from koetc_learn.logs.columns import matches
-from koetc_learn.synthesis.layers import BACKENDS
+from koetc_learn.io.logs.table import matches
+from koetc_learn.lmi.layers import BACKENDS
+from koetc_learn.loop.holds import Hold
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.triggers import PeriodicTrigger, Trigger
+from koetc_learn.models.model import Model
+from koetc_learn.models.prediction import check_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ def given_rate(alpha: Any, time_constant: Any, settling_time: Any, sample_time: 
     return math.exp(-2 / steps)
 
 
-def limits(input_limits: Any, coords: Coordinates) -> Array | None:
+def checked_limits(input_limits: Any, coords: Coordinates) -> Array | None:
     if input_limits is None:
         return None
     try:
@@ -95,7 +98,7 @@ def limits(input_limits: Any, coords: Coordinates) -> Array | None:
     return limits
 
 
-def rates(input_rates: Any, coords: Coordinates) -> Array | None:
+def checked_rates(input_rates: Any, coords: Coordinates) -> Array | None:
     if input_rates is None:
         return None
     found = checks.vector(
@@ -120,20 +123,6 @@ def _trigger(given: Any, period: Any) -> Trigger:
     return PeriodicTrigger(period)
 
 
-def observer_order(observer: Any, coords: Coordinates) -> int | str | None:
-    if observer is None:
-        return None
-    whole = isinstance(observer, (int, np.integer)) and not isinstance(observer, bool)
-    if not (observer >= 1 if whole else isinstance(observer, str) and observer == "auto"):
-        raise ArgumentError(f'observer must be None, "auto" or an order of at least 1, got {observer!r}.')
-    if coords.delays:
-        raise ArgumentError(
-            f"observer and delays={coords.delays} cannot be combined: both stand in for the states that are not "
-            "logged. Leave out delays; the observer finds a dead time by itself."
-        )
-    return int(observer) if whole else "auto"
-
-
 def tracked_outputs(track: Any, coords: Coordinates) -> tuple[int, ...]:
     """Indices among the logged states."""
     if track is None:
@@ -153,3 +142,26 @@ def tracked_outputs(track: Any, coords: Coordinates) -> tuple[int, ...]:
             "at a set-point. Track fewer: the others are still regulated."
         )
     return tuple(tracked)
+
+
+def adopted(given: Options, model: Model, data: Trajectories) -> Options:
+    """The options with the model's delays, observer and operating point. Others that were given are refused."""
+    check_columns(data, coords := model.coords)
+    order = None if model.cores is None else len(model.predictor.A)
+    same = {
+        "delays": given.delays in (0, coords.delays),
+        "observer": given.observer in (None, order, order and "auto"),
+        "operating_point": given.operating_point is None,
+    }
+    if not same["operating_point"]:
+        wanted, estimated = make_coordinates(data, given.operating_point, 0)
+        same["operating_point"] = np.allclose(wanted.state, coords.state) and (
+            estimated or np.allclose(wanted.input, coords.input)
+        )
+    for name in (name for name, agrees in same.items() if not agrees):
+        raise ArgumentError(
+            f"{name}={getattr(given, name)!r} is not that of the model. Leave it out, or give it to fit as well."
+        )
+    return replace(
+        given, delays=coords.delays, observer=order, operating_point={"state": coords.state, "input": coords.input}
+    )

@@ -9,47 +9,52 @@ import numpy as np
 import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.devices import CPU
-from koetc_learn._support.warning import warn
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.feedback import time_constant
-from koetc_learn.control.holds.base import Hold
-from koetc_learn.control.link import Link
-from koetc_learn.control.triggers.base import Trigger
-from koetc_learn.data import damage, diagnostics
-from koetc_learn.data.anchors import Anchors
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.data.coverage import coverage_warnings
-from koetc_learn.data.instruments import instrumented
+from koetc_learn.data.damage import check_columns_vary, damage_warnings, refusing_degenerate_logs
+from koetc_learn.data.diagnostics import (
+    coverage_warnings,
+    equilibrium_warnings,
+    examine_inputs,
+    input_warnings,
+    range_warnings,
+)
+from koetc_learn.data.linearisation import LinearisationPrior
 from koetc_learn.data.operating_point import centred, make_coordinates
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
+from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, instrumented
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing import options
-from koetc_learn.designing.estimation import Estimation
-from koetc_learn.designing.given_model import adopted, models_of
-from koetc_learn.designing.linear_loop import Aim
-from koetc_learn.designing.link_design import link_warnings, usual_heartbeat
-from koetc_learn.designing.map_choice import with_maps
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.plant_models import PlantModels
-from koetc_learn.designing.rates import LinearModel
-from koetc_learn.designing.sensing import MeasuredState
+from koetc_learn.designing.options import Options, adopted, checked_limits, checked_rates, given_rate, tracked_outputs
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, checked_dictionary
-from koetc_learn.identification.lifted_fit import check_sample_count, linear_fit
-from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.surrogate import Surrogate
-from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, fit_surrogate
-from koetc_learn.identification.validity import Validity
+from koetc_learn.errors import warn
+from koetc_learn.identify.estimation import EstimatedState, MeasuredState
+from koetc_learn.identify.map_choice import models_of, with_maps
+from koetc_learn.identify.observer_choice import Aim
+from koetc_learn.identify.plant_models import PlantModels, observer_order
+from koetc_learn.identify.rates import LinearModel
+from koetc_learn.identify.surrogate import SURROGATE_SAMPLES, fit_surrogate
+from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, Certificate
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.feedback import time_constant
+from koetc_learn.loop.holds import Hold
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.triggers import Trigger
+from koetc_learn.models.edmd import check_sample_count, linear_fit
 from koetc_learn.models.model import Model
-from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, Certificate
+from koetc_learn.models.state_space import StateSpaceEnsemble
+from koetc_learn.models.surrogate import Surrogate
+from koetc_learn.models.validity import Validity
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
 DEADBAND_PER_NOISE = 1.5 * math.sqrt(2)
 # Of the lifted log's size. A clean loop then rests within about a ten-thousandth of it, long after it has settled.
 FAINT_DEADBAND = 1e-5
+
+# A blind link's heartbeat: so many of the loop's time constants, and so many of an unstable mode's. A hold that runs
+# the model is wrong only by what it has not been told, and can wait longer.
+HEARTBEAT, UNSTABLE_HEARTBEAT = 0.4, {False: 0.25, True: 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,34 +74,34 @@ class Problem:
     device: torch.device
     notes: list[str]  # choices made for the user
     warnings: list[str]
-    estimation: Estimation | None = None  # with it, the fields above are about the observer's estimate
+    estimation: EstimatedState | None = None  # with it, the fields above are about the observer's estimate
     link: Link = Link()  # noqa: RUF009
     input_rates: Array | None = None  # in a second
     free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
     comes_to_rest: bool = False  # whether a clean log gets a deadband too
 
     @classmethod
-    @damage.refusing_degenerate_logs()
+    @refusing_degenerate_logs()
     def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
         """With an observer, a dictionary gives the maps of a nonlinear model, and a fitted model all of it."""
         given = adopted(given, dictionary, data) if isinstance(dictionary, Model) else given
         data = centred(data, given.operating_point)
-        damage.check_columns_vary(data)
-        warn(damaged := damage.doubts_about(data))
+        check_columns_vary(data)
+        warn(damaged := damage_warnings(data))
         coords, estimated = make_coordinates(data, given.operating_point, given.delays)
-        alpha = options.given_rate(given.alpha, given.time_constant, given.settling_time, coords.sample_time or 1.0)
-        order, tracked = options.observer_order(given.observer, coords), options.tracked_outputs(given.track, coords)
+        alpha = given_rate(given.alpha, given.time_constant, given.settling_time, coords.sample_time or 1.0)
+        order, tracked = observer_order(given.observer, coords), tracked_outputs(given.track, coords)
         pairs = Pairs(data, coords)
         check_sample_count(len(pairs), coords.size, coords.m)
         samples = pairs.sample(SAMPLE_LIMIT)
         statistics = Statistics.of(samples, coords)
         Q = statistics.state_scale**-2 if given.Q is None else given.Q
         Q = checks.weight_matrix("Q", Q, coords.n, definite=False)
-        outside = diagnostics.range_warnings(samples, coords)
+        outside = range_warnings(samples, coords)
         doubts = outside or coverage_warnings(pairs)
         if order is None:
-            doubts = diagnostics.input_warnings(diagnostics.examine_inputs(pairs)) + doubts
-            doubts += [] if outside or tracked else diagnostics.equilibrium_warnings(samples, coords)
+            doubts = input_warnings(examine_inputs(pairs)) + doubts
+            doubts += [] if outside or tracked else equilibrium_warnings(samples, coords)
             pairs = instrumented(pairs, statistics)
         warn(doubts)
 
@@ -115,7 +120,7 @@ class Problem:
             )
         elif models is not None and not tracked:
             models.check_equilibrium()
-        limits = options.limits(given.input_limits, coords)
+        limits = checked_limits(given.input_limits, coords)
         R = _usable_inputs(statistics, limits) ** -2 if given.R is None else given.R
         R = checks.weight_matrix("R", R, coords.m, definite=True)
 
@@ -130,7 +135,7 @@ class Problem:
         problem = cls(
             pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, deadband, given.heartbeat, limits,
             given.backend, given.device, notes, [*data.notes, *damaged, *doubts], link=given.link,
-            input_rates=options.rates(given.input_rates, coords), comes_to_rest=given.deadband == "auto",
+            input_rates=checked_rates(given.input_rates, coords), comes_to_rest=given.deadband == "auto",
         )  # fmt: skip
         return (problem if models is None else problem._on_estimates(models, tracked))._over_the_link()
 
@@ -148,14 +153,14 @@ class Problem:
         Q, R = self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs)
         aim = Aim(self.alpha, Q, R, tracked, self.link.delay)
         limits = None if self.input_limits is None else self.input_limits - self.coords.input
-        found = Estimation.of(self.pairs, models, aim, limits)
+        found = EstimatedState.of(self.pairs, models, aim, limits)
         warn(models.warnings)
         problem = replace(
             self, statistics=found.statistics, Q=found.estimate_weight, warnings=self.warnings + models.warnings
         )
         return problem.with_estimation(found)
 
-    def with_estimation(self, found: Estimation) -> "Problem":
+    def with_estimation(self, found: EstimatedState) -> "Problem":
         return replace(self, pairs=found.pairs, samples=found.samples, estimation=found)
 
     def retuned(self, factors: Array) -> "Problem":
@@ -163,7 +168,7 @@ class Problem:
         return self if self.estimation is None else self.with_estimation(self.estimation.retuned(*factors))
 
     @property
-    def sensing(self) -> Estimation | MeasuredState:
+    def sensing(self) -> EstimatedState | MeasuredState:
         """How the dictionary gets to see the plant."""
         return self.estimation or MeasuredState(self.pairs, self.statistics, self.samples, self.Q, self.link.delay)
 
@@ -184,28 +189,28 @@ class Problem:
     def state_is_measured(self) -> bool:
         return self.estimation is None or self.estimation.models.state_is_measured
 
-    def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | LinearSurrogate:
+    def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | StateSpaceEnsemble:
         """What stands in for the plant. `steps` and `more` are those of `fit_surrogate`."""
         if self.estimation is not None and not self.state_is_measured:
             return self.estimation.surrogate()
         (training, held_out), statistics = self.logged.split(), self.sensing.logged_statistics
         samples = training.sample(SURROGATE_SAMPLES)
-        anchors = Anchors.of(samples, statistics) if anchored else None
+        anchors = LinearisationPrior.of(samples, statistics) if anchored else None
         return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more).to(CPU).double()
 
-    def validity(self, surrogate: Surrogate | LinearSurrogate) -> Validity | None:
+    def validity(self, surrogate: Surrogate | StateSpaceEnsemble) -> Validity | None:
         if self.estimation is not None or self.coords.delays or not isinstance(surrogate, Surrogate):
             return None
         return Validity.of(surrogate, self.pairs, self.statistics)
 
     @cached_property
-    def anchors(self) -> Anchors | None:
+    def anchors(self) -> LinearisationPrior | None:
         """What `design` ties its fit to. No held-out sample plays a part in a linearisation."""
         if self.estimation is not None:
             return self.estimation.anchors
         if not (self.hold.anchored or self.trigger.anchored):
             return None
-        return Anchors.of(self.pairs.split()[0].sample(SURROGATE_SAMPLES), self.statistics)
+        return LinearisationPrior.of(self.pairs.split()[0].sample(SURROGATE_SAMPLES), self.statistics)
 
     @property
     def usable_share(self) -> float:
@@ -255,3 +260,20 @@ def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:
     """Bryson's rule: an input is weighted by the size that may be used, which its limits tell better than a log."""
     logged = statistics.input_scale
     return logged if limits is None else np.clip((limits[1] - limits[0]) / 2, logged, 3 * logged)
+
+
+def usual_heartbeat(alpha: float, growth: float, hold: Hold) -> int:
+    """`growth` is the largest modulus among the plant's modes."""
+    unstable = UNSTABLE_HEARTBEAT[hold.runs_model] / math.log(growth) if growth > 1 else math.inf
+    return max(int(min(HEARTBEAT * time_constant(alpha), unstable)), 1)
+
+
+def link_warnings(link: Link, growth: float) -> list[str]:
+    """The mean square of a mode is bounded only if outages end faster than it grows."""
+    if not link.loss or link.stays_down * growth**2 < 1:
+        return []
+    return [
+        f"The link is too poor for this plant, whatever the controller: a mode grows by {growth:.3g} a step, which "
+        f"needs outages that are shorter than {1 / (1 - growth**-2):.3g} steps on average. The link's last "
+        f"{link.burst:.3g}."
+    ]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.devices import CPU, cpu_default
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import Dictionary, Map

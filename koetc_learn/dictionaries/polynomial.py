@@ -1,14 +1,87 @@
-"""All monomials up to a degree."""
+"""Monomials: chosen one by one, or all of them up to a degree."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from math import comb
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from koetc_learn._support import checks
-from koetc_learn.dictionaries.monomials import Monomials
+from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.errors import ArgumentError
 
 MOST_OBSERVABLES = 2000
+
+
+class Monomials(Dictionary):
+    """One observable per row of exponents, in the order given.
+
+    >>> Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
+    [3.0, 5.0, 9.0]
+    """
+
+    selectors: Tensor
+    padding: Tensor
+
+    def __init__(self, exponents: Sequence[Sequence[int]]) -> None:
+        powers = _checked(exponents)
+        super().__init__(powers.shape[1])
+        self.exponents: list[list[int]] = powers.tolist()
+        nonlinear = powers[powers.sum(1) > 1]
+        # Factor k of every monomial is x @ selectors[k] + padding[k]: a state, or 1 when none is left.
+        selectors = np.zeros((powers.sum(1).max(), self.n, len(nonlinear)))
+        for column, row in enumerate(nonlinear):
+            selectors[np.arange(row.sum()), np.repeat(np.arange(self.n), row), column] = 1
+        self.register_buffer("selectors", torch.tensor(selectors), persistent=False)
+        self.register_buffer("padding", torch.tensor(1 - selectors.sum(1)), persistent=False)
+
+    @classmethod
+    def numbers_for(cls, exponents: Any) -> float:
+        powers = _checked(exponents)
+        return float(powers.sum(1).max()) * powers.size
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.evaluator()(x)
+
+    def evaluator(self) -> Map:
+        first, *others = self.selectors
+        factors = list(zip(others, self.padding[1:], strict=True))
+
+        def features(x: Tensor) -> Tensor:
+            product = x @ first
+            for selector, padding in factors:
+                product = product * (x @ selector + padding)
+            return product
+
+        return features
+
+    def order(self) -> list[int]:
+        nonlinear = iter(range(self.n, self.n + len(self.exponents)))
+        return [row.index(1) if sum(row) == 1 else next(nonlinear) for row in self.exponents]
+
+    def config(self) -> dict[str, Any]:
+        return {"exponents": self.exponents}
+
+
+def _checked(exponents: Sequence[Sequence[int]]) -> np.ndarray:
+    powers = checks.array("exponents", exponents)
+    if powers.ndim != 2 or not powers.size or not ((powers >= 0) & (powers <= 50) & (powers % 1 == 0)).all():
+        raise ArgumentError(
+            f"exponents must be rows of whole numbers from 0 to 50, like [[1, 0], [2, 0]]; got {exponents!r}."
+        )
+    powers = powers.astype(int)
+    if (powers.sum(1) == 0).any():
+        raise ArgumentError(
+            "A row of zeros is the constant observable: an uncontrollable mode at 1, with which no alpha "
+            "below 1 is feasible. Remove it, and give an operating_point if you need an offset."
+        )
+    rows, counts = np.unique(powers, axis=0, return_counts=True)
+    if (counts > 1).any():
+        raise ArgumentError(f"Duplicate observable {rows[counts > 1][0].tolist()}: list each monomial once.")
+    return powers
 
 
 class Polynomial(Monomials):

@@ -1,1 +1,1 @@
-"""A model as users see it: its predictions, their scores, its spectrum and its figure."""
+"""Models that can be stepped. `dynamics.py` has the one protocol, and the others its kinds and their predictions."""

@@ -9,30 +9,35 @@ import numpy as np
 import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array, PathLike
 from koetc_learn._support.devices import own_modes
 from koetc_learn._support.display import html_table
-from koetc_learn._support.files import PathLike
-from koetc_learn._support.warning import warn
-from koetc_learn.data.angles import within_half_a_turn
-from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.coordinates import Coordinates, within_half_a_turn
 from koetc_learn.data.labels import in_order
-from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.data.trajectories import Trajectories, stretches
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.errors import ArgumentError
-from koetc_learn.export import model_file
-from koetc_learn.identification.estimates import WARM_UP, stretches
-from koetc_learn.identification.forecast import free_run
-from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.observer import Observer
-from koetc_learn.identification.predictors import CorePredictor, LiftedPredictor, Predictor
-from koetc_learn.identification.state_space import with_past_inputs
+from koetc_learn.errors import ArgumentError, warn
 from koetc_learn.models import spectrum
-from koetc_learn.models.episodes import Batch, batches, check_columns
-from koetc_learn.models.scores import Score, free_run_score, horizon_scores
+from koetc_learn.models.prediction import (
+    WARM_UP,
+    CorePredictor,
+    Episodes,
+    LiftedPredictor,
+    Predictor,
+    Score,
+    batches,
+    check_columns,
+    free_run,
+    free_run_score,
+    horizon_scores,
+)
+from koetc_learn.models.state_space import StateSpaceEnsemble, with_past_inputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from koetc_learn.loop.estimator import Observer
+
 
 MOST_ROWS, STRETCH = 50_000, 2000  # of a log, from which predictions start. More would not move a mean
 OUTSIDE = 0.25  # of the rows, beyond the logged range by half its width
@@ -51,8 +56,8 @@ class Model:
     lift_module: Lift
     matrices: tuple[Array, Array]
     state_range: Array  # the rows (low, high) between which most logged states lie
-    observer: Observer | None = None
-    cores: LinearSurrogate | None = None  # with an observer: the model, and then any others that the data allow
+    observer: "Observer | None" = None
+    cores: StateSpaceEnsemble | None = None  # with an observer: the model, and then any others that the data allow
     info: dict[str, Any] = field(default_factory=dict)
     shown: Trajectories | None = None  # a piece of the log, for `plot`. It is not saved
 
@@ -165,7 +170,7 @@ class Model:
         The first two need `data`, unless the model has just been fitted. The last needs two states. With `path` the
         figure is saved there; without, it is a pyplot figure for `plt.show()`.
         """
-        from koetc_learn.models.plots import plot_model  # Matplotlib is slow to import
+        from koetc_learn.report.model_plots import plot_model  # Matplotlib is slow to import
 
         return plot_model(self, path, data)
 
@@ -185,7 +190,9 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically. `load` opens it."""
-        model_file.write(path, {one.name: getattr(self, one.name) for one in fields(self)})
+        from koetc_learn.io.saved import save_model
+
+        save_model(path, {one.name: getattr(self, one.name) for one in fields(self)})
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
@@ -218,7 +225,7 @@ class Model:
 
     def _log(
         self, data: Trajectories, warmup: int | None, steps: int, whole: bool = False, longest: int = 1
-    ) -> tuple[list[Batch], int]:
+    ) -> tuple[list[Episodes], int]:
         """The episodes with room for the warm-up and so many steps, or else stretches from all over a long log."""
         check_columns(data, self.coords)
         warmup = self.usual_warmup(data) if warmup is None else checks.whole("warmup", warmup, 1)

@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from koetc_learn._support.checks import Array
-from koetc_learn._support.display import html_rows, printable
-from koetc_learn._support.tables import Rows, as_text
-from koetc_learn.identification.predictors import Predictor
-from koetc_learn.models.episodes import Batch
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.display import Rows, as_text, html_rows, printable
+from koetc_learn.models.prediction import Episodes, Predictor
 
 SPURIOUS = 0.5  # of the change that an eigenvalue predicts in one step, that its residual may reach
 LEAST_CHANGE = 0.02  # so that a mode at 1 is not called spurious for any residual at all
@@ -76,7 +74,7 @@ def eigenpairs(A: Array) -> tuple[Array, Array]:
     return values[order], (vectors * np.abs(largest) / largest)[:, order]
 
 
-def residuals(eigenvalues: Array, model: Predictor, log: Sequence[Batch], warmup: int) -> Array:
+def residuals(eigenvalues: Array, model: Predictor, log: Sequence[Episodes], warmup: int) -> Array:
     """Those of Colbrook and Townsend's residual DMD. Each of `eigenvalues` gets that of its match in `model`."""
     values, vectors = eigenpairs(model.A)
     missed, size = np.zeros((2, len(values)))

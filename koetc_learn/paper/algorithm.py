@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.errors import SolverError
 
 

@@ -5,24 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from koetc_learn._support import figures
-from koetc_learn.control.controller import Controller
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.design import design, smallest_alpha
-from koetc_learn.dictionaries.monomials import Monomials
-from koetc_learn.evaluation.simulator import simulate
+from koetc_learn.dictionaries.polynomial import Monomials
+from koetc_learn.lmi.layers import GainLayer
+from koetc_learn.loop.controller import Controller
 from koetc_learn.paper.algorithm import algorithm_1
-from koetc_learn.paper.experiments import (
-    Row,
-    compared,
-    matrices,
-    record,
-    shown,
-    three_panels,
-    uncertified_loop,
-)
+from koetc_learn.paper.experiments import Row, compared, matrices, record, shown, three_panels, uncertified_loop
 from koetc_learn.plants.benchmarks import make_plant
-from koetc_learn.synthesis.layers import GainLayer
+from koetc_learn.report import figures
+from koetc_learn.verify.simulator import simulate
 
 PLANT = make_plant("slow_manifold")
 DICTIONARY = Monomials([[1, 0], [0, 1], [2, 0]])

@@ -4,16 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from koetc_learn._support import figures
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.design import design
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import KoetcError
-from koetc_learn.evaluation.simulator import simulate
 from koetc_learn.paper.algorithm import algorithm_1
 from koetc_learn.paper.experiments import (
-    Loop,
+    PrintedRun,
     Row,
     compared,
     lifting,
@@ -23,6 +21,8 @@ from koetc_learn.paper.experiments import (
     uncertified_loop,
 )
 from koetc_learn.plants.benchmarks import make_plant
+from koetc_learn.report import figures
+from koetc_learn.verify.simulator import simulate
 
 PLANT = make_plant("polynomial")
 PRINTED_GAIN = np.array([[-0.8742, -0.3989, -0.3779, -0.5845, -0.1581, 0.0301, 0.0463, -0.0157, 0.0084, -0.0071]])
@@ -57,7 +57,7 @@ def run(out: Path) -> list[Row]:
     return [gain, *_printed_gain(out), *_degrees(data, out)]
 
 
-def printed_algorithm_loop(data: Trajectories, degree: int) -> tuple[float, Loop]:
+def printed_algorithm_loop(data: Trajectories, degree: int) -> tuple[float, PrintedRun]:
     """Algorithm 1's γ* for the monomials up to `degree`, and the loop that it gives."""
     dictionary = Polynomial(2, degree)
     result, lift = algorithm_1(matrices(data, dictionary), ALPHA), lifting(dictionary)

@@ -7,10 +7,10 @@ import numpy as np
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.design import design
 from koetc_learn.dictionaries.polynomial import Polynomial
-from koetc_learn.evaluation.simulator import simulate
 from koetc_learn.paper.algorithm import algorithm_1
 from koetc_learn.paper.experiments import Row, compared, matrices, record, shown, three_panels
 from koetc_learn.plants.benchmarks import make_plant
+from koetc_learn.verify.simulator import simulate
 
 PLANT = make_plant("linear")
 DICTIONARY = Polynomial(2, 1)

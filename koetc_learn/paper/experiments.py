@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from koetc_learn._support import figures
-from koetc_learn._support.checks import Array
-from koetc_learn.control.holds.zero_order import ZeroOrderHold
-from koetc_learn.control.policy import Policy
-from koetc_learn.control.triggers.static import StaticTrigger
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.evaluation.plots import draw_intervals, draw_trigger
+from koetc_learn.loop.holds import ZeroOrderHold
+from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.triggers import StaticTrigger
 from koetc_learn.paper.algorithm import DataMatrices
+from koetc_learn.report import figures
+from koetc_learn.report.run_plots import draw_intervals, draw_trigger
 
 MATCHED = "matched"
 INFERRED = "matched under an inferred setting"
@@ -41,7 +41,7 @@ def compared(quantity: str, paper: str, ours: str, agrees: Any, *, inferred: str
     return Row(quantity, paper, ours, INFERRED if inferred else MATCHED, inferred)
 
 
-class Loop(NamedTuple):
+class PrintedRun(NamedTuple):
     states: Array
     inputs: Array
     sent: Any
@@ -74,7 +74,7 @@ def uncertified_loop(
     x0: Any,
     steps: int,
     watched: Callable[[Array], Array] = np.asarray,
-) -> Loop:
+) -> PrintedRun:
     """Hold `u = law(x)` until the static trigger on `watched(x)` fires. It ends early if the state blows up."""
     x = np.asarray(x0, dtype=float)
     size = len(watched(x))
@@ -88,11 +88,11 @@ def uncertified_loop(
         x = plant(x, u)
         states.append(x)
         rows.append((u, sent, np.sqrt(error), np.sqrt(budget)))
-    return Loop(np.array(states), *map(np.array, zip(*rows, strict=True)))
+    return PrintedRun(np.array(states), *map(np.array, zip(*rows, strict=True)))
 
 
 def three_panels(path: Path, title: str, event: Any, periodic: Any) -> None:
-    """The paper's layout, from two `Run`s or `Loop`s."""
+    """The paper's layout, from two `Run`s or `PrintedRun`s."""
     figure, axes = figures.new_figure(1, 3, (12, 3.5))
     steps = np.arange(len(event.sent), dtype=float)
     for index, colour in enumerate(figures.COLOURS[:2]):

@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 
-from koetc_learn._support.files import write_text
-from koetc_learn._support.tables import as_csv, as_markdown
+from koetc_learn._support.display import as_csv, as_markdown
 from koetc_learn.errors import KoetcWarning
+from koetc_learn.io.files import write_text
 from koetc_learn.paper import example_1, example_2, example_3
 from koetc_learn.paper.experiments import Row
 

@@ -4,7 +4,8 @@ from functools import partial
 from typing import Any
 
 from koetc_learn._support import checks
-from koetc_learn.plants.plant import Function, Plant, library, runge_kutta
+from koetc_learn._support.arrays import library
+from koetc_learn.plants.plant import Function, Plant, runge_kutta
 from koetc_learn.plants.rigs import RIGS, Rig
 
 DT = 0.05

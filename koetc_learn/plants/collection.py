@@ -7,16 +7,15 @@ import numpy as np
 import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError, DataError
-from koetc_learn.plants.batching import Batched
+from koetc_learn.lmi.layers import GainLayer
 from koetc_learn.plants.benchmarks import make_plant
 from koetc_learn.plants.gym import GymPlant
-from koetc_learn.plants.plant import Plant
+from koetc_learn.plants.plant import Batched, Plant
 from koetc_learn.plants.python_control import from_control, is_control_system
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.synthesis.layers import GainLayer
 
 ESCAPE = 20  # an episode is cut where it leaves this multiple of the start box
 

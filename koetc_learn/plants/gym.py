@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn.errors import ArgumentError
 from koetc_learn.plants.plant import Function, Plant
 from koetc_learn.plants.rigs import Rig

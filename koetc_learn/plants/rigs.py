@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.checks import Array
-from koetc_learn.plants.plant import Function, Plant, library, runge_kutta
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import library
+from koetc_learn.plants.plant import Function, Plant, runge_kutta
 
 
 class Rig(Plant):
@@ -113,7 +114,6 @@ def _mixing_tank(x: Any, u: Any) -> Any:
 
 
 _OUTLETS = ((0.15, 16), (0.15, 16), (0.07, 9), (0.07, 9))
-
 RIGS: dict[str, dict[str, Any]] = {
     "levitator": {
         "step": partial(runge_kutta, _levitator, dt=0.004), "sample_time": 0.004, "box": [1, 0, 0], "noise": [0.01],

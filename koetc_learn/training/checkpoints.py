@@ -1,23 +1,30 @@
-"""Saving and resuming a training run. docs/files.md specifies the format."""
+"""Saving and resuming a training run, also of an earlier release. docs/files.md specifies the format."""
 
 import hashlib
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from koetc_learn._support import tensor_files
-from koetc_learn._support.files import PathLike, plain
-from koetc_learn._support.tensor_files import prefixed, under
-from koetc_learn.control.rule import Rule
+import torch
+from torch import Tensor
+
+from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.display import plain
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.options import Options
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import StorageError
-from koetc_learn.training.migration import VERSION, migrated
-from koetc_learn.training.stages import TrainingModule
+from koetc_learn.io import tensor_files
+from koetc_learn.io.tensor_files import prefixed, under
+from koetc_learn.loop.rule import Rule
+
+if TYPE_CHECKING:
+    from koetc_learn.training.stages import TrainingModule
+
+VERSION = 4
 
 
-def save_checkpoint(module: TrainingModule, path: PathLike) -> None:
+def save_checkpoint(module: "TrainingModule", path: PathLike) -> None:
     tensors = prefixed("module", module.state_dict())
     for name, parameter in module.named_parameters():
         tensors |= prefixed(f"adam.{name}", module.adam.state.get(parameter, {}))
@@ -34,7 +41,7 @@ def problem_to_resume(path: PathLike, data: Trajectories, given: Options, dictio
     return Problem.of(data, replace(given, observer=order) if given.observer == "auto" and order else given)
 
 
-def load_checkpoint(module: TrainingModule, path: PathLike) -> None:
+def load_checkpoint(module: "TrainingModule", path: PathLike) -> None:
     description, tensors, version = tensor_files.read(path, "checkpoint", VERSION)
     ours, theirs = _identity(module), description["identity"]
     if "maps" not in theirs and ours["observer"] and theirs.get("observer"):  # the dead times may have moved since
@@ -66,7 +73,7 @@ def _named(rule: Rule) -> str:
     return " ".join([rule.kind(), *arguments])
 
 
-def _identity(module: TrainingModule) -> dict[str, Any]:
+def _identity(module: "TrainingModule") -> dict[str, Any]:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
     data = hashlib.sha256(problem.logged.data.state_rows.data)
@@ -89,3 +96,33 @@ def _identity(module: TrainingModule) -> dict[str, Any]:
         "operating_point": [f"{value:.4g}" for value in problem.logged.coords.state],
         "Q and R": [f"{value:.4g}" for weight in (Q, problem.R) for value in weight.flat],
     }
+
+
+def migrated(
+    state: dict[str, Tensor], progress: dict[str, Any], fresh_state: dict[str, Tensor], fresh_progress: dict[str, Any]
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """From versions 1 to 3. What they lack is as in a module that has not begun, and their best is scored anew."""
+    state, first = dict(state), fresh_state.get("learner.log_tolerance.0", fresh_state["first"][:0]).reshape(-1)
+    tolerance, widening = state.pop("learner.tolerance", None), state.pop("learner.widening.0", None)
+    # In a vector of all weights, the log of the tolerance follows the lift's, and comes before V's shape.
+    after = fresh_state.get("learner.shape.0", first[:0]).numel()
+
+    def log_tolerance(old: Tensor) -> Tensor:
+        """With an observer the tolerance itself was stored, and else the log of a factor on the first."""
+        if not len(first) or not len(old):
+            return first
+        return old.log().to(first) if tolerance is not None else first + old.to(first)
+
+    for name in {"first", "best", "last_feasible"} & set(state):
+        weights, stored = state[name].to(first.device), int(tolerance is not None or widening is not None)
+        at = 0 if tolerance is not None else len(weights) - after - stored
+        rest = torch.cat([weights[:at], weights[at + stored :]])
+        state[name] = torch.cat(
+            [rest[: len(rest) - after], log_tolerance(weights[at : at + stored]), rest[len(rest) - after :]]
+        )
+    if len(first) and (now := widening if tolerance is None else tolerance) is not None:
+        state["learner.log_tolerance.0"] = log_tolerance(now.reshape(1))[0]
+    for name in ("late", "carried", "recent_cost"):
+        state.pop(name, None)
+    kept = {name: value for name, value in progress.items() if name in fresh_progress}
+    return fresh_state | state, {"begun": True} | kept | {"best_score": None}

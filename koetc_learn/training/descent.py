@@ -1,4 +1,4 @@
-"""The gradient steps as a Lightning module: one step, validation, and the way back from a bad step."""
+"""The gradient steps as a Lightning module: Adam, one step, validation, and the way back from a bad step."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,10 +12,9 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
 from koetc_learn.errors import ArgumentError, KoetcError, SolverError
-from koetc_learn.training.learner import Design
-from koetc_learn.training.migration import VERSION, migrated
-from koetc_learn.training.optimiser import make_adam, set_learning_rates
-from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.checkpoints import VERSION, migrated
+from koetc_learn.training.learner import Design, Learner
+from koetc_learn.training.settings import Schedule
 from koetc_learn.training.setup import Parts
 from koetc_learn.training.validation import LEAST_GAIN
 
@@ -23,6 +22,14 @@ VALIDATE_EVERY = 10  # steps
 # After so many in a row without a gain, as many steps again are skipped, on the way to the small ones at the end.
 IDLE_VALIDATIONS = 2
 BACK_OFF = (0.3, 0.1, 0.0)  # the shares of a step out of the feasible set that are tried in turn
+
+# Adam moves every entry by the same amount, and so a large matrix by more than a small one. Beyond these sizes the
+# pace falls in proportion.
+FULL_PACE_STATES, FULL_PACE_FEATURES = 4, 8
+FEATURE_PACE = 0.18  # the model, the gain and γ all depend on the features, and must be able to follow
+# A hold that runs the model needs the fit's digits: there the dictionary moves by at most so many times its error.
+PACE_PER_ERROR = 30
+WARM_UP = 10  # steps, in which Adam's first estimates of the variance are poor
 
 
 class Descent(LightningModule):
@@ -201,3 +208,24 @@ class _Epoch:
     def __iter__(self) -> Iterator[int]:
         step = self._progress["step"]
         return iter(range(step, min(step - step % VALIDATE_EVERY + VALIDATE_EVERY, self._steps)))
+
+
+def make_adam(learner: Learner) -> torch.optim.Adam:
+    by_states = min(1, FULL_PACE_STATES / len(learner.metric))
+    by_features = min(1, FULL_PACE_FEATURES / max(len(learner.mixing), 1))
+    groups: list[dict[str, Any]] = [
+        {"params": [learner.metric, learner.state_gain], "pace": by_states},
+        {"params": [learner.feature_gain, *learner.shape], "pace": by_features},
+        {"params": [learner.mixing], "pace": FEATURE_PACE * by_features},
+        {"params": list(learner.lift.parameters()), "pace": FEATURE_PACE, "fitted": learner.problem.hold.runs_model},
+        {"params": list(learner.log_tolerance), "pace": 1.0},
+    ]
+    return torch.optim.Adam(groups, foreach=True)
+
+
+def set_learning_rates(adam: torch.optim.Adam, peak: float, step: int, elapsed: float, fit_error: float | None) -> None:
+    """The rate falls to zero over the second half of the schedule."""
+    rate = peak * min(1, (step + 1) / WARM_UP) * min(1, 2 * (1 - elapsed))
+    for group in adam.param_groups:
+        most = PACE_PER_ERROR * fit_error if group.get("fitted") and fit_error is not None else 1.0
+        group["lr"] = rate * min(group["pace"], most)

@@ -1,27 +1,34 @@
-"""Running the Lightning module: loggers, progress bar, files and Ctrl-C."""
+"""Running the Lightning module: our own `Trainer`, loggers, progress bar, files and Ctrl-C."""
 
+import os
+import signal
 import sys
+import threading
 import uuid
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from tqdm.auto import tqdm
 
 from koetc_learn._support import checks
-from koetc_learn._support.warning import warn
-from koetc_learn.control.controller import Controller
-from koetc_learn.errors import StorageError
+from koetc_learn.errors import StorageError, errors_only, warn
+from koetc_learn.loop.controller import Controller
 from koetc_learn.training.checkpoints import save_checkpoint
-from koetc_learn.training.fitting import fit
 from koetc_learn.training.stages import TrainingModule
 
 REDRAW_SECONDS = {True: 0.1, False: 5}  # on a terminal, and into a file, where each redraw is a line
 
 
-class ProgressBar:
+class TrainingBar:
     """One bar over the gradient steps and the refinement. Its figures are ratios to the baseline."""
 
     def __init__(self, total: int, names: Sequence[str], shown: bool) -> None:
@@ -54,7 +61,7 @@ def run(
 ) -> Controller:
     """Fit the remaining steps and hand over the controller. With `out`, keep a checkpoint and the result there."""
     steps = max(module.schedule.steps, module.progress["step"])
-    bar = ProgressBar(steps + module.generations, module.validation.task.shown, progress)
+    bar = TrainingBar(steps + module.generations, module.validation.task.shown, progress)
     module.after_validation.append(lambda: bar.show(module.progress["history"][-1], module.progress["step"]))
     troubles: list[str] = []  # raised afterwards, since Lightning's own warnings are silenced meanwhile
     try:
@@ -119,3 +126,61 @@ def checked_callbacks(given: Any) -> list[Callback]:
 def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
     items = [] if given is None else given if isinstance(given, (list, tuple)) else [given]
     return [checks.instance(f"Each of {name}", item, kind, f"lightning.pytorch's {example}") for item in items]
+
+
+def fit(module: TrainingModule, out: Path | None, loggers: list[Logger], callbacks: list[Callback]) -> None:
+    """Ctrl-C leaves as a plain KeyboardInterrupt."""
+    device, signals = module.home, _Signals()
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
+    with _quiet_lightning(), _as_a_lone_process():
+        trainer = Trainer(
+            accelerator=device.type, devices=1 if device.type == "cpu" else [device.index or 0],
+            max_epochs=-1, logger=loggers or False, log_every_n_steps=1, callbacks=[signals, *callbacks],
+            default_root_dir=out, enable_checkpointing=has(Checkpoint), enable_progress_bar=has(ProgressBar),
+            enable_model_summary=False, plugins=[LightningEnvironment()],
+        )  # fmt: skip
+        try:
+            trainer.fit(module)
+        except SystemExit:
+            if not trainer.interrupted:
+                raise
+            raise KeyboardInterrupt from None
+        finally:
+            signals.restore(signal.SIGINT)  # Lightning leaves Ctrl-C ignored after the first one
+
+
+class _Signals(Callback):
+    """Lightning stops at SIGTERM even if the program ignores or handles it, as submitit does before a requeue."""
+
+    def __init__(self) -> None:
+        self._before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def on_train_start(self, *_: Any) -> None:
+        if self._before[signal.SIGTERM] != signal.SIG_DFL:
+            self.restore(signal.SIGTERM)
+
+    def restore(self, number: signal.Signals) -> None:
+        if threading.current_thread() is threading.main_thread() and self._before[number] is not None:
+            signal.signal(number, self._before[number])
+
+
+@contextmanager
+def _as_a_lone_process() -> Iterator[None]:
+    """Under Slurm, Lightning would unpickle any `hpc_ckpt_N.ckpt` that it finds, and log only in task 0.
+
+    That job name is its documented way to switch the detection off.
+    """
+    lone = {"SLURM_JOB_NAME": "interactive"} if "SLURM_NTASKS" in os.environ else {}
+    with mock.patch.dict(os.environ, lone), mock.patch.object(rank_zero_only, "rank", 0):
+        yield
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its tips on hardware and data loaders do not apply here."""
+    with errors_only("lightning.pytorch", "lightning.fabric"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        yield

@@ -9,16 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from koetc_learn._support.checks import Array
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.feedback import time_constant
-from koetc_learn.designing.metric import IGNORED_WEIGHT, responses, turned
+from koetc_learn._support.aliases import Array
+from koetc_learn.data.linearisation import MOST_WEIGHT, RADIUS, LinearisationPrior
+from koetc_learn.data.pairs import Samples
+from koetc_learn.data.regression import regress
+from koetc_learn.data.statistics import Statistics
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import KoetcError
-from koetc_learn.training.learner import METRIC_BOUND, Freedom, Learner
+from koetc_learn.identify.estimation import IGNORED_WEIGHT, responses, turned
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.feedback import time_constant
+from koetc_learn.models.edmd import Batch
+from koetc_learn.models.surrogate import Surrogate
+from koetc_learn.training.learner import METRIC_BOUND, Learner, Trainable
 from koetc_learn.training.refinement import RUNS, Refinement
-from koetc_learn.training.stand_in import StandIn
 from koetc_learn.training.validation import Validation
 
 TURNS = (IGNORED_WEIGHT, 0.02)  # the weight that is left to a direction which the gain ignores
@@ -36,7 +42,7 @@ class FirstTrigger(NamedTuple):
 
 
 def first_trigger(
-    problem: Problem, linear: Controller, validation: Validation, freedom: Freedom, rng: np.random.Generator
+    problem: Problem, linear: Controller, validation: Validation, trainable: Trainable, rng: np.random.Generator
 ) -> tuple[FirstTrigger, Problem]:
     """The best of a grid, for the linear design, and the problem with that filter and heartbeat.
 
@@ -44,11 +50,14 @@ def first_trigger(
     will make of the error as the model carries it on. A slower filter passes on less noise, which needs less deadband.
     """
     linear = replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger)
-    K, search = linear.gain / problem.statistics.input_scale[:, None], Refinement(problem, linear, validation, freedom)
+    K, search = (
+        linear.gain / problem.statistics.input_scale[:, None],
+        Refinement(problem, linear, validation, trainable),
+    )
     seen = product((K[None], responses(K, linear.A, time_constant(problem.alpha))), TURNS)
     metrics = [0 * linear.A] + [_bounded(turned(*one)) for one in seen]
     own, trials = linear.deadband * float(np.linalg.norm(K)) or 1.0, validation.some_trials(RUNS, rng)
-    coarse, finer = (TOLERANCES, validation.task.deadband_factors) if freedom.deadband else ([own], [1.0])
+    coarse, finer = (TOLERANCES, validation.task.deadband_factors) if trainable.deadband else ([own], [1.0])
 
     def point(one: FirstTrigger) -> Array:
         return search.point(one.log_metric, one.tolerance / own, *one.noises, heartbeat=one.heartbeat)
@@ -64,7 +73,55 @@ def first_trigger(
     return first, search.problem_at(point(first))
 
 
-def first_features(learner: Learner, stand_in: StandIn, validation: Validation, iterations: int) -> tuple[bool, float]:
+class SurrogateSamples:
+    """With the anchors, no feature of second order can change the model's linear part, or be driven by it.
+
+    The loop's modes then do not depend on the dictionary, and γ* moves smoothly with its weights.
+    """
+
+    def __init__(self, surrogate: Surrogate, problem: Problem, linear: Controller) -> None:
+        samples, statistics = problem.samples, problem.statistics
+        self._surrogate, self._linear = surrogate, linear
+        self._coords, self._noisy = statistics.coords, bool(statistics.noise.any())
+        probes = RADIUS * np.diag(np.r_[statistics.window_scale, statistics.input_scale])
+        now, u = np.hsplit(probes, [self._coords.size])
+        following = self._coords.shift(now, u, probes @ _slope(surrogate, samples, statistics))
+        self.anchors = LinearisationPrior(Samples(now, u, following), MOST_WEIGHT / RADIUS)
+
+    def batch(self, logged: Batch, closed_loop: bool) -> Batch:
+        """The logged samples, or their windows under the linear design's inputs."""
+        if not closed_loop:
+            return logged
+        u = self._linear.policy.input(self._linear.lift_windows(logged.windows[-2].numpy()))
+        return self._answering(logged, torch.from_numpy(u))
+
+    def without_noise(self, batch: Batch) -> Batch:
+        """Which L-BFGS would fit."""
+        return self._answering(batch, batch.inputs[-1]) if self._noisy else batch
+
+    def _answering(self, batch: Batch, u: Tensor) -> Batch:
+        """The windows of `batch`, with the inputs `u`. On clean data the surrogate only says what they change."""
+        now, surrogate = batch.windows[-2], Surrogate(*(part.to(u) for part in self._surrogate.buffers()))
+        following = surrogate(now, u)
+        if not self._noisy:
+            following = following + (batch.windows[-1, :, : self._coords.n] - surrogate(now, batch.inputs[-1]))
+        return Batch(torch.stack([now, self._coords.shift(now, u, following)]), u[None], batch.weights)
+
+
+def _slope(surrogate: Surrogate, samples: Samples, statistics: Statistics) -> Array:
+    """The members' mean linear part. What it lays on redundant delays moves to the columns that determine them."""
+    slope = surrogate.L.mean(0).numpy()
+    if not statistics.redundant:
+        return slope
+    columns, scale = np.hstack([samples.now, samples.input]), np.r_[statistics.window_scale, statistics.input_scale]
+    kept, moved = np.delete(np.arange(len(slope)), statistics.redundant), np.zeros_like(slope)
+    moved[kept] = regress(columns[:, kept] / scale[kept], columns @ slope)[0] / scale[kept, None]
+    return moved
+
+
+def first_features(
+    learner: Learner, samples_of: SurrogateSamples, validation: Validation, iterations: int
+) -> tuple[bool, float]:
     """Returns whether they were fitted to the closed loop, and their relative error.
 
     A feature's next value is bilinear in the state and the input, which no linear model holds under a log's dither.
@@ -74,8 +131,8 @@ def first_features(learner: Learner, stand_in: StandIn, validation: Validation, 
     untrained, fits = copy.deepcopy(learner.state_dict()), []
     for closed_loop in (False, True) if learner.problem.hold.runs_model else (False,):
         learner.load_state_dict(untrained)
-        learner.batch, score = stand_in.batch(learner.logged_batch, closed_loop), math.inf
-        error = learner.fit_features(stand_in.without_noise(learner.batch), iterations)
+        learner.batch, score = samples_of.batch(learner.logged_batch, closed_loop), math.inf
+        error = learner.fit_features(samples_of.without_noise(learner.batch), iterations)
         with suppress(KoetcError), torch.no_grad():
             score = validation.judge(learner().loops).summary()["score"] if learner.problem.hold.runs_model else 0
         fits.append((score, closed_loop, error, copy.deepcopy(learner.state_dict())))

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from koetc_learn.control.link import Link
-from koetc_learn.control.policy import Policy
-from koetc_learn.control.triggers.base import Instant
-from koetc_learn.designing.rollout import Loops, Scenario, Trace
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.rollout import Loops, Scenario, Trace
+from koetc_learn.loop.triggers import Instant
 from koetc_learn.training.task import Task
 
 REPEATS = 4  # runs that share a start, and are compared with each other
@@ -92,7 +92,7 @@ class LikelihoodRatio:
         )
         shares = loops.estimator.lifted(y, scenario.setpoint[:, None].expand(*y.shape[:-1], -1))[2]
         signals = torch.cat([_ahead(loops, z[:-1], trace), trace.holding], -1)
-        mean, margins = replayed(loops.policy, signals, trace, shares, scenario.fates, task.problem.link)
+        mean, margins = replayed(loops.policy, signals, trace, shares, scenario.losses, task.problem.link)
         explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
         decisions = explored * logsigmoid((2 * trace.sent - 1) * margins / temperature.where(explored, 1))
         inputs = ((trace.levels - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
@@ -110,7 +110,7 @@ def replayed(
     signals: Tensor,
     trace: Trace,
     share: Tensor | None = None,
-    fates: Any = None,
+    losses: Any = None,
     link: Link | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
@@ -119,7 +119,7 @@ def replayed(
     """
     sent = delivered = heard = trace.sent > 0
     if link is not None and link.loses:
-        arrives, confirmed = fates[:, :, : len(sent)].permute(3, 2, 0, 1)[:, :, :, None]
+        arrives, confirmed = losses[:, :, : len(sent)].permute(3, 2, 0, 1)[:, :, :, None]
         delivered, heard = sent & arrives, sent & confirmed if link.acknowledged else sent
     silence, held = _since(sent).to(signals.dtype), _held(policy, signals, heard, trace.believed)
     error, threshold = _compared(

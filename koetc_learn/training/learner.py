@@ -8,25 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koetc_learn._support.checks import Array
+from koetc_learn._support.aliases import Array
 from koetc_learn._support.devices import CPU, to_float64
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.feedback import easing, holding_error
-from koetc_learn.control.loop import Estimator
-from koetc_learn.control.policy import Policy
-from koetc_learn.data.anchors import Anchors
+from koetc_learn.data.linearisation import LinearisationPrior
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
-from koetc_learn.designing.rollout import Loops
 from koetc_learn.dictionaries.base import Dictionary, Map
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
-from koetc_learn.identification import lifted_fit
-from koetc_learn.identification.lifted_fit import Batch
-from koetc_learn.synthesis.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
-from koetc_learn.synthesis.layers import GainLayer, ThresholdLayer
-from koetc_learn.training.feature_fit import fit_features
+from koetc_learn.identify.features import fit_features
+from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
+from koetc_learn.lmi.layers import GainLayer, ThresholdLayer
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.estimator import Estimator
+from koetc_learn.loop.feedback import holding_error, rate_shaping
+from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.rollout import Loops
+from koetc_learn.models.edmd import Batch, check_sample_count, least_squares, lifted_rows, prior_rows, resolved
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
@@ -57,15 +56,15 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Regularisation:
     """How A and B are fitted in each step."""
 
-    anchors: Anchors  # the linear part that they are tied to; see docs/method.md
+    anchors: LinearisationPrior  # the linear part that they are tied to; see docs/method.md
     feature_ridge: float
 
 
 @dataclass(frozen=True)
-class Freedom:
+class Trainable:
     """What training may change besides the lift and the gain, and how far."""
 
     gamma_cap: float
@@ -89,12 +88,12 @@ class Learner(nn.Module):
         problem: Problem,
         dictionary: Dictionary,
         linear: Controller,
-        freedom: Freedom,
-        fit: Fit,
+        trainable: Trainable,
+        fit: Regularisation,
         batch_samples: int,
     ) -> None:
         super().__init__()
-        self.problem, self.freedom, self.fit = problem, freedom, fit
+        self.problem, self.trainable, self.fit = problem, trainable, fit
         statistics, size, training = problem.statistics, problem.coords.size, problem.pairs.split()[0]
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
         self.lift = Lift.as_given(dictionary, problem.logged.coords, training.sample(batch_samples).now, scaling)
@@ -104,7 +103,7 @@ class Learner(nn.Module):
             states = torch.from_numpy(samples.now @ scaling)
             features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
         count = features.shape[1]
-        lifted_fit.check_sample_count(len(samples.now), size + count, problem.coords.m)
+        check_sample_count(len(samples.now), size + count, problem.coords.m)
         _check_observables(np.hstack([states[:, : problem.coords.n].numpy(), features]))
         self.batch = self.logged_batch = Batch.weighted(samples, statistics)
         buffers = {
@@ -126,9 +125,9 @@ class Learner(nn.Module):
         self.threshold_layer = ThresholdLayer(problem.alpha, problem.backend)
         # The log of the largest error that the deadband lets into an input of size one.
         self.deadband, tolerance = linear.deadband, (linear.deadband * self.first_gain.norm()).log()
-        self.log_tolerance = nn.ParameterList([nn.Parameter(tolerance)] if freedom.deadband else [])
+        self.log_tolerance = nn.ParameterList([nn.Parameter(tolerance)] if trainable.deadband else [])
         shape = FIRST_SHAPE * torch.eye(size + count, dtype=torch.float64)
-        self.shape = nn.ParameterList([nn.Parameter(shape)] if freedom.lyapunov else [])
+        self.shape = nn.ParameterList([nn.Parameter(shape)] if trainable.lyapunov else [])
 
     def forward(self) -> Design:
         mixing, free_gain = self._matrices()
@@ -156,7 +155,7 @@ class Learner(nn.Module):
             S if problem.trigger.uses_lyapunov or len(self.shape) else None,
             problem.heartbeat, problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor),
             maps=estimator.maps, reading=self._reading(estimator, mixing),
-            rates=rates, easing=easing(A, B / self.input_scale, gain, problem.alpha, rates),
+            rates=rates, rate_shaping=rate_shaping(A, B / self.input_scale, gain, problem.alpha, rates),
         )  # fmt: skip
         return Design(Loops(lift, policy, estimator), gamma_star, S, residual, self._penalty())
 
@@ -212,7 +211,7 @@ class Learner(nn.Module):
         if pairs is None:
             rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
         else:
-            rows, count = lifted_fit.lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
+            rows, count = lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
         A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
         return lift, A, B / torch.from_numpy(self.problem.statistics.input_scale)
 
@@ -229,7 +228,7 @@ class Learner(nn.Module):
 
     def _gamma_bounds(self) -> tuple[float, float]:
         """The cap on γ, and the share that it may take of the largest that can be certified."""
-        return self.freedom.gamma_cap, min(self.problem.usable_share, SHAPED_SHARE if len(self.shape) else 1)
+        return self.trainable.gamma_cap, min(self.problem.usable_share, SHAPED_SHARE if len(self.shape) else 1)
 
     @torch.no_grad()
     def _frozen_lift(self) -> Lift:
@@ -265,7 +264,7 @@ class Learner(nn.Module):
         return torch.block_diag(self._here(W), self.feature_basis @ self.mixing), free_gain
 
     def _table(self, rows: Tensor, p: int) -> Tensor:
-        return self._unit_inputs(lifted_fit.resolved(rows, p, self.problem.coords.m), p)
+        return self._unit_inputs(resolved(rows, p, self.problem.coords.m), p)
 
     def _unit_inputs(self, table: Tensor, p: int) -> Tensor:
         return table / nn.functional.pad(self.input_scale.to(table.device).to(table.dtype), (p, p), value=1.0)
@@ -273,11 +272,11 @@ class Learner(nn.Module):
     def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """A, and B for inputs of unit size, from a table that stands for `count` samples."""
         size, p = self.problem.coords.size, len(mixing)
-        prior = self._unit_inputs(lifted_fit.anchor_rows(self.fit.anchors, lift, count, mixing), p)
+        prior = self._unit_inputs(prior_rows(self.fit.anchors, lift, count, mixing), p)
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
         is_feature = torch.arange(p, device=table.device) >= size
         ridges = self.fit.feature_ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
-        A, B = lifted_fit.fit(table, p, ridges, RANK_FLOOR, prior)
+        A, B = least_squares(table, p, ridges, RANK_FLOOR, prior)
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
             slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()

@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn.control.loop import Estimator
-from koetc_learn.control.operators import quadratic
-from koetc_learn.designing.rollout import Scenario
-from koetc_learn.identification.surrogate import MEMBERS
-from koetc_learn.training.extra_terms import extra_terms
+from koetc_learn._support.arrays import quadratic
+from koetc_learn.dictionaries.base import Map
+from koetc_learn.errors import ArgumentError
+from koetc_learn.loop.estimator import Estimator
+from koetc_learn.loop.rollout import STRETCH, Scenario, roll_out
+from koetc_learn.models.surrogate import MEMBERS
 from koetc_learn.training.gradients import Gradient, Sample
 from koetc_learn.training.learner import Design
-from koetc_learn.training.objective import Objective
 from koetc_learn.training.region_term import RegionTerm
+from koetc_learn.training.settings import Objective
 from koetc_learn.training.task import Task, Trials
 from koetc_learn.training.validation import CLOSE_CALL, risk_of
 
@@ -106,3 +107,40 @@ class Loss:
 def _tamed(values: Tensor, reference: Tensor) -> Tensor:
     edge = OUTLIER * (reference + 0.1 * reference.median()) + 1e-30
     return values.minimum(edge) + edge * (values.maximum(edge) / edge).log()
+
+
+class Rollouts(NamedTuple):
+    """The short runs of one gradient step, in the user's units, less the operating point or the target."""
+
+    states: Tensor  # (steps, runs, n)
+    inputs: Tensor  # (steps, runs, m)
+    sent: Tensor  # (steps - 1, runs): 0 or 1, with a gradient. The first step always sends, and is left out
+
+
+class DesignView(NamedTuple):
+    """What a function of `Objective.extra` gets. Everything carries gradients."""
+
+    A: Tensor
+    B: Tensor
+    gain: Tensor
+    gamma_star: Tensor
+    lift: Map  # (N, d) -> (N, p), of what the dictionary sees: the state, its window or its estimate
+    rollout: Rollouts
+
+
+def extra_terms(objective: Objective, design: Design, task: Task, scenario: Scenario) -> dict[str, Tensor]:
+    """They get runs of their own, which are short and differentiated through."""
+    if not objective.extra:
+        return {}
+    short = scenario._replace(noise=scenario.noise[:, :, : STRETCH + 1])
+    trace = roll_out(task.ensemble, design.loops, short, task.problem.link)
+    rollouts = Rollouts._make(part.flatten(1, 3) for part in (trace.error[:-1], trace.effort, trace.sent[1:]))
+    policy, terms = design.loops.policy, {}
+    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loops.lift, rollouts)
+    for name, function in objective.extra.items():
+        term = function(view)
+        if not torch.is_tensor(term) or term.numel() != 1:
+            got = f"shape {tuple(term.shape)}" if torch.is_tensor(term) else repr(term)
+            raise ArgumentError(f"The extra term {name!r} must be a tensor with one number; got {got}. Try .mean().")
+        terms[name] = term.reshape(()).to(policy.K)
+    return terms

@@ -15,17 +15,17 @@ import torch
 from cmaes import CMA
 from torch import Tensor
 
-from koetc_learn._support.checks import Array
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.feedback import easing
+from koetc_learn._support.aliases import Array
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
-from koetc_learn.designing.rollout import Loops
 from koetc_learn.errors import InfeasibleError, SolverError
-from koetc_learn.synthesis.certificate import certify, lyapunov_matrices
-from koetc_learn.synthesis.layers import ThresholdLayer
-from koetc_learn.training.learner import Freedom
-from koetc_learn.training.schedule import Schedule
+from koetc_learn.lmi.certificate import certify, lyapunov_matrices
+from koetc_learn.lmi.layers import ThresholdLayer
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.feedback import rate_shaping
+from koetc_learn.loop.rollout import Loops
+from koetc_learn.training.learner import Trainable
+from koetc_learn.training.settings import Schedule
 from koetc_learn.training.task import Trials
 from koetc_learn.training.validation import WORST_RATIO, Scores, Validation, has_stalled
 
@@ -37,7 +37,6 @@ FACTOR_PACE = 1.5  # the factors need larger steps than a matrix does in each of
 GAMMA_WEIGHT = 0.05  # where only the deadband counts, the search would otherwise let γ fall to nothing
 MOST_CONDITION = 200.0  # of the metric, so that the state stays recoverable from z
 USUAL_RUN = 600  # steps. Longer runs get fewer generations, in proportion, to keep training within a minute
-
 Report = Callable[[dict[str, float]], None]
 
 
@@ -54,12 +53,12 @@ class Refinement:
     that a filter expects, and on a heartbeat that the link has asked for.
     """
 
-    def __init__(self, problem: Problem, controller: Controller, validation: Validation, freedom: Freedom) -> None:
-        self.problem, self.controller, self.validation, self.freedom = problem, controller, validation, freedom
+    def __init__(self, problem: Problem, controller: Controller, validation: Validation, trainable: Trainable) -> None:
+        self.problem, self.controller, self.validation, self.trainable = problem, controller, validation, trainable
         self.size = problem.coords.size
         self.upper = torch.triu_indices(self.size, self.size)
         self.factors_from = self.upper.shape[1] + problem.coords.m * self.size + 3
-        self.noises_to = self.factors_from + freedom.deadband + problem.sensing.filter_settings
+        self.noises_to = self.factors_from + trainable.deadband + problem.sensing.filter_settings
         self.dimension = self.noises_to + problem.free_heartbeat
         self.loops, self.W = (
             validation.task.loops_of(controller),
@@ -97,7 +96,7 @@ class Refinement:
         """The point that changes only the metric and the factors."""
         point = np.zeros(self.dimension)
         point[: self.upper.shape[1]] = (log_metric - np.diag(np.diag(log_metric)) / 2)[tuple(self.upper.numpy())]
-        factors = [deadband] * self.freedom.deadband + list(noises) + [heartbeat] * self.problem.free_heartbeat
+        factors = [deadband] * self.trainable.deadband + list(noises) + [heartbeat] * self.problem.free_heartbeat
         point[self.factors_from :] = np.log(factors) / FACTOR_PACE
         return point
 
@@ -121,9 +120,9 @@ class Refinement:
             deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
             reading=None if reading is None else here(torch.linalg.inv(T) @ torch.from_numpy(reading)),
         )  # fmt: skip
-        if policy.easing is not None:
+        if policy.rate_shaping is not None:
             policy = replace(
-                policy, easing=easing(self.A, policy.B, policy.K, self.problem.alpha, policy.rates)[:, None]
+                policy, rate_shaping=rate_shaping(self.A, policy.B, policy.K, self.problem.alpha, policy.rates)[:, None]
             )
         if self.problem.free_heartbeat:
             policy = replace(policy, heartbeat=here(self.heartbeats(points))[:, None])
@@ -135,7 +134,7 @@ class Refinement:
         return scores, figures
 
     def _with_other_deadbands(self, point: Array) -> Array:
-        factors = self.validation.task.deadband_factors if self.freedom.deadband else [1.0]
+        factors = self.validation.task.deadband_factors if self.trainable.deadband else [1.0]
         points = np.tile(point, (len(factors), 1))
         points[:, self.factors_from : self.factors_from + 1] += np.log(factors)[:, None] / FACTOR_PACE
         return points
@@ -165,18 +164,18 @@ class Refinement:
     def _gamma(self, A: Tensor, B: Tensor, K: Tensor, share: Tensor) -> Tensor:
         """The threshold that runs. Scoring and certifying must agree on it."""
         usable = self.problem.usable_share * ThresholdLayer(self.problem.alpha, "torch")(A, B, K)
-        return share * usable.clamp_max(self.freedom.gamma_cap)
+        return share * usable.clamp_max(self.trainable.gamma_cap)
 
     def _deadband(self, K: Tensor, points: Array) -> Tensor:
         """Without a factor, a free one lets the same error into the input as before."""
-        if not self.freedom.deadband:
+        if not self.trainable.deadband:
             return K.new_full((len(K),), self.controller.deadband)
         unit, size = torch.from_numpy(self.problem.statistics.input_scale)[:, None], torch.linalg.matrix_norm
         factor = torch.from_numpy(np.exp(FACTOR_PACE * points[:, self.factors_from]))
         return self.controller.deadband * factor * size(self.K / unit) / size(K / unit)
 
     def _noises(self, points: Array) -> Array:
-        return np.exp(FACTOR_PACE * points[:, self.factors_from + self.freedom.deadband : self.noises_to])
+        return np.exp(FACTOR_PACE * points[:, self.factors_from + self.trainable.deadband : self.noises_to])
 
     def heartbeats(self, points: Array) -> Array:
         return np.maximum(self.problem.heartbeat * np.exp(FACTOR_PACE * points[:, -1]), 1).round()

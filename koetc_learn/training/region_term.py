@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from koetc_learn._support.checks import Array
-from koetc_learn.control.operators import quadratic
-from koetc_learn.control.policy import Policy
-from koetc_learn.designing.worst_step import through, worst_step
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import quadratic
 from koetc_learn.dictionaries.base import Map
-from koetc_learn.identification.surrogate import MEMBERS, Dynamics
-from koetc_learn.identification.validity import ErrorBound, Validity
+from koetc_learn.loop.policy import Policy
+from koetc_learn.models.dynamics import Dynamics
+from koetc_learn.models.surrogate import MEMBERS
+from koetc_learn.models.validity import ErrorBound, Validity
+from koetc_learn.verify.worst_step import through, worst_step
 
 POOL, POINTS, WORST = 3000, 250, 16  # states for each member: in all, in a step, and of those the ones that count
 LOGGED = 600  # states of the log, for each member

@@ -11,42 +11,39 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support.devices import widest_float
-from koetc_learn._support.warning import warn
-from koetc_learn.control.rule_check import check_rules
-from koetc_learn.data.angles import within_half_a_turn
+from koetc_learn.data.coordinates import within_half_a_turn
+from koetc_learn.designing.design import linear_baseline
 from koetc_learn.designing.problem import Problem
-from koetc_learn.designing.pushes import mean_interval
-from koetc_learn.designing.worst_step import why_no_region
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.errors import ArgumentError, DataError
-from koetc_learn.evaluation.baselines import linear_baseline
-from koetc_learn.identification.ensemble import Ensemble, MeasuredEnsemble
-from koetc_learn.identification.linear_surrogate import LinearSurrogate
-from koetc_learn.identification.missing_state import state_warnings
-from koetc_learn.identification.surrogate import MEMBERS, Dynamics, Surrogate
-from koetc_learn.identification.surrogate_fit import SURROGATE_SAMPLES, SURROGATE_STEPS
-from koetc_learn.identification.validity import FEWEST_HELD_OUT
+from koetc_learn.errors import ArgumentError, DataError, warn
+from koetc_learn.identify.candidates import state_warnings
+from koetc_learn.identify.surrogate import SURROGATE_SAMPLES, SURROGATE_STEPS
+from koetc_learn.loop.policy import check_rules
+from koetc_learn.loop.scenario import mean_interval
+from koetc_learn.models.dynamics import Dynamics, Ensemble, MeasuredEnsemble
+from koetc_learn.models.state_space import StateSpaceEnsemble
+from koetc_learn.models.surrogate import MEMBERS, Surrogate
+from koetc_learn.models.validity import FEWEST_HELD_OUT
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.training.first_guess import first_trigger
+from koetc_learn.training.first_guess import SurrogateSamples, first_trigger
 from koetc_learn.training.gradients import LikelihoodRatio, ThroughTheLoop
-from koetc_learn.training.learner import Fit, Freedom, Learner
+from koetc_learn.training.learner import Learner, Regularisation, Trainable
 from koetc_learn.training.loss import Loss
-from koetc_learn.training.objective import Objective
-from koetc_learn.training.operation import Operation
-from koetc_learn.training.push_recovery import PushRecovery
-from koetc_learn.training.recovery import PRACTICE_STARTS, Recovery
 from koetc_learn.training.region_term import RegionTerm
-from koetc_learn.training.schedule import Schedule
-from koetc_learn.training.stand_in import StandIn
-from koetc_learn.training.starts import draw_starts
+from koetc_learn.training.regulation import PRACTICE_STARTS, PushedRegulation, Regulation, draw_starts
+from koetc_learn.training.settings import Objective, Schedule
+from koetc_learn.training.tracking import Tracking
 from koetc_learn.training.validation import Validation
+from koetc_learn.verify.worst_step import why_no_region
 
 FEWEST_PER_COLUMN = 4  # of a log, for a fit with something left to hold out
 STATE_BOUND = 5  # runs are clamped to this multiple of the logged range, so that a lost one stays finite
 FITTED_RIDGE = 0.03  # of the ridge of a hold that runs the model, which would spoil the digits of a fit to clean data
-
 # Each task, and the gradient that suits it: a recovery is short enough to be run whole, many times over.
-TASKS: dict[str, tuple[Any, Any]] = {"recovery": (Recovery, LikelihoodRatio), "operation": (Operation, ThroughTheLoop)}
+TASKS: dict[str, tuple[Any, Any]] = {
+    "regulation": (Regulation, LikelihoodRatio),
+    "tracking": (Tracking, ThroughTheLoop),
+}
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,8 @@ class Parts:
     learner: Learner
     loss: Loss
     validation: Validation
-    surrogate: Surrogate | LinearSurrogate
-    stand_in: StandIn | None  # if the surrogate has something to teach the features
+    surrogate: Surrogate | StateSpaceEnsemble
+    samples_of: SurrogateSamples | None  # if the surrogate has something to teach the features
 
 
 def set_up(
@@ -73,14 +70,14 @@ def set_up(
     problem = replace(problem, trigger=trigger.for_a_region() if objective.region else trigger)
     for with_gradients in (False, True):
         check_rules(replace(linear, hold_rule=problem.hold, trigger_rule=problem.trigger).policy, with_gradients)
-    freedom = Freedom(
+    trainable = Trainable(
         max(schedule.tuning.gamma_cap, 0 if found else linear.gamma) if objective.safeguards else math.inf,
         problem.deadband is None and bool(problem.statistics.noise.any()), bool(objective.region),
     )  # fmt: skip
 
     surrogate = problem.surrogate(SURROGATE_STEPS, anchored=True, seed=schedule.seed, device=like.device)
     ensemble = _ensemble(problem, surrogate, plant, like)
-    make_task, gradient = TASKS[task or ("operation" if found else "recovery")]
+    make_task, gradient = TASKS[task or ("tracking" if found else "regulation")]
     if schedule.pushes is not None:
         make_task, gradient = _pushed(problem, mean_interval(schedule.pushes, problem.alpha)), LikelihoodRatio
     region = _region(problem, surrogate, ensemble, objective.region, like, rng) if objective.region else None
@@ -89,18 +86,20 @@ def set_up(
     ridge = min(problem.hold.feature_ridge, problem.trigger.feature_ridge)
     if found is None:
         assert isinstance(surrogate, Surrogate)
-        stand_in, first = StandIn(surrogate, problem, linear), None
-        fit = Fit(stand_in.anchors, ridge * (FITTED_RIDGE if problem.hold.runs_model and problem.sensing.clean else 1))
+        samples_of, first = SurrogateSamples(surrogate, problem, linear), None
+        fit = Regularisation(
+            samples_of.anchors, ridge * (FITTED_RIDGE if problem.hold.runs_model and problem.sensing.clean else 1)
+        )
     else:
-        first, problem = first_trigger(problem, linear, validation, freedom, rng)
-        stand_in, fit = None, Fit(found.anchors, ridge)
-    learner = Learner(problem, dictionary, linear, freedom, fit, schedule.tuning.batch_samples)
+        first, problem = first_trigger(problem, linear, validation, trainable, rng)
+        samples_of, fit = None, Regularisation(found.anchors, ridge)
+    learner = Learner(problem, dictionary, linear, trainable, fit, schedule.tuning.batch_samples)
     if first is not None:
         learner.start_from(first.log_metric, first.tolerance)
     learner.log_tolerance.requires_grad_(len(validation.task.deadband_factors) == 1)
     estimator = problem.sensing.observer.converted(validation.task.tensor)
     loss = Loss(validation.task, gradient, estimator, objective, rng, region)
-    return Parts(learner.to(dtype).to(like.device), loss, validation, surrogate, stand_in)
+    return Parts(learner.to(dtype).to(like.device), loss, validation, surrogate, samples_of)
 
 
 def _checked(problem: Problem, objective: Objective) -> Problem:
@@ -124,10 +123,10 @@ def _checked(problem: Problem, objective: Objective) -> Problem:
 def _pushed(problem: Problem, interval: int) -> Any:
     if problem.sensing.observer.tracked:
         raise ArgumentError("With track, training meets pushes anyway, beside set-points and loads. Leave out pushes.")
-    return partial(PushRecovery, interval=interval)
+    return partial(PushedRegulation, interval=interval)
 
 
-def _ensemble(problem: Problem, surrogate: Surrogate | LinearSurrogate, plant: Any, like: Tensor) -> Ensemble:
+def _ensemble(problem: Problem, surrogate: Surrogate | StateSpaceEnsemble, plant: Any, like: Tensor) -> Ensemble:
     surrogate, coords = copy.deepcopy(surrogate).to(like), problem.logged.coords
     if plant is not None:
         dynamics = _through(plant, problem, like)

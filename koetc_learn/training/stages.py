@@ -16,20 +16,19 @@ import numpy as np
 from torch import Tensor
 
 from koetc_learn._support.devices import own_modes
-from koetc_learn.control.controller import Controller
 from koetc_learn.data.pairs import Pairs
+from koetc_learn.designing.design import with_outages
 from koetc_learn.designing.evidence import with_evidence
-from koetc_learn.designing.held_out import check_held_out
-from koetc_learn.designing.link_design import with_outages
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.loop.controller import Controller
 from koetc_learn.training.descent import Descent
 from koetc_learn.training.first_guess import first_features
-from koetc_learn.training.objective import Objective
 from koetc_learn.training.refinement import Candidate, Refinement, Report
-from koetc_learn.training.schedule import Schedule
+from koetc_learn.training.settings import Objective, Schedule
 from koetc_learn.training.setup import set_up
+from koetc_learn.verify.held_out import check_held_out
 
 
 class TrainingModule(Descent):
@@ -53,14 +52,14 @@ class TrainingModule(Descent):
 
     def begin(self) -> None:
         """Stage 2, once. A checkpoint holds the features, so a resumed run only takes up their samples again."""
-        learner, stand_in, progress = self.learner, self.parts.stand_in, self.progress
-        if stand_in is not None and len(learner.mixing):
+        learner, samples_of, progress = self.learner, self.parts.samples_of, self.progress
+        if samples_of is not None and len(learner.mixing):
             with own_modes():
                 if not progress["begun"]:
-                    found = first_features(learner, stand_in, self.validation, self.schedule.tuning.feature_steps)
+                    found = first_features(learner, samples_of, self.validation, self.schedule.tuning.feature_steps)
                     self.first, self.last_feasible, self.best = (learner.position() for _ in range(3))
                     progress["closed_loop"], progress["feature_error"] = found
-                learner.batch = stand_in.batch(learner.logged_batch, progress["closed_loop"])
+                learner.batch = samples_of.batch(learner.logged_batch, progress["closed_loop"])
         progress["begun"] = True
 
     def on_train_start(self) -> None:
@@ -78,7 +77,7 @@ class TrainingModule(Descent):
                 start = self._candidate(self.first, None)
                 weights, chosen = self._refitted(start) or (self.first, start)  # stage 4
                 if refine and self.generations:  # stage 5
-                    refinement = Refinement(learner.problem, chosen.controller, self.validation, learner.freedom)
+                    refinement = Refinement(learner.problem, chosen.controller, self.validation, learner.trainable)
                     chosen = refinement.search(chosen.result, self.generations, self.schedule, report)
                 if self.safeguards and chosen.result["score"] > start.result["score"]:
                     weights, chosen = self.first, start
@@ -112,7 +111,7 @@ class TrainingModule(Descent):
         names = "step", "best_step", "steps_taken_back", "history", "closed_loop"
         record = {name: self.progress[name] for name in names}
         record |= {"start": start.result, "result": chosen.result, "seed": self.schedule.seed}
-        doubts = self.validation.doubts(
+        doubts = self.validation.warnings(
             chosen.controller, chosen.result, "surrogate" if self.trained_on == "data" else "plant"
         )
         return with_evidence(

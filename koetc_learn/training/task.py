@@ -10,19 +10,18 @@ import torch
 from scipy.linalg import solve_discrete_lyapunov
 from torch import Tensor
 
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.loop import Estimator
-from koetc_learn.control.operators import quadratic
+from koetc_learn._support.arrays import quadratic
 from koetc_learn.designing.problem import Problem
-from koetc_learn.designing.rollout import Loops, Scenario, Trace, drawn_fates, roll_out
 from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.identification.ensemble import Ensemble, behind
-from koetc_learn.identification.surrogate import MEMBERS
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.estimator import Estimator
+from koetc_learn.loop.rollout import Loops, Scenario, Trace, drawn_losses, roll_out
+from koetc_learn.models.dynamics import Ensemble, behind
+from koetc_learn.models.surrogate import MEMBERS
 
 RESTING_PART = 3  # the last third of a run shows the loop at rest
 SURCHARGE = 4.0  # above its ceiling, a figure costs so many times the messages' price more, or its own
 HARDLY_SAVED = 0.1  # if the baseline saves a smaller share of the runs, all of them count after all
-
 # By name, a number (members, candidates, runs) for each run. Every task has "messages" and "cost", and "end" and
 # "peak": how far off a run ends and strays. A run is lost where one of those two exceeds its reference.
 Figures = dict[str, Tensor]
@@ -155,7 +154,7 @@ class Task(ABC):
         """The fields of a `Scenario` that are drawn for each step."""
         white = self.tensor(rng.normal(size=(MEMBERS, runs * (steps + 1), len(self._Q))))
         noise = self.ensemble.coloured(white).unflatten(1, (runs, -1))
-        return {"noise": noise, "fates": drawn_fates(self.problem.link, noise, rng), "pushes": noise[:, :, :0]}
+        return {"noise": noise, "losses": drawn_losses(self.problem.link, noise, rng), "pushes": noise[:, :, :0]}
 
     def _from(self, windows: Tensor, steps: int, rng: np.random.Generator) -> Scenario:
         """Runs from logged windows (members, runs, d), with nothing but noise to face."""

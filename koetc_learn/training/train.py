@@ -6,21 +6,21 @@ from functools import partial
 from typing import Any
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import PathLike
 from koetc_learn._support.devices import Device, own_modes
-from koetc_learn._support.files import PathLike, as_path
-from koetc_learn.control.controller import Controller
-from koetc_learn.control.holds.base import Hold
-from koetc_learn.control.link import Link
-from koetc_learn.control.triggers.base import Trigger
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.options import Options, from_arguments
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
+from koetc_learn.io.files import as_path
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.holds import Hold
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.triggers import Trigger
 from koetc_learn.training import driver
 from koetc_learn.training.checkpoints import load_checkpoint, problem_to_resume
-from koetc_learn.training.objective import Objective
-from koetc_learn.training.schedule import Schedule, Tuning
+from koetc_learn.training.settings import Objective, Schedule, Tuning
 from koetc_learn.training.stages import TrainingModule
 
 _OF_THE_TRAINER = ("out", "resume", "progress", "tensorboard", "callbacks", "logger")

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn.control.controller import Controller
-from koetc_learn.designing.rollout import Loops, drawn_fates
-from koetc_learn.identification.surrogate import MEMBERS
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.rollout import Loops, drawn_losses
+from koetc_learn.models.surrogate import MEMBERS
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.task import Figures, Task, Trials
 
@@ -85,7 +85,7 @@ class Validation:
         total = self.trials.saved.shape[-1]
         return self.trials.pick((rng.integers(total, size=(MEMBERS, 1)) + np.arange(count)) % total)
 
-    def doubts(self, controller: Controller, result: dict[str, float], where: str) -> list[str]:
+    def warnings(self, controller: Controller, result: dict[str, float], where: str) -> list[str]:
         doubts, task, saved = [], self.task, self.trials.saved
         if (share := float(saved.float().mean())) < WELL_SAVED:
             doubts.append(
@@ -97,16 +97,16 @@ class Validation:
                 f"On the {where}, the controller loses {result['lost']:.0f} of {saved.numel()} validation runs that "
                 f"{task.baseline_name} saves. {task.remedy}"
             )
-        return doubts + self._doubts_about_the_link(controller, where)
+        return doubts + self._link_warnings(controller, where)
 
     @torch.no_grad()
-    def _doubts_about_the_link(self, controller: Controller, where: str) -> list[str]:
+    def _link_warnings(self, controller: Controller, where: str) -> list[str]:
         """The score leaves out the longest outages, and is relative to a baseline that suffers the others too."""
         task, scenario, link = self.task, self.trials.scenario, self.task.problem.link
         if not link.loss:
             return []
         ideal = task.trials(scenario, task.figures(task.run(task.baseline, scenario.without_losses())))
-        every = scenario._replace(fates=drawn_fates(link, scenario.noise, np.random.default_rng(0), whole=True))
+        every = scenario._replace(losses=drawn_losses(link, scenario.noise, np.random.default_rng(0), whole=True))
         real = task.figures(task.run(task.loops_of(controller), every))
         lost = float((ideal.saved & ~task.saves(scenario, real)).float().mean())
         cost = float(task.ratios(real, ideal, torch.sum)["cost"].nan_to_num(WORST_RATIO, WORST_RATIO))

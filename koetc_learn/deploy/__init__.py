@@ -1,0 +1,1 @@
+"""A controller at work: the runtime, the two ends of a link, ONNX and C."""

@@ -1,0 +1,336 @@
+"""A controller at work: the end of the link that measures, the end that acts, and both in one program."""
+
+import math
+import secrets
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import clipped
+from koetc_learn.data.labels import in_order
+from koetc_learn.deploy.frames import SESSION_BYTES, Frame, Order, Stamp
+from koetc_learn.errors import ArgumentError, warn
+from koetc_learn.loop.closed_loop import Loop, SensorStep, compacted, expanded, numbers_in_a_message, sensor_step
+from koetc_learn.loop.feedback import time_constant
+from koetc_learn.loop.link import Link
+from koetc_learn.loop.policy import Memory
+from koetc_learn.loop.readings import Readings
+from koetc_learn.loop.setpoints import Watch, checked_setpoint
+
+UNANSWERED = 100  # messages in a row, after which the user is asked whether the program acknowledges at all
+LONG_GAP, SHORTEST_LONG_GAP = 1.0, 10  # time constants, and steps, without a reading
+
+FALSE_ALARMS = 1e-3  # the chance, after any one message, that the link's own outages reach the timeout
+LONGEST_TIMEOUT = 2**31 - 1  # that exported code counts to
+
+
+class Watchdog(NamedTuple):
+    timeout: int
+    fallback: Array
+
+    @classmethod
+    def of(cls, loop: Loop, timeout: Any, fallback: Any) -> "Watchdog | None":
+        if timeout is None:
+            if fallback is not None:
+                raise ArgumentError("fallback needs timeout, the steps of silence after which it is applied.")
+            return None
+        coords, timeout = loop.coords, min(checks.whole("timeout", timeout, 1), LONGEST_TIMEOUT)
+        given = coords.input if fallback is None else in_order("fallback", fallback, coords.input_names)
+        if ((safe := checks.vector("fallback", given, coords.m)) != loop.limited(safe)).any():
+            raise ArgumentError(f"fallback={safe.tolist()} lies outside the input limits. Give an input within them.")
+        _check_silence(loop, timeout)
+        return cls(timeout, safe)
+
+
+def _check_silence(loop: Loop, timeout: int) -> None:
+    link, silence = loop.link, loop.policy.longest_silence
+    if silence is None:
+        raise ArgumentError(
+            f"A healthy loop at rest is silent for any time, so timeout={timeout} would cut it off. Make the "
+            f"controller with a heartbeat, such as heartbeat={max(timeout // 3, 1)}."
+        )
+    # A lost message costs a step if it is acknowledged, and else a whole heartbeat.
+    wait = 1 if link.acknowledged else silence
+    if timeout <= (healthy := silence + link.delay + wait * bool(link.loss)):
+        raise ArgumentError(
+            f"A healthy loop can be silent for {healthy} steps, so timeout={timeout} would cut it off. Give a longer "
+            "timeout, or make the controller with a shorter heartbeat."
+        )
+    if link.loss > FALSE_ALARMS:
+        losses = math.log(FALSE_ALARMS / link.loss) / math.log(max(link.down_again(wait), FALSE_ALARMS))
+        if timeout < (enough := silence + wait * math.ceil(losses) + 1):
+            warn([f"The link's own outages will reach timeout={timeout} now and then. From {enough}, that is rare."])
+
+
+class Runtime:
+    """Nothing is lost or delayed here. If the controller is for a late link, its input must act that much later."""
+
+    def __init__(self, loop: Loop, skip_spikes: bool = False) -> None:
+        self._sensor = SensorSide(replace(loop, link=Link(delay=loop.link.delay)), skip_spikes=skip_spikes)
+        self._controller, self._has_rates = ControllerSide(loop), bool(loop.policy.rate_width)
+
+    @property
+    def missing(self) -> int:
+        """How many steps have had no reading."""
+        return self._sensor.missing
+
+    @property
+    def spikes(self) -> int:
+        """How many readings were skipped as wild."""
+        return self._sensor.spikes
+
+    def reset(self) -> None:
+        self._sensor.reset()
+        self._controller.reset()
+
+    def step(self, x: Any, setpoint: Any = None, applied: Any = None) -> tuple[Array, bool]:
+        """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`.
+
+        Args:
+            x: or None, for a step without a reading.
+            setpoint: a value for each tracked output. Left out, the last one holds, at first the operating point.
+            applied: the input that really acted since the last step, in manual mode or under an override.
+        """
+        last = self._sensor.last_input(applied) if self._has_rates and applied is not None else None
+        message = self._sensor.step(x, setpoint, applied)
+        return self._controller.step(message, last), message is not None
+
+
+class _Given(NamedTuple):
+    past: Array
+    memory: Memory
+    y: Array
+    setpoint: Array
+    acted: Array
+
+
+class SensorSide:
+    """Measures, decides, and emits a message when the trigger fires. It runs its own copy of the controller side.
+
+    On an acknowledged link a message counts as lost until `acknowledge` says otherwise, and on any other as arrived.
+
+    Attributes:
+        missing: how many steps have had no reading.
+        spikes: how many readings were skipped as wild.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        compact: bool = False,
+        sequence: bool = False,
+        checksum: bool = False,
+        skip_spikes: bool = False,
+    ) -> None:
+        self._loop, self._lift, self._compact, self._skip_spikes = loop, loop.array_lift(), compact, skip_spikes
+        self._frame = Frame(numbers_in_a_message(loop, compact), bool(sequence), bool(checksum))
+        self._session, self._sequence = secrets.randbits(8 * SESSION_BYTES), -1  # of the last message
+        self._readings = Readings.of(loop, self._lift)
+        self._long_gap = max(math.ceil(LONG_GAP * time_constant(loop.policy.alpha)), SHORTEST_LONG_GAP)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past and the set-point: the next step transmits. The sequence numbers count on."""
+        loop = self._loop
+        self._memory = loop.first_memory(np.zeros(())[()], loop.link.acknowledged)
+        self._past: Array | None = None
+        self._acted, self._last_reading = np.zeros(self._readings.acted_size), np.zeros(loop.coords.n + 1)
+        self._watch = Watch(np.zeros(len(loop.estimator.tracked)))
+        self._pending: tuple[bytes, _Given] | None = None  # this step's message, and what it was made from
+        self._unanswered = self._gap = self.missing = self.spikes = 0
+
+    def step(self, x: Any, setpoint: Any = None, applied: Any = None) -> bytes | None:
+        """Take the measurement (n,) or None, and a new set-point if there is one. Returns a message, or None.
+
+        `applied` is the input that really acted since the last step, if that may not be the controller's own.
+        A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
+        A compact one holds the inputs under a zero-order hold, and else the state before its lift.
+        """
+        loop, readings, past, memory = self._loop, self._readings, self._past, self._memory
+        wanted = self._watch.setpoint if setpoint is None else checked_setpoint(loop, setpoint)
+        if applied is not None:
+            applied = checked_input(loop, applied) - loop.coords.input
+            past = None if past is None else readings.amended(past, self._acted, applied)
+            memory = memory._replace(held=readings.repositioned(memory.held, self._acted, applied))
+        y, wild, last_reading = self._reading(x, past)
+        if y is None:  # nothing is known of the plant yet
+            self._memory, self._watch = memory, self._watch._replace(setpoint=wanted)
+            self._count(x, wild, last_reading, [])
+            return None
+        past, y = readings.unwrapped(loop.estimator.first(y) if past is None else past, y, wanted)
+        step = self._stepped(given := _Given(past, memory, y, wanted, self._acted), not loop.link.acknowledged)
+        _, signal, decision, _ = step
+        if not math.isfinite(signal @ signal):
+            raise ArgumentError(
+                f"x = {_shown(x)} is NaN, infinite or too large to lift. The loop is unchanged: pass None for a step "
+                "without a valid measurement."
+            )
+        if math.isnan(decision.error - decision.threshold):  # which compares as "do not send"
+            raise ArgumentError(
+                f"At x = {_shown(x)}, the trigger's compare gave NaN. The loop is unchanged; mend the trigger."
+            )
+        watch, doubts = self._watch, list[str]()
+        if len(wanted):
+            watch, doubts = watch.after(loop, wanted, loop.policy.holding_command(signal))
+        self._count(x, wild, last_reading, doubts)
+        self._watch, self._pending = watch, None
+        self._take(step, given)
+        return self._message(step, given) if decision.sent else None
+
+    def last_input(self, applied: Any) -> Array:
+        """From which the next one moves on at its rate, given the input that acted."""
+        loop, m = self._loop, self._loop.coords.m
+        held = self._readings.repositioned(
+            self._memory.held, self._acted, checked_input(loop, applied) - loop.coords.input
+        )
+        return held[-m:] + loop.coords.input
+
+    def acknowledge(self, arrived: bool = True, message: bytes | None = None) -> None:
+        """Say whether this step's message got through. If not, the next step sends again.
+
+        Call it before the next step. Where an answer can come later, pass the `message` that it is for: one for
+        an earlier message is then ignored. So is any answer in a step that did not send.
+        """
+        arrived, self._unanswered = checks.flag("arrived", arrived), 0
+        if self._pending is not None and (message is None or message == self._pending[0]):
+            if arrived == bool(self._memory.unheard):
+                self._take(self._stepped(self._pending[1], arrived), self._pending[1])
+            self._pending = None if arrived else self._pending
+
+    def _reading(self, x: Any, past: Array | None) -> tuple[Array | None, bool, Array]:
+        """The deviation to go on with, whether x was wild, and what the next reading is compared with."""
+        coords, readings, last = self._loop.coords, self._readings, self._last_reading
+        if x is None:
+            return None if past is None else readings.expected(past), False, last
+        if type(x) is not np.ndarray or x.dtype != np.float64:
+            x = checks.array("x", in_order("x", x, coords.state_names))
+        if len(x := x.reshape(-1)) != coords.n:
+            raise ArgumentError(f"x must hold {coords.n} values, for {list(coords.state_names)}; got {len(x)}.")
+        y = coords.deviation(x)
+        if not self._skip_spikes or not np.isfinite(y).all():
+            return y, False, last
+        expected = y if past is None else readings.expected(past)
+        wild, last = readings.screened(y, expected, np.bool_(past is not None), last)
+        return (None if past is None else expected) if wild else y, bool(wild), last
+
+    def _count(self, x: Any, wild: bool, last_reading: Array, doubts: list[str]) -> None:
+        """It warns before anything changes, in case warnings are errors."""
+        gap = self._gap + 1 if x is None or wild else 0
+        if gap == self._long_gap:
+            self._gap = gap  # so that it is said once
+            doubts.append(
+                f"There has been no reading for {gap} steps, and the loop runs on the model's prediction alone. Check "
+                "the sensor. If it is dead, stop calling step, so that the actuator's timeout can act."
+            )
+        if doubts:
+            warn(doubts)
+        self._gap, self._last_reading = gap, last_reading
+        self.missing, self.spikes = self.missing + (x is None), self.spikes + wild
+
+    def _take(self, step: SensorStep, given: _Given) -> None:
+        self._memory, self._past = step.decision.memory, step.past
+        self._acted = self._readings.remembered(given.acted, step)
+
+    def _stepped(self, given: _Given, heard: bool) -> SensorStep:
+        loop, (past, memory, y, wanted, _) = self._loop, given
+        answer = None if heard and not loop.link.acknowledged else np.bool_(heard)
+        return sensor_step(loop.estimator, self._lift, loop.policy, past, memory, y, wanted, heard=answer)
+
+    def _message(self, step: SensorStep, given: _Given) -> bytes:
+        loop, numbers = self._loop, step.signal
+        if self._compact:
+            numbers = compacted(loop, step, loop.applied(loop.policy.command(loop.policy.level(numbers))))
+        self._sequence += 1
+        message = self._frame.encoded(numbers, Stamp(self._session, self._sequence))
+        self._pending, self._unanswered = (message, given), self._unanswered + loop.link.acknowledged
+        if self._unanswered == UNANSWERED:
+            warn([
+                f"{UNANSWERED} messages in a row have had no answer, so each counts as lost and every step sends. "
+                "This controller is for an acknowledged link: call acknowledge(True or False) after each message."
+            ])  # fmt: skip
+        return message
+
+
+def _shown(x: Any) -> Any:
+    return x.tolist() if hasattr(x, "tolist") else x
+
+
+class ControllerSide:
+    """Consumes messages and yields inputs. Until the first message it applies the operating input.
+
+    Attributes:
+        ignored: how many messages came late or twice, by their sequence numbers, or damaged, by their checksums.
+        accepted: whether the last step took a message. That is what to acknowledge.
+        timed_out: whether the last step applied the fallback.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        compact: bool = False,
+        sequence: bool = False,
+        checksum: bool = False,
+        watchdog: Watchdog | None = None,
+    ) -> None:
+        self._loop, self._watchdog = loop, watchdog
+        self._frame = Frame(numbers_in_a_message(loop, compact), bool(sequence), bool(checksum))
+        self._inputs_arrive = compact and loop.policy.hold.constant_input
+        self._lift = loop.array_lift() if compact and loop.sends_the_window else None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last message and its number."""
+        self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.coords.input
+        self._order, self._silence, self._last = Order(self._frame), 0, self._input
+        self.ignored, self.accepted, self.timed_out = 0, False, False
+
+    def step(self, message: bytes | None, applied: Any = None) -> Array:
+        """Call once in every sample period, with the message or None. Returns the input (m,).
+
+        With `input_rates`, that moves on from the last one, or from `applied` if another really acted.
+        """
+        loop, last = self._loop, self._last if applied is None else checked_input(self._loop, applied)
+        values = None if message is None else self._received(message)
+        self.accepted = values is not None
+        self.ignored += message is not None and not self.accepted
+        u, self._silence = self._acted(values, last), 0 if self.accepted else self._silence + 1
+        if self._watchdog is not None:
+            self.timed_out = self._silence >= self._watchdog.timeout
+            u = self._watchdog.fallback.copy() if self.timed_out else u
+        if (rates := loop.policy.rates) is not None:
+            self._last = clipped(u, last - rates, last + rates)
+            return self._last.copy()
+        return u
+
+    def _acted(self, values: Array | None, last: Array) -> Array:
+        loop = self._loop
+        if self._inputs_arrive:
+            self._input = self._input if values is None else values
+            return loop.limited(self._input.copy())
+        signal = self._held[: loop.policy.width] if values is None else values
+        held = (
+            loop.policy.with_last_input(self._held, last - loop.coords.input) if loop.policy.rate_width else self._held
+        )
+        u, self._held = loop.policy.act(np.bool_(values is not None), signal, held)
+        return loop.applied(u)
+
+    def _received(self, message: Any) -> Array | None:
+        if (found := self._frame.decoded(message)) is None:
+            return None
+        values = _finite(found[0])
+        if self._lift is not None:
+            values = _finite(expanded(self._loop.policy, self._lift, len(self._loop.lift.scaling), values))
+        return values if self._order.takes(found[1]) else None
+
+
+def checked_input(loop: Loop, applied: Any) -> Array:
+    return checks.vector("applied", in_order("applied", applied, loop.coords.input_names), loop.coords.m)
+
+
+def _finite(values: Array) -> Array:
+    if not math.isfinite(values @ values):
+        raise ArgumentError("The message holds NaN or infinity. Treat it as lost: call step(None).")
+    return values

@@ -1,1 +1,0 @@
-"""Simulator, metrics, baselines, plots and the report."""

@@ -1,1 +1,0 @@
-"""From torch operations to C: `tracing` records a `program`, `source` spells it, and `folder` wraps it."""

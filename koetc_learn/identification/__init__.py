@@ -1,1 +1,0 @@
-"""Models from data: the lifted fit, the observer and the surrogate."""

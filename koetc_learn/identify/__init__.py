@@ -1,0 +1,1 @@
+"""Fitting models to a log, and choosing among them."""

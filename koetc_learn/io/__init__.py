@@ -1,0 +1,1 @@
+"""Files: logs that are read, and controllers, models and checkpoints that are saved."""

@@ -1,0 +1,1 @@
+"""From file formats to tables, to recordings, to episodes. `reader.py` leads through it."""

@@ -1,0 +1,291 @@
+"""Reading what a rig wrote: from files to tables, to recordings, to episodes."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn._support.display import places
+from koetc_learn.data.damage import input_damage, wrapping_period
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.errors import ArgumentError, DataError, warn
+from koetc_learn.io.logs.clocks import TIME_UNITS, common_step, start_apart
+from koetc_learn.io.logs.episodes import cut_into_episodes
+from koetc_learn.io.logs.recording import Choice, Recording, recording_of, split_stamp, without_spikes
+from koetc_learn.io.logs.resampling import resampled
+from koetc_learn.io.logs.sources import open_table, sources
+from koetc_learn.io.logs.table import Column, FileOptions, Table, find, matches, normalised
+
+# Each cuts a name into what comes before the run, the run, and what follows it.
+_PATTERNS = (r"(.*?)(\(\d+\)|\{\d+\})(.*)", r"()(.*[./])([^./]+)")
+
+SAME_RATE = 1.05
+# A column is suspect if its spread changes by this factor more than another's does (degrees are 57 radians, and a
+# percentage 100 shares), or if its level moves by so many spreads.
+OTHER_SCALE, OTHER_LEVEL = 25.0, 25.0
+FEWEST_ROWS = 30
+
+
+def read_log(
+    path: Any,
+    states: Column | Sequence[Column],
+    inputs: Column | Sequence[Column],
+    *,
+    time: Column | Sequence[Column] | None = None,
+    episode: Column | None = None,
+    rows: Sequence[int | None] | None = None,
+    sample_time: float | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int = 0,
+    time_unit: str | None = None,
+    resample: float | None = None,
+    inputs_late: int = 0,
+    error_values: Any = None,
+    keep_spikes: bool = False,
+    angles: Mapping[Column, float] | None = None,
+) -> Trajectories:
+    """Read a rig's files, or a DataFrame. Each starts a new episode; docs/logs.md lists the formats.
+
+    A missing value, a spike, a broken line or a gap in time splits the episode, with a warning that says where.
+
+    Args:
+        path: a file, a folder, a glob pattern, a DataFrame, or a list of those.
+        states, inputs: columns, by name (case and surrounding spaces aside) or by index from 0.
+        time: a column of numbers or time stamps, which gives the sample time and reveals gaps. With `resample`,
+            it may list several, for signals with clocks of their own. A ROS header's seconds and nanoseconds are one.
+        episode: a column whose value changes where a new episode begins.
+        rows: `(start, stop)` among each file's data rows, as in a Python slice.
+        sample_time: in seconds. It overrides what the log says.
+        delimiter, decimal, encoding: for text files, where what is detected is wrong.
+        sheet: of a workbook, by name or index.
+        time_unit: "ns", "us", "ms", "s", "min", "h", "d", "hh:mm" or "mm:ss", where the header does not say.
+        resample: a period in seconds to bring all signals to. States are interpolated, and inputs averaged.
+        inputs_late: 1 if a row holds the input that led to its state, not the one applied from then on.
+        error_values: numbers that stand for a missing value, such as -127.
+        keep_spikes: True leaves in what looks like a sensor's spike or error value.
+        angles: `{state: period}` for states that wrap around. By default, those that do so at 2π or 360 are found.
+    """
+    choice = Choice(
+        _listed("states", states), _listed("inputs", inputs), [] if time is None else _listed("time", time),
+        [] if episode is None else [episode], _row_range(rows),
+        None if time_unit is None else checks.choice("time_unit", time_unit, TIME_UNITS),
+        None if sample_time is None else checks.number("sample_time", sample_time, positive=True),
+        [] if error_values is None else checks.array("error_values", error_values).ravel().tolist(), bool(keep_spikes),
+    )  # fmt: skip
+    options, late = (
+        FileOptions(delimiter, decimal, encoding, sheet, choice.names),
+        checks.whole("inputs_late", inputs_late),
+    )
+    if resample is not None and late:
+        raise ArgumentError("inputs_late counts rows, which resample does away with. Shift the input's stamps.")
+    if resample is None and len(choice.time) > 1 and not split_stamp(choice.time):
+        raise ArgumentError("Several time columns need resample, the period to bring their signals to.")
+    recordings, unused = [], dict[str, DataError]()
+    try:
+        tables = _opened(path, options, choice, unused, resample is None)
+        if resample is not None:
+            recordings = resampled(list(tables), choice, checks.number("resample", resample, positive=True))
+        else:
+            recordings = [recording for table in tables for recording in _mended(table, choice, late)]
+    except DataError as error:
+        if unused and "column" in str(error):
+            raise DataError(f"{error} One file could not be read: {next(iter(unused.values()))}") from None
+        raise
+    if unused and (resample is None or len(recordings) > 1):  # among files that are whole runs, one may be missed
+        recordings[0].notes.append(
+            f"Beside it, {places(range(len(unused)), list(unused).__getitem__)} could not be used."
+        )
+    data = _joined(recordings, choice.sample_time if resample is None else None, angles)
+    warn(data.notes)
+    return data
+
+
+def _opened(
+    path: Any, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
+) -> Iterator[Table]:
+    """A folder may hold other files too. Those that are no logs, or have none of the columns, go into `unused`."""
+    found, lenient, count = sources(path), not isinstance(path, (list, tuple)), 0
+    for source in found:
+        try:
+            tables = runs_of(open_table(source, options), choice.names)
+            if whole and not any(_has(column, tables[0]) for column in (*choice.states, *choice.inputs)):
+                find(choice.states[0], tables[0])  # which says what it has instead
+        except DataError as error:
+            if not lenient:
+                raise
+            unused[getattr(source, "name", "")] = error
+            continue
+        count += 1
+        yield from tables
+    if not count:
+        first = next(iter(unused.values()))
+        unused.clear()
+        raise first
+
+
+def _has(column: Column, table: Table) -> bool:
+    return not isinstance(column, str) or bool(table.names_problem or matches(column, table.names))
+
+
+def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
+    signals = [index for column in (*choice.states, *choice.inputs) for index in find(column, table)]
+    if (step := common_step(table, signals)) and not choice.time and start_apart(table, signals):
+        recordings = resampled([table], choice, step)
+        recordings[0].notes.append("Its chosen channels start at different times, and were brought to one clock.")
+        return recordings
+    recording = recording_of(table, choice)
+    if not choice.keep_spikes:
+        without_spikes(recording)
+    for _ in range(late):
+        recording.inputs = np.roll(recording.inputs, -1, 0)
+        recording.inputs[np.r_[recording.new_episode[1:], True]] = np.nan
+    return [recording]
+
+
+def _joined(recordings: list[Recording], sample_time: float | None, angles: Any) -> Trajectories:
+    first, xs, us, notes, times = recordings[0], [], [], [], {}
+    for index, recording in enumerate(recordings):
+        cut = cut_into_episodes(recording)
+        xs += [recording.states[start:stop] for start, stop in cut.spans]
+        us += [recording.inputs[start:stop] for start, stop in cut.spans]
+        notes += [f"{recording.source}: {note}" for note in recording.notes + cut.notes]
+        notes += disagreements(first, recording) if index else []
+        if cut.sample_time:
+            times[recording.source + f" {index + 1}" * (recording.source in times)] = cut.sample_time
+    if not xs:
+        raise DataError(
+            "Too few samples: no two consecutive rows hold all the chosen columns. Check rows and the columns. "
+            + " ".join(notes[:2])
+        )
+    names, found = first.names[: first.states.shape[1]], common_sample_time(times)
+    if angles is None:
+        periods = (
+            max(wrapping_period(one.states[:, k], one.new_episode) for one in recordings) for k in range(len(names))
+        )
+        angles = {index: period for index, period in enumerate(periods) if period}
+        notes += [
+            f"{names[index]!r} wraps around at {period:.6g}, so it is taken as an angle: the model and the controller "
+            "see it within half a turn of the operating point. If it is none, give angles={}."
+            for index, period in angles.items()
+        ]
+    elif isinstance(angles, Mapping):
+        angles = {[*matches(key, names), key][0] if isinstance(key, str) else key: angles[key] for key in angles}
+    data = Trajectories(
+        xs,
+        us,
+        state_names=names,
+        input_names=first.names[len(names) :],
+        sample_time=sample_time or found,
+        angles=angles,
+    )
+    data.notes, data.examined = notes + input_damage(data), True
+    return data
+
+
+def _listed(name: str, chosen: Any) -> list[Column]:
+    listed = [chosen] if isinstance(chosen, (str, int)) or not np.iterable(chosen) else list(chosen)
+    if not listed or chosen is None:
+        raise ArgumentError(f"{name} must list at least one column. `koetc inspect data.path=...` shows the columns.")
+    return listed
+
+
+def _row_range(rows: Any) -> slice:
+    if isinstance(rows, (slice, range)) and rows.step in (None, 1):
+        rows = rows.start, rows.stop
+    if rows is None:
+        return slice(None)
+    if (
+        not isinstance(rows, Sequence)
+        or len(rows) != 2
+        or not all(end is None or isinstance(end, (int, np.integer)) for end in rows)
+    ):
+        raise ArgumentError(f"rows must be (start, stop), with None for an open end; got {rows!r}.")
+    return slice(*rows)
+
+
+def runs_of(table: Table, wanted: Sequence[str]) -> list[Table]:
+    """The table itself, unless the wanted names are found once in each of its runs."""
+    if not wanted or _holds(table.names, wanted):
+        return [table]
+    for pattern in _PATTERNS:
+        runs: dict[str, dict[int, str]] = {}
+        for index, name in enumerate(table.names):
+            cut = re.fullmatch(pattern, name)
+            runs.setdefault(cut[2] if cut else "", {})[index] = cut[1] + cut[3] if cut else name
+        shared = runs.pop("", {})
+        whole = {run: own | shared for run, own in runs.items() if _holds([*own.values(), *shared.values()], wanted)}
+        if whole:
+            return [_part(table, run, names) for run, names in whole.items()]
+    return [table]
+
+
+def _holds(names: list[str], wanted: Sequence[str]) -> bool:
+    found = [{re.sub(r"\[\d+\]$", "", names[index]) for index in matches(name, names)} for name in wanted]
+    return all(len(one) == 1 for one in found)
+
+
+def _part(table: Table, run: str, names: dict[int, str]) -> Table:
+    indices = list(names)
+    return replace(
+        table,
+        source=f"{table.source}, run {run.strip('./(){}')}",
+        names=list(names.values()),
+        read=lambda chosen: table.read([indices[index] for index in chosen]),
+        segments=lambda column: table.segments(indices[column]),
+        index=lambda column: table.index(indices[column]),
+        units={k: table.units[index] for k, index in enumerate(indices) if index in table.units},
+    )
+
+
+def common_sample_time(times: dict[str, float]) -> float | None:
+    if not times:
+        return None
+    fastest, slowest = min(times, key=times.__getitem__), max(times, key=times.__getitem__)
+    if times[slowest] > SAME_RATE * times[fastest]:
+        raise DataError(
+            f"The files have different sample times: {times[fastest]:g} s in {fastest}, and {times[slowest]:g} s in "
+            f"{slowest}. Give resample={times[slowest]:g}, or read them apart."
+        )
+    return float(np.median(list(times.values())))
+
+
+def disagreements(first: Recording, other: Recording) -> list[str]:
+    """Refuses what the headers contradict, and returns doubts about the numbers."""
+    both = f"{first.source} and {other.source}"
+    ours, theirs = ([normalised(name) for name in one.names] for one in (first, other))
+    if len(ours) != len(theirs) or any(
+        a != b and (a in theirs or b in ours) for a, b in zip(ours, theirs, strict=True)
+    ):
+        raise DataError(f"{both} differ in their columns: {first.names} and {other.names}. Choose them by name.")
+    for name, a, b in zip(first.names, first.units, other.units, strict=True):
+        if a and b and a.replace(" ", "") != b.replace(" ", ""):
+            raise DataError(f"{both} give {name!r} in different units, {a} and {b}. Convert one, or read them apart.")
+    doubts = []
+    if renamed := [
+        f"{a!r} and {b!r}" for a, b in zip(ours, theirs, strict=True) if a != b and a not in b and b not in a
+    ]:
+        doubts.append(f"{both} name the same column {renamed[0]}. Check that it is the same signal.")
+    if min(len(first.states), len(other.states)) < FEWEST_ROWS:
+        return doubts
+    (level, spread), (other_level, other_spread) = _sizes(first), _sizes(other)
+    varies = (spread > 0) & (other_spread > 0)
+    change = np.log(np.where(varies, other_spread, 1) / np.where(varies, spread, 1))
+    least = change[varies][np.abs(change[varies]).argmin()] if varies.any() else 0
+    odd = np.abs(change - least) > np.log(OTHER_SCALE)
+    odd |= np.abs(other_level - level) > OTHER_LEVEL * np.maximum(spread, other_spread)
+    return doubts + [
+        f"{first.names[k]!r} is about {level[k]:.3g} ± {spread[k]:.2g} in {first.source}, and {other_level[k]:.3g} ± "
+        f"{other_spread[k]:.2g} in {other.source}. Check that the files agree in units and in the order of columns."
+        for k in np.flatnonzero(odd & varies)
+    ]
+
+
+def _sizes(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    known = [column[np.isfinite(column)] for _, column in recording.columns()]
+    known = [column if len(column) else np.zeros(1) for column in known]
+    return np.array([column.mean() for column in known]), np.array([column.std() for column in known])

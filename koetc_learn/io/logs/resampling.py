@@ -1,0 +1,226 @@
+"""Bringing signals to one clock: from rows or files of their own, or from a faster log."""
+
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from koetc_learn._support.aliases import Array
+from koetc_learn.data.coordinates import within_half_a_turn
+from koetc_learn.data.damage import spikes_in, wrapping_period
+from koetc_learn.errors import DataError
+from koetc_learn.io.logs.clocks import clock_of, time_index, timed
+from koetc_learn.io.logs.recording import (
+    Choice,
+    Recording,
+    broken_note,
+    clock_in,
+    numbers_of,
+    rows_of,
+    spike_note,
+    split_stamp,
+    unit_in,
+)
+from koetc_learn.io.logs.table import MOST_ROWS, Column, Table, find, matches
+
+LONGEST_GAP = 2.5  # of a state's own usual step. It is not interpolated across more
+SNAP = 1e-6  # of the period: a stamp that is this near to a tick is on it
+
+
+class _Signal(NamedTuple):
+    name: str
+    unit: str
+    time: Array
+    values: Array
+    episode: Array
+
+
+def resampled(tables: list[Table], choice: Choice, period: float) -> list[Recording]:
+    """A table that holds every column is a recording of its own. Otherwise those that hold any make one."""
+    tables = [_read_once(_wide(table, choice), choice) for table in tables]
+    tables = [table for table in tables if any(_held(table, choice))] or tables
+    whole = all(all(_held(table, choice)) for table in tables)
+    return [_recording(group, choice, period) for group in ([[table] for table in tables] if whole else [tables])]
+
+
+def _held(table: Table, choice: Choice) -> list[bool]:
+    return [_is_in(column, table) for column in (*choice.states, *choice.inputs)]
+
+
+def _read_once(table: Table, choice: Choice) -> Table:
+    """Each signal asks for its own columns, and a text file would be parsed anew for each."""
+    names = [_own_name(column, table) for role in choice[:4] for column in role]
+    wanted = {k for name in names for k in (matches(name, table.names) if isinstance(name, str) else [name])}
+    wanted &= set(range(len(table.names)))
+    cells: dict[int, pd.Series] = {}
+
+    def read(chosen: list[int]) -> list[pd.Series]:
+        if missing := sorted((wanted | set(chosen)) - set(cells)):
+            cells.update(zip(missing, table.read(missing), strict=True))
+        return [cells[index] for index in chosen]
+
+    return replace(table, read=read)
+
+
+def _own_name(column: Column, table: Table) -> Column:
+    """ "imu:x" is the column x of the file with "imu" in its name."""
+    if isinstance(column, str) and not matches(column, table.names):
+        file, _, name = column.partition(":")
+        return name if name and file in table.source else column
+    return column
+
+
+def _is_in(column: Column, table: Table) -> bool:
+    name = _own_name(column, table)
+    return not isinstance(name, str) or bool(matches(name, table.names))
+
+
+def _wide(table: Table, choice: Choice) -> Table:
+    """From rows of time, signal and value to a column for each signal."""
+    wanted = [column for column in (*choice.states, *choice.inputs) if isinstance(column, str)]
+    clocks = [index for column in choice.time if _is_in(column, table) for index in find(column, table)]
+    if len(table.names) != 3 or len(clocks) != 1 or not wanted or any(_is_in(name, table) for name in wanted):
+        return table
+    time, *rest = table.read([clocks[0], *sorted({0, 1, 2} - set(clocks))])
+    for labels, cells in (rest, rest[::-1]):
+        names = labels.dropna().unique().tolist()
+        if isinstance(names[0], str) and any(matches(name, [*map(str, names)]) for name in wanted):
+            found = [time, *(cells.where(labels == name) for name in names)]
+            names, units = [table.names[clocks[0]], *map(str, names)], {0: table.units.get(clocks[0], "")}
+            return replace(table, names=names, read=lambda chosen, found=found: [found[k] for k in chosen], units=units)  # type: ignore[misc]
+    return table
+
+
+def _recording(tables: list[Table], choice: Choice, period: float) -> Recording:
+    notes = [note for table in tables for note in table.notes]
+    states, inputs = (
+        [signal for column in role for signal in _signals(column, tables, choice, notes, role is choice.inputs)]
+        for role in choice[:2]
+    )
+    signals, source, parts = states + inputs, " and ".join(table.source for table in tables), []
+    for episode in np.unique(states[0].episode):
+        own = [(one.time[rows], one.values[rows]) for one in signals if (rows := one.episode == episode).sum() > 1]
+        if len(own) < len(signals):
+            continue
+        # An input may be logged only when it changes, and then holds beyond its last stamp.
+        ends = [time[-1] + (k >= len(states)) * np.diff(time).max() for k, (time, _) in enumerate(own)]
+        start = max(time[0] for time, _ in own)
+        if (count := np.floor((min(ends) - start) / period + SNAP) + 1) > MOST_ROWS:
+            raise DataError(f"resample={period:g} would give {count:.3g} rows. It is in seconds; check time_unit too.")
+        if count > 1:
+            ticks = period * np.arange(count)
+            found = [
+                (_interpolated if k < len(states) else _averaged)(time - start, values, ticks, period)
+                for k, (time, values) in enumerate(own)
+            ]
+            parts.append(np.column_stack([*found, ticks + start - signals[0].time[0], ticks == 0]))
+    if not parts:
+        spans = ", ".join(f"{one.name!r} from {one.time[0]:.10g} to {one.time[-1]:.10g} s" for one in signals)
+        raise DataError(f"In {source}, the signals do not overlap for two periods: {spans}. Check their clocks.")
+    steps = {one.name: float(np.median(np.diff(one.time))) for one in states}
+    if slow := [f"{name!r} every {step:.3g} s" for name, step in steps.items() if step > 1.5 * period]:
+        notes.append(f"The log has only {', '.join(slow)}, so the samples between are invented. Raise resample.")
+    rows, n = np.vstack(parts), len(states)
+    return Recording(
+        source, [one.name for one in signals], [one.unit for one in signals], rows[:, :n], rows[:, n:-2],
+        rows[:, -1] > 0, np.zeros(len(rows), dtype=bool), lambda row: f"{rows[row, -2]:.6g} s", None, period,
+        list(dict.fromkeys(notes)),
+    )  # fmt: skip
+
+
+def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[str], is_input: bool) -> list[_Signal]:
+    holders = [table for table in tables if _is_in(column, table)]
+    if len(holders) > 1:
+        raise DataError(
+            f"{column!r} is in {' and '.join(table.source for table in holders)}. Choose one, as in "
+            f"'{holders[0].source.rpartition('.')[0]}:{column}'."
+        )
+    if not holders and len(tables) > 1:
+        listing = "; ".join(f"{table.source} has {table.names[:30]}" for table in tables[:10])
+        raise DataError(f"No file has a column {column!r}: {listing}.")
+    table, found = (holders or tables)[0], []
+    for index in find(name := _own_name(column, table), table):
+        frame, time, apart = _timed(table, index, choice, notes)
+        values = numbers_of(frame, index, table, choice)
+        labels = [frame[k].ffill() for one in choice.episode for k in find(one, table)]
+        known = np.isfinite(values) & np.isfinite(time)
+        if known.sum() < 2:
+            raise DataError(f"Too few samples: in {table.source}, {table.names[index]!r} has under two values.")
+        time, values, lines = time[known], values[known], frame.index[known]
+        # A clock that goes back to its first half begins a new run. A smaller step back is a late message.
+        begins = np.r_[False, time[1:] - time.min() < (time[:-1] - time.min()) / 2]
+        for label in [*labels, np.cumsum(apart)]:
+            begins[1:] |= np.diff(pd.factorize(label[known])[0]) != 0
+        order = np.lexsort((time, np.cumsum(begins)))
+        time, values, label = time[order], values[order], column if name != column else table.names[index]
+        if not choice.keep_spikes and len(rows := spikes_in(values, begins, is_input=is_input)):
+            notes.append(spike_note(str(label), values[rows], table.where(lines[order][rows[0]])))
+            values[rows] = np.nan
+        found.append(_Signal(str(label), unit_in(table, index), time, values, np.cumsum(begins)))
+    return found
+
+
+def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[pd.DataFrame, Array, Any]:
+    """The rows of a column, and their times by that clock of the same length whose name is most like its own.
+
+    Last come the rows at which a segment begins that does not follow on.
+    """
+    named = [name for column in choice.time if _is_in(name := _own_name(column, table), table)]
+    clocks = [k for name in named for k in (matches(name, table.names) if isinstance(name, str) else [name])]
+    chosen = [index, *clocks, *(k for column in choice.episode for k in find(column, table))]
+    cells = dict(zip(chosen, table.read(chosen), strict=True))
+    clocks = [k for k in clocks if len(cells[k]) - len(cells[index]) in (0, 1)]
+    frame, broken = rows_of(
+        table, {k: cell for k, cell in cells.items() if len(cell) <= len(cells[index]) + 1}, choice.rows
+    )
+    if broken.any():
+        notes.append(broken_note(table, frame.index[broken].to_numpy()))
+        frame = frame[~broken]
+    segments, rows = table.segments(index), frame.index.to_numpy()
+    apart = timed(segments, rows)[1] if len(segments) > 1 else np.zeros(len(rows), dtype=bool)
+    if clocks:
+        best = max(clocks, key=lambda k: _shared_letters(table.names[k], table.names[index]))
+        clock = clock_in(table, frame, clocks if split_stamp(named) else [best], choice._replace(sample_time=None))
+        notes += filter(None, [clock.note])
+        return frame, clock.seconds(), apart
+    if (times := time_index(table.index(index))) is not None:
+        return frame, clock_of(pd.Series(times[rows]), "the index", table, None).seconds(), apart
+    if choice.sample_time and not choice.time and not any(one.start is not None for one in segments):
+        return frame, choice.sample_time * np.arange(len(frame), dtype=float), apart
+    if not segments:
+        raise DataError(
+            f"resample needs a clock for {table.names[index]!r} of {table.source}: list a column of its length as "
+            f"time, or give sample_time alone. Its columns are {table.names[:30]}."
+        )
+    return frame, timed(segments, rows)[0], apart
+
+
+def _shared_letters(one: str, other: str) -> int:
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False))))
+
+
+def _interpolated(time: Array, values: Array, ticks: Array, period: float) -> Array:
+    """An angle goes the short way round, and still wraps afterwards."""
+    after = np.searchsorted(time, ticks - SNAP * period).clip(1, len(time) - 1)
+    before, steps = after - 1, np.diff(time)
+    change, span = values[after] - values[before], np.maximum(steps[before], SNAP * period)
+    if turn := wrapping_period(values):
+        change = within_half_a_turn(change, turn)
+    found = values[before] + change * (ticks - time[before]) / span
+    found[span > LONGEST_GAP * np.median(steps[steps > 0])] = np.nan
+    for nearest in (before, after):
+        found = np.where(np.abs(time[nearest] - ticks) <= SNAP * period, values[nearest], found)
+    return found
+
+
+def _averaged(time: Array, values: Array, ticks: Array, period: float) -> Array:
+    """The mean over each period of an input that holds from one stamp to the next."""
+    time = np.r_[time, max(time[-1], ticks[-1]) + 2 * period]
+    edges = np.r_[ticks, ticks[-1] + period]
+
+    def mean(held: Array) -> Array:
+        return np.diff(np.interp(edges, time, np.r_[0, np.cumsum(held * np.diff(time))])) / period
+
+    return np.where(mean(np.isnan(values) * 1.0) > SNAP, np.nan, mean(np.nan_to_num(values)))

@@ -1,0 +1,1 @@
+"""The LMIs: their differentiable layers, the backends, and the certificates."""

@@ -1,1 +1,0 @@
-"""One file for each format. Each opens a file as a `Table`."""

@@ -1,0 +1,117 @@
+"""What the actuator's side does between messages: the base class, what it sees, and the built-in holds."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import as_number
+from koetc_learn.errors import ArgumentError
+from koetc_learn.loop.feedback import Feedback
+from koetc_learn.loop.rule import Rule
+
+
+@dataclass(slots=True)
+class Held:
+    """What both ends know once the input of a step has been applied."""
+
+    feedback: Feedback  # A, B, K, alpha
+    signal: Any
+    input: Any  # (..., m), as a deviation from the operating input, after the limits
+    decision: Any
+    held: Any
+
+    @property
+    def sent(self) -> Any:
+        """(...): 1 if `z` has just arrived, else 0."""
+        return as_number(self.decision, self.input)
+
+    @property
+    def state(self) -> Any:
+        """(..., state_size): the hold's own, zero at first."""
+        return self.held[..., self.feedback.width :]
+
+    @property
+    def z(self) -> Any:
+        """The lifted state (..., p) that the input was computed from."""
+        return self.feedback.parts(self.signal)[0]
+
+    def predict(self) -> Any:
+        """The lifted model's next z."""
+        return self.feedback.predict(self.signal, self.input)
+
+
+class Hold(Rule):
+    """Carries the last message forward. A subclass implements `advance`; the rest is optional.
+
+    Both ends run it, and the trigger sees its error. So an event trigger's guarantee stands whatever it does. The
+    periodic trigger looks at no error, and has a guarantee only if the hold gives its `linear_step`.
+
+    >>> class Fading(Hold):
+    ...     def advance(self, now):
+    ...         return 0.9 * now.z
+
+    Attributes:
+        constant_input: whether the input stays as it is between messages. A compact message is then the input alone.
+        switch_gradient: whether differentiable rollouts pass gradients through the decision to send.
+        runs_model: whether `advance` is the model's prediction. `train` then fits the features to more digits.
+    """
+
+    known: ClassVar[dict[str, Any]] = {}
+    constant_input: ClassVar[bool] = False
+    keeps_the_message: ClassVar[bool] = False  # as it is, so that what is held can be looked up
+    switch_gradient: ClassVar[bool] = True
+    runs_model: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # These are facts about one `advance`, and must not be inherited by another.
+        for fact in (
+            {"constant_input", "keeps_the_message", "linear_step"} - set(vars(cls)) if "advance" in vars(cls) else ()
+        ):
+            setattr(cls, fact, getattr(Hold, fact))
+
+    def advance(self, now: Held) -> Any:
+        """The z (..., p) to use in the next step, unless a message comes."""
+        raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/extending.md.")
+
+    def state_size(self, p: int) -> int:
+        """How many numbers it remembers besides z."""
+        return 0
+
+    def update(self, now: Held) -> Any:
+        """The next state."""
+        return now.state
+
+    def linear_step(self, feedback: Feedback) -> Array | None:
+        """The matrix M (p, p) for which `advance` gives `M z` while no input saturates, if there is one."""
+        return None
+
+
+class ZeroOrderHold(Hold):
+    """The last message stays as it is."""
+
+    name, constant_input, keeps_the_message = "zoh", True, True
+
+    def advance(self, now: Held) -> Any:
+        return now.z
+
+    def linear_step(self, feedback: Feedback) -> Array:
+        return np.eye(feedback.p)
+
+
+class PredictiveHold(Hold):
+    """Both ends run `z+ = A z + B u`, so only model error and disturbances cause a message."""
+
+    name = "predictive"
+    # It needs an accurate model, where the zero-order hold only takes a bound from it.
+    anchored, feature_ridge, loss_weights = True, 0.03, {"residual": 2.0}
+    # A message resets an error that grows exponentially, and a gradient through that drowns the one on the model.
+    switch_gradient, runs_model = False, True
+
+    def advance(self, now: Held) -> Any:
+        return now.predict()
+
+    def linear_step(self, feedback: Feedback) -> Array:
+        return feedback.A + feedback.B @ feedback.K

@@ -1,0 +1,86 @@
+"""Checking set-points, and telling the user of those that the loop cannot be trusted to reach."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array
+from koetc_learn.data.coordinates import within_half_a_turn
+from koetc_learn.data.labels import in_order
+from koetc_learn.errors import ArgumentError
+from koetc_learn.loop.closed_loop import Loop
+from koetc_learn.loop.feedback import time_constant
+
+# The estimate of a load overshoots after a change, so the holding input may stay beyond a limit for a while.
+PATIENCE = 2  # time constants
+
+
+class Watch(NamedTuple):
+    """Follows a running loop, so that each trouble is reported once when it begins."""
+
+    setpoint: Array
+    outside: bool = False
+    steps_beyond: int = 0
+
+    def after(self, loop: Loop, setpoint: Array, holding: Array, steps: int = 0) -> tuple["Watch", list[str]]:
+        """`steps` replaces the usual patience, for a simulation that is shorter."""
+        outside, doubts = self.outside, []
+        if setpoint.tolist() != self.setpoint.tolist():
+            found = outside_the_data(loop, setpoint)
+            outside, doubts = bool(found), [] if outside else found
+        steps_beyond = self.steps_beyond + 1 if beyond_limits(loop, holding) else 0
+        if steps_beyond and steps_beyond == (steps or patience_of(loop)):
+            doubts.append(unreachable(loop, holding))
+        return Watch(setpoint, outside, steps_beyond), doubts
+
+
+def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Array:
+    """As a deviation from the operating point: (tracked,), or (steps, tracked) when `steps` is given."""
+    tracked = list(loop.estimator.tracked)
+    if not tracked:
+        raise ArgumentError("This controller takes no setpoint. Design or train it with track=[...].")
+    try:
+        wanted = checks.schedule("setpoint", in_order("setpoint", setpoint, loop.tracked_names), len(tracked), steps)
+    except ArgumentError as error:
+        raise ArgumentError(f"{error} The tracked outputs are {loop.tracked_names}.") from None
+    wanted = wanted - loop.coords.state[tracked]
+    return wanted if loop.coords.turns is None else within_half_a_turn(wanted, loop.coords.turns[tracked])
+
+
+def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
+    """`setpoints` are deviations (..., tracked)."""
+    assert loop.logged_range is not None
+    messages = []
+    for index, deviations in zip(loop.estimator.tracked, np.atleast_2d(setpoints).T, strict=True):
+        (low, high), values = loop.logged_range[:, index], deviations + loop.coords.state[index]
+        if values.min() < low or values.max() > high:
+            messages.append(
+                f"The set-point {values.max() if values.max() > high else values.min():.5g} for "
+                f"{loop.coords.state_names[index]!r} lies outside the data, which span {low:.5g} to {high:.5g}. "
+                "The model has not been tested there."
+            )
+    return messages
+
+
+def beyond_limits(loop: Loop, holding: Array) -> Any:
+    """Whether holding inputs (..., m), as deviations, are more than the limits allow."""
+    if loop.input_limits is None:
+        return np.zeros(holding.shape[:-1], dtype=bool)
+    limits = loop.input_limits - loop.coords.input
+    return ((holding < limits[0]) | (holding > limits[1])).any(-1)
+
+
+def patience_of(loop: Loop) -> int:
+    """In steps."""
+    return math.ceil(PATIENCE * time_constant(loop.policy.alpha))
+
+
+def unreachable(loop: Loop, holding: Array) -> str:
+    needed = holding + loop.coords.input
+    inputs = ", ".join(f"{name!r} = {u:.4g}" for name, u in zip(loop.coords.input_names, needed, strict=True))
+    return (
+        f"The set-point cannot be reached within the input limits: under the present load it needs {inputs}. "
+        "The input stays at its limit and nothing winds up. Move the set-point towards the operating point."
+    )

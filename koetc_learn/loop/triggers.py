@@ -1,0 +1,351 @@
+"""When to send: the base class of every trigger, what it sees, and the built-in triggers."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array
+from koetc_learn._support.arrays import quadratic, squared
+from koetc_learn.errors import ArgumentError
+from koetc_learn.lmi.layers import gram_root
+from koetc_learn.loop.feedback import Feedback, time_constant
+from koetc_learn.loop.holds import Held, Hold, PredictiveHold, ZeroOrderHold
+from koetc_learn.loop.rule import Rule
+
+LARGEST_MARGIN = 0.5  # with more, every step sends anyway
+REGION_CAUTION = 1.0  # more hardly enlarges a region, and costs messages
+
+LONGEST_CHOSEN = 200  # steps, of a period that is chosen for the user
+
+
+@dataclass(slots=True)
+class Instant:
+    """One sampling instant, before the decision.
+
+    Inputs are deviations from the operating input, after the limits. With maps they are the lifted inputs v.
+    """
+
+    feedback: Feedback  # A, B, K, alpha, gamma, deadband, heartbeat
+    signal: Any
+    held: Any
+    state: Any  # (..., state_size): the trigger's own, zero at first
+    silence: Any  # (...): steps since the last message
+    share: Any = None  # (...): of the deadband; see `Observer.lifted`
+
+    @property
+    def deadband(self) -> Any:
+        """The one that applies at these outputs. It is `feedback.deadband`, or with maps at most that."""
+        return self.feedback.deadband if self.share is None else self.feedback.deadband * self.share
+
+    @property
+    def z(self) -> Any:
+        """The lifted state (..., p)."""
+        return self.feedback.parts(self.signal)[0]
+
+    @property
+    def error(self) -> Any:
+        """`e = z_held - z`. It includes the change of the holding input, and with maps the drift of its effect."""
+        return self.feedback.error(self.held, self.signal)
+
+    @property
+    def input(self) -> Any:
+        """What would be applied after a message (..., m)."""
+        return self.feedback.input(self.signal)
+
+    @property
+    def held_input(self) -> Any:
+        """What would be applied without one."""
+        return self.feedback.lifted(self.feedback.level(self.held), self.signal)
+
+    def predict(self, u: Any) -> Any:
+        """The lifted model's next z under input u."""
+        return self.feedback.predict(self.signal, u)
+
+    def lyapunov(self, z: Any) -> Any:
+        """`V = z' S z`."""
+        if self.feedback.S is None:
+            raise ArgumentError("A trigger that calls now.lyapunov must set the class attribute uses_lyapunov = True.")
+        return quadratic(z, self.feedback.S)
+
+
+class Ellipsoid(NamedTuple):
+    """The inputs `centre + radius * axes @ direction`, for directions in the unit ball."""
+
+    centre: Tensor  # (..., m)
+    axes: Tensor  # (m, m)
+    radius: Tensor  # (...)
+
+
+class Trigger(Rule):
+    """Decides when to send. A subclass implements `compare`; the rest is optional.
+
+    The first step always sends, and so does a heartbeat.
+
+    >>> class SendOnDelta(Trigger):
+    ...     def __init__(self, delta):
+    ...         self.delta = delta
+    ...     def compare(self, now):
+    ...         return ((now.input - now.held_input) ** 2).sum(-1), self.delta**2
+    >>> SendOnDelta(0.5)
+    SendOnDelta(delta=0.5)
+
+    Attributes:
+        state_size: how many numbers it remembers from step to step.
+        uses_lyapunov: whether it calls `now.lyapunov`. Training then keeps S up to date, and trains through it.
+        uses_gamma: whether it holds the error below `gamma |z|`. The held-out claim tests that bound.
+    """
+
+    known: ClassVar[dict[str, Any]] = {}
+    state_size: int = 0
+    uses_lyapunov: ClassVar[bool] = False
+    uses_gamma: ClassVar[bool] = False
+    sees_the_error: ClassVar[bool] = True  # or goes by the clock alone
+    bounds_the_input: ClassVar[bool] = False  # whether the state alone tells which inputs it holds; see `held_inputs`
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # These are facts about one rule, and must not be inherited by another.
+        own = set(vars(cls))
+        for fact, methods in (
+            ("guarantee", {"compare", "update"}),
+            *((fact, {"compare"}) for fact in ("bounds_the_input", "silent_form", "longest_silence")),
+        ):
+            if methods & own and fact not in own:
+                setattr(cls, fact, getattr(Trigger, fact))
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        """`(error, threshold)`, both at least zero and best squared. It sends when the error is the larger."""
+        raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/extending.md.")
+
+    def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
+        """The next state. `sent` is 1 or 0, so write `sent * a + (1 - sent) * b` for a choice."""
+        return now.state
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
+        """What is proved of the lifted model under this rule, in words. None, the default, if nothing is."""
+        return None
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        """A matrix (2 p, 2 p) whose quadratic form in `[z, e]` is at most the squared deadband in a silent step.
+
+        The certificate for outages starts from it. None, the default, if there is none.
+        """
+        return None
+
+    @property
+    def longest_silence(self) -> int | None:
+        """The most steps from one message to the next, if the rule has such a bound."""
+        return None
+
+    def storage(self, state: Any) -> Any:
+        """What joins V in the guarantee."""
+        return 0
+
+    def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
+        """Before their limits, at lifted states (..., p). Only a trigger that `bounds_the_input` is asked."""
+        raise NotImplementedError
+
+    def acting(self, feedback: Feedback, z: Tensor, held: Tensor) -> Tensor:
+        """What is applied if those inputs (k, ..., m) are held after their limits. They may now cause a message."""
+        return held
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> "Trigger":
+        """The trigger for a design whose model has this relative error. `train` asks once, with the linear design."""
+        return self
+
+    def for_a_region(self) -> "Trigger":
+        """The trigger for a design that is trained for a region, in which the plant must bear every held input."""
+        return self
+
+
+def decay_in_words(what: str, feedback: Feedback) -> str:
+    """For `what+ <= alpha what + deadband^2`."""
+    alpha, deadband = feedback.alpha, feedback.deadband
+    text = f"{what} shrinks by α = {alpha:.6g} a step with γ = {feedback.gamma:.4g}"
+    if deadband and alpha < 1:
+        return f"{text}, down to {what} ≤ {deadband**2 / (1 - alpha):.3g}"
+    return text + f", plus up to {deadband**2:.3g} from the deadband, so that it has no bound" * bool(deadband)
+
+
+class StaticTrigger(Trigger):
+    """Sends when `|e|^2 > gamma^2 |z|^2 + deadband^2`."""
+
+    name, uses_gamma, bounds_the_input = "static", True, True
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        return squared(now.error), now.feedback.gamma**2 * squared(now.z) + now.deadband**2
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str:
+        return decay_in_words("V", feedback)
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        return np.diag(np.repeat([-(feedback.gamma**2), 1], feedback.p))
+
+    def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
+        radius = (feedback.gamma**2 * squared(z) + feedback.deadband**2 + torch.finfo(z.dtype).tiny).sqrt()
+        return Ellipsoid(z @ feedback.K.mT, gram_root(feedback.K @ feedback.K.mT), radius)
+
+
+class DynamicTrigger(StaticTrigger):
+    """Keeps `eta+ = alpha eta + gamma^2 |z|^2 + deadband^2 - |e|^2`, and sends when that would be negative."""
+
+    name, state_size = "dynamic", 1
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        error, threshold = super().compare(now)
+        return error, threshold + now.feedback.alpha * now.state[..., 0]
+
+    def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
+        left = threshold - (1 - sent) * error  # a message clears the error
+        return ((left + abs(left)) / 2)[..., None]  # negative only where training explores
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str:
+        return decay_in_words("V + η", feedback) + "; V alone may grow for a while"
+
+    def storage(self, state: Any) -> Any:
+        return state[..., 0]
+
+
+class LyapunovTrigger(Trigger):
+    """Sends when holding the input would give `V(A z + B u_held) > alpha (1 - margin)^2 V(z) + deadband^2`.
+
+    It trusts the model. `margin` leaves room for the model's relative error; by default, for the part of the fit's
+    residual that the rate α does not absorb already.
+
+    Where the input has little effect on V, that rule holds inputs far from any that the model was fitted to. `caution`
+    adds so many times `V(B (u_held - u_fresh))` to the left side, which sends those and hardly any others.
+    """
+
+    name, uses_lyapunov, bounds_the_input = "lyapunov", True, True
+    anchored, feature_ridge, loss_weights = True, PredictiveHold.feature_ridge, {"residual": 2.0, "decay": 3.0}
+
+    def __init__(self, margin: float | None = None, caution: float = 0.0) -> None:
+        self.margin = None if margin is None else checks.number("margin", margin, at_most=1)
+        self.caution = checks.number("caution", caution)
+        self._cautious = bool(caution)  # which stays a flag when the numbers become tensors
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        after = self._after(now.feedback, now.signal, now.held_input)
+        return after, self.allowed(now.feedback, now.lyapunov(now.z), now.deadband)
+
+    def _after(self, feedback: Feedback, signal: Any, u: Any) -> Any:
+        """V after a step under u, and what caution adds."""
+        following = feedback.predict(signal, u)
+        value = quadratic(following, feedback.S)
+        if not self._cautious:
+            return value
+        fresh = feedback.predict(signal, feedback.input(signal))
+        return value + self.caution * quadratic(following - fresh, feedback.S)
+
+    def allowed(self, feedback: Feedback, value: Any, deadband: Any = None) -> Any:
+        """The most that V may be after a step from `value`."""
+        rate = feedback.alpha * (1 - self.margin) ** 2 if self.margin is not None else feedback.alpha
+        return rate * value + (feedback.deadband if deadband is None else deadband) ** 2
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str:
+        return decay_in_words("V", feedback)
+
+    def silent_form(self, feedback: Feedback) -> Any:
+        coupling, S = feedback.B @ feedback.K, feedback.S
+        step = np.hstack([feedback.A + coupling, coupling])
+        return step.T @ S @ step - np.block([[feedback.alpha * S, 0 * S], [0 * S, 0 * S]])
+
+    def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
+        A, B, S = feedback.A, feedback.B, feedback.S
+        axes = torch.linalg.inv_ex(gram_root(B.mT @ S @ B)).inverse.mT
+        centre = -z @ (A.mT @ S @ B @ axes) @ axes.mT
+        centre = (centre + self.caution * feedback.input(z)) / (1 + self.caution)
+        room = (self.allowed(feedback, quadratic(z, S)) - self._after(feedback, z, centre)) / (1 + self.caution)
+        return Ellipsoid(centre, axes, room.clamp_min(torch.finfo(z.dtype).tiny).sqrt())
+
+    def acting(self, feedback: Feedback, z: Tensor, held: Tensor) -> Tensor:
+        fresh, rounding = feedback.input(z)[None], 1 + torch.finfo(z.dtype).eps ** 0.4
+        after, allowed = self._after(feedback, z, held), self.allowed(feedback, quadratic(z, feedback.S))
+        return torch.cat([fresh, torch.where((after <= rounding * allowed)[..., None], held, fresh)])
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> Trigger:
+        if self.margin is not None or not self.built_in():
+            return self
+        margin = min(max(residual - (1 - feedback.alpha**0.5), 0.0), LARGEST_MARGIN)
+        return LyapunovTrigger(**self.config() | {"margin": margin})
+
+    def for_a_region(self) -> Trigger:
+        return LyapunovTrigger(**{"caution": REGION_CAUTION} | self.config()) if self.built_in() else self
+
+
+class PeriodicTrigger(Trigger):
+    """Sends every `period` steps.
+
+    By default that is the longest period, up to a time constant, which keeps the rate α under the zero-order hold. A
+    hold that runs the model would keep it with any period, but only on the model.
+    """
+
+    name, sees_the_error = "periodic", False
+
+    def __init__(self, period: int | None = None) -> None:
+        self.period = None if period is None else checks.whole("period", period, 1)
+
+    def compare(self, now: Instant) -> tuple[Any, Any]:
+        return now.silence**2, ((self.period or 1) - 0.5) ** 2
+
+    @property
+    def longest_silence(self) -> int:
+        return self.period or 1
+
+    def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
+        """The threshold says nothing about a period, so the map from one message to the next is checked itself."""
+        period = min(self.period or 1, feedback.heartbeat or math.inf)  # a shorter one can fail where a longer holds
+        if not _meets_rate(feedback, hold, int(period)):
+            return None
+        return (
+            f"From one message to the next, {period} steps apart, the model decays at α = {feedback.alpha:.6g} a "
+            "step, by its eigenvalues. V itself may grow"
+        )
+
+    def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> Trigger:
+        if self.period is not None or not self.built_in():
+            return self
+        periods = range(1, int(min(time_constant(feedback.alpha), LONGEST_CHOSEN)) + 1)
+        return PeriodicTrigger(
+            max(
+                takewhile(lambda period: _meets_rate(replace(feedback, maps=None), ZeroOrderHold(), period), periods),
+                default=1,
+            )
+        )
+
+
+def _meets_rate(feedback: Feedback, hold: Hold, period: int) -> bool:
+    """With a margin for rounding, which an unstable model magnifies for as long as nothing is sent."""
+    step = hold.linear_step(feedback)
+    if step is None or not _is_the_step(step, hold, feedback):
+        return period == 1
+    p, coupling = feedback.p, feedback.B @ feedback.K
+    if feedback.coupled and not np.array_equal(step, feedback.A + coupling):  # the held input's effect then drifts
+        return period == 1
+    both = np.block([[feedback.A, coupling], [np.zeros((p, p)), step]]) / feedback.alpha**0.5
+    with np.errstate(all="ignore"):
+        power = np.linalg.matrix_power(both, period)
+        across, rounding = power[:p, :p] + power[:p, p:], p * period * np.finfo(float).eps * np.abs(power).max()
+    return bool(np.isfinite(power).all() and np.abs(np.linalg.eigvals(across)).max() + rounding < 1)
+
+
+def _is_the_step(step: Array, hold: Hold, feedback: Feedback) -> bool:
+    """Whether `advance` does what `linear_step` says, on signals of many sizes and whatever the hold remembers."""
+    feedback, rng, sizes = (
+        replace(feedback, limits=None, maps=None, rate_shaping=None),
+        np.random.default_rng(0),
+        np.geomspace(1e-6, 1e6, 200),
+    )
+    held = rng.normal(size=(len(sizes), feedback.width + hold.state_size(feedback.p))) * sizes[:, None]
+    signal = held[:, : feedback.width]
+    now = Held(feedback, signal, feedback.input(signal), rng.random(len(sizes)) < 0.5, held)
+    if np.shape(step) != (feedback.p, feedback.p):
+        return False
+    size = np.abs(now.z) @ (np.abs(feedback.A) + np.abs(feedback.B) @ np.abs(feedback.K) + np.abs(step)).T
+    return bool((np.abs(hold.advance(now) - now.z @ step.T) <= 1e-9 * size).all())

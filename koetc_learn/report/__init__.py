@@ -1,0 +1,1 @@
+"""Figures, reports and studies: the whole jobs behind the commands."""

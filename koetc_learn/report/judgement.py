@@ -1,0 +1,185 @@
+"""What `train`, `design` and `simulate` leave behind: metrics, figures, a report and a summary."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koetc_learn._support.display import as_text
+from koetc_learn.designing.problem import Problem
+from koetc_learn.io.files import write_json
+from koetc_learn.loop.controller import Controller
+from koetc_learn.report import figures
+from koetc_learn.report.comparison import EVERY_STEP, Contest, plot_tradeoff, under_pushes
+from koetc_learn.report.model_plots import checked, plot_forecast, plot_maps
+from koetc_learn.report.page import Advice, Section, Verdict, write_report
+from koetc_learn.report.protocol import Protocol
+from koetc_learn.report.run_plots import plot_phase, plot_responses, plot_training
+from koetc_learn.report.verdict import Findings, verdict_of
+from koetc_learn.verify.claims import claims
+from koetc_learn.verify.region import Region, region
+from koetc_learn.verify.worst_step import why_no_region
+
+CURVES = (
+    "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
+)
+MAPS = (
+    "The model is linear between these curves. Thin lines are other maps that the data allow, and the curves go on "
+    "straight beyond the log. Beside a sensor's curve, each point is a measurement against the linear core's "
+    "prediction of it, many steps ahead."
+)
+
+
+class Judgement:
+    """A controller's runs, beside its rivals' when the `problem` that they need is given."""
+
+    def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
+        self.controller, self.protocol, self.problem = controller, protocol, problem
+        self.main = main = Contest(controller, replace(protocol, pushes=None), problem)
+        self.run, self.metrics, self.claims = main.run, main.figures, claims(controller, main.run)
+        self.pushed = under_pushes(controller, protocol, problem)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        """From the data and, if there is one, on the plant. None where this kind of controller has no region."""
+        controller, plant = self.controller, self.protocol.plant
+        if why_no_region(
+            controller.observer is not None,
+            controller.coords,
+            controller.trigger_rule,
+            controller.link,
+            controller.input_rates,
+        ):
+            return []
+        return [region(controller), *([region(controller, plant)] if plant and plant.outputs == plant.n else [])]
+
+    def _covered(self, found: Region) -> float:
+        return float(found.contains(self.run.states[:, 0]).mean())
+
+    def _region_lines(self) -> list[str]:
+        return [
+            f"Region {'checked on the plant' if found.on_plant else 'estimated from the data'}: "
+            + (
+                "empty"
+                if found.empty
+                else f"V ≤ {found.level:.3g}, which holds {self._covered(found):.0%} of the starts"
+            )
+            + "."
+            for found in self.regions
+        ]
+
+    def verdict(self) -> Verdict:
+        return verdict_of(self.main, self.pushed, self.claims)
+
+    def advice(self, file: str) -> Advice:
+        share = self._covered(self.regions[0]) if self.regions else None
+        return Findings(self.main, self.pushed, self.claims, share).advice(file)
+
+    def summary(self) -> str:
+        lines = [self.verdict().text, "", as_text(self.main.table()), ""]
+        lines += [f"{self.pushed.title}:", as_text(self.pushed.table()), ""] if self.pushed else []
+        lines += [f"  {claim}" for claim in self.claims]
+        lines += [f"  {line}" for line in self._region_lines()]
+        if self.controller.info.get("trained_on") == "plant":
+            lines.append("  Trained through the plant, not from data alone.")
+        return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
+
+    def record(self) -> dict[str, Any]:
+        controller, main, comparison, relative = self.controller, self.main, self.main.comparison, {}
+        curves = comparison.curves if comparison else {}
+        if comparison is not None:
+            relative = {
+                "error": np.divide(self.metrics.rms_error, comparison.baseline.rms_error or np.nan),
+                "curves": {name: comparison.relative(point.figures for point in one) for name, one in curves.items()},
+            }
+        return {
+            "evaluated_on": "surrogate" if self.protocol.plant is None else "plant",
+            "trained_on": controller.info.get("trained_on", "data"),
+            **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
+            **asdict(self.metrics),
+            "baseline": None if comparison is None else asdict(comparison.baseline),
+            "compared_with": {name: asdict(one) for name, one in main.rivals.items()},
+            "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
+            "pushes": self.pushed and self.pushed.record(),
+            "observer": controller.info.get("observer"),
+            "track": controller.track,
+            **relative,
+            "claims": {
+                name: {"holds": claim.holds, "detail": claim.detail} for name, claim in self.claims._asdict().items()
+            },
+            "held_out": controller.info.get("held_out"),
+            "optimistic": self.protocol.plant is None,
+            "regions": {
+                "plant" if found.on_plant else "data": {
+                    "level": found.level,
+                    "inner_level": found.inner_level,
+                    "share_of_starts": self._covered(found),
+                    "detail": found.detail,
+                }
+                for found in self.regions
+            },
+        }
+
+    def write(self, out: Path, title: str, file: Any = None) -> str:
+        """Write the files, and return the summary for the terminal. `file` is the controller's, if not in `out`."""
+        controller, advice = self.controller, self.advice(shlex.quote(str(file or _nearby(out))))
+        write_json(out / "metrics.json", self.record())
+        sections = [part for one in (self.main, self.pushed) if one for part in self._contest_sections(one, out)]
+        if self.main.rivals and controller.info.get("training", {}).get("history"):
+            sections.append(_drawn("Training", "", plot_training(controller), out / "training.png"))
+        sections += self._loop_sections(out)
+        notes = " ".join(controller.info.get("notes", []))
+        sections.append(Section("The controller", notes, [("setting", "value"), *controller.settings()]))
+        write_report(out / "report.html", title, self.verdict(), self.claims, controller.warnings, sections, advice)
+        names = ", ".join(sorted(path.name + "/" * path.is_dir() for path in out.iterdir() if path.name[0] != "."))
+        files = f"Files in {out}" + f": {names}" * (len(names) < 200)
+        return f"{self.summary()}\n\n{files}\n\n{advice}"
+
+    def _contest_sections(self, contest: Contest, out: Path) -> Iterator[Section]:
+        measure, comparison = contest.measure, contest.comparison
+        about = f"Means over {contest.figures.runs} runs on {self.protocol.where}. {measure.about}"
+        yield Section(contest.title, about, contest.table())
+        if comparison is not None:
+            figure, price = plot_tradeoff(comparison, self.run.on_surrogate), measure.labels[measure.price]
+            about = f"{CURVES} These are {comparison.base.runs} of the runs."
+            name = "tradeoff.png" if contest is self.main else "tradeoff_pushes.png"
+            yield _drawn(f"Messages against {price}", about, figure, out / name)
+        if contest is self.pushed:
+            contest.run.plot(out / "pushes.png")
+            yield Section("A pushed loop", "Grey lines mark the pushes.", image=out / "pushes.png")
+
+    def _loop_sections(self, out: Path) -> Iterator[Section]:
+        controller, comparison, coords = self.controller, self.main.comparison, self.controller.coords
+        if controller.observer is not None:
+            rows = comparison.rows if comparison else {}
+            runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
+            figure = plot_responses(runs, self.protocol.phase_names(controller))
+            yield _drawn("Responses", "", figure, out / "responses.png")
+        found = self.problem and self.problem.estimation
+        if found and found.models.maps:
+            yield _drawn("The learned maps", MAPS, plot_maps(found), out / "maps.png")
+        if found and (check := checked(found)):
+            figure = plot_forecast(check.forecast, coords)
+            yield _drawn("Measured against predicted", check.describe(), figure, out / "prediction.png")
+        self.run.plot(out / "closed_loop.png")
+        yield Section("Closed loop", image=out / "closed_loop.png")
+        if self.regions:
+            table = [[line, one.detail] for line, one in zip(self._region_lines(), self.regions, strict=True)]
+            yield Section("Region of attraction", table=[["size", "what that means"], *table])
+        if controller.observer is None and (coords.n == 2 or (self.regions and coords.n > 2)):
+            logged = None if self.problem is None else self.problem.samples.now[:, : coords.n] + coords.state
+            note = "With delays, V is drawn for a plant that has rested at each point." if coords.delays else ""
+            yield _drawn("Phase portrait", note, plot_phase(self.run, self.regions, logged), out / "phase.png")
+
+
+def _drawn(title: str, text: str, figure: Any, path: Path) -> Section:
+    figures.save(figure, path)
+    return Section(title, text, image=path)
+
+
+def _nearby(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

@@ -1,1 +1,0 @@
-"""Whole jobs behind the commands: a judged run, an ablation, the inspection of a log."""

@@ -1,1 +1,0 @@
-"""The LMIs, their differentiable layers and the certificate."""

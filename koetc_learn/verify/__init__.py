@@ -1,0 +1,1 @@
+"""Judging a controller: simulation, the three claims, and regions of attraction."""

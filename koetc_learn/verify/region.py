@@ -1,0 +1,247 @@
+"""The region in which V falls on the plant: estimated from the data, or checked on a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array, Flags
+from koetc_learn._support.arrays import quadratic
+from koetc_learn._support.devices import cpu_default, threads
+from koetc_learn._support.display import html_table, printable
+from koetc_learn.errors import ArgumentError
+from koetc_learn.loop.controller import Controller
+from koetc_learn.models.dynamics import Dynamics
+from koetc_learn.models.surrogate import MEMBERS, Surrogate
+from koetc_learn.models.validity import SAFETY, ErrorBound
+from koetc_learn.plants.collection import as_plant
+from koetc_learn.plants.gym import GymPlant
+from koetc_learn.plants.plant import Batched, Plant
+from koetc_learn.verify.level_search import Band, DecreaseTest, search_levels
+from koetc_learn.verify.worst_step import WorstStep, through, why_no_region, worst_step
+
+TITLES = {False: "Region estimated from the data", True: "Region checked on the plant"}
+CONFIDENCE = 0.95
+BEYOND = 2.0  # a check on a plant ends at this many times the largest V of the logged range and the start box
+EDGE_RAYS = 2000
+MOST_COUNTEREXAMPLES = 100
+RANDOM_INPUTS = 4  # for each input beyond the first, on top of the worst direction and the axes
+NO_PROOF = "It is an estimate, and no proof."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    """The states with `V <= level`. Above `inner_level`, V falls in each step whatever the trigger lets through.
+
+    Attributes:
+        level: 0 if the region is empty, or if there is none for this kind of controller.
+        inner_level: 0 without a deadband. Below it V may rise, but not beyond `level`.
+        on_plant: whether it was checked on a plant, rather than estimated from the data.
+        counterexamples: (k, n) states at which V does not fall on that plant, the nearest to the region first.
+        counterexample_inputs: (k, m) inputs that the trigger lets through there, and under which it does not.
+        detail: what was found, the assumptions and the confidence, in words.
+    """
+
+    controller: Controller
+    on_plant: bool
+    detail: str
+    level: float
+    inner_level: float
+    counterexamples: Array
+    counterexample_inputs: Array
+
+    @property
+    def empty(self) -> bool:
+        return self.level == 0
+
+    def contains(self, x: Any) -> Flags:
+        """States (..., n) in the user's units -> (...)."""
+        z = self.controller.lift(x)
+        return (((z @ self.controller.lyapunov) * z).sum(-1) <= self.level) & (not self.empty)
+
+    def __str__(self) -> str:
+        return printable(f"{TITLES[self.on_plant]}: {self.detail}")
+
+    def __repr__(self) -> str:
+        return f"Region(level={self.level:.4g}, inner_level={self.inner_level:.4g}, on_plant={self.on_plant})"
+
+    def _repr_html_(self) -> str:
+        return html_table("Region", [(TITLES[self.on_plant], self.detail)])
+
+
+def region(controller: Controller, plant: Any = None) -> Region:
+    """The largest sublevel set of V on which V falls for every error that the trigger lets through, limits included.
+
+    Without `plant` it is estimated from the controller's data, and stays where those are. With one, given as for
+    `simulate`, it is checked there by dense sampling and a search for counterexamples. Neither is a proof.
+    """
+    checks.instance("controller", controller, Controller, "the result of train; the order is region(controller, plant)")
+    plant = _checked_plant(plant, controller)
+    if reason := _why_none(controller, plant is not None):
+        return _without_counterexamples(controller, plant is not None, f"none. {reason}")
+    with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
+        return _from_data(controller) if plant is None else _on_plant(controller, plant)
+
+
+def _checked_plant(plant: Any, controller: Controller) -> Any:
+    coords, plant = controller.coords, as_plant(plant, controller.coords.sample_time)
+    if isinstance(plant, GymPlant) or not (plant is None or callable(plant)):
+        raise ArgumentError(
+            f"region steps the plant from states of its own choice, so it needs a function f(x, u), a Plant or a "
+            f"built-in name; got {plant!r}. Leave it out for an estimate from the data."
+        )
+    if isinstance(plant, Plant) and (plant.outputs, plant.m) != (coords.n, coords.m):
+        raise ArgumentError(
+            f"The plant has {plant.outputs} measured states and {plant.m} inputs, and the controller has {coords.n} "
+            f"and {coords.m}. Give the plant that it is for."
+        )
+    return plant
+
+
+def _why_none(controller: Controller, on_plant: bool) -> str | None:
+    if reason := why_no_region(
+        controller.observer is not None,
+        controller.coords,
+        controller.trigger_rule,
+        controller.link,
+        controller.input_rates,
+    ):
+        return reason
+    if not on_plant and controller.validity is None:
+        return (
+            "The controller holds no bound on its surrogate's error: too few samples were held out, or an earlier "
+            "release saved it. Make it anew, or give a plant."
+        )
+    return None
+
+
+class _Steps:
+    """V and the worst step on `models`, each with its error, for arrays of deviations from the operating point."""
+
+    def __init__(self, controller: Controller, models: list[tuple[Dynamics, ErrorBound | None]]) -> None:
+        self.lift, self.models = controller.lift_module, models
+        self.policy = controller.policy.converted(lambda values: torch.as_tensor(values, dtype=torch.float64))
+        self.S, m = torch.from_numpy(controller.lyapunov), controller.coords.m
+        random = np.random.default_rng(0).normal(size=(RANDOM_INPUTS * (m - 1), m))
+        # One input's two ends are tried anyway. Those between them are for a plant that is not monotone in it.
+        more = np.vstack([np.eye(m) * (0.5 if m == 1 else 1), random / np.linalg.norm(random, axis=1, keepdims=True)])
+        self.more = torch.from_numpy(np.vstack([more, -more[:m]]))
+
+    def value(self, states: Array) -> Array:
+        return quadratic(self.lift(torch.from_numpy(states)), self.S).numpy()
+
+    def worst(self, states: Array, model: Dynamics, error: ErrorBound | None = None) -> WorstStep:
+        x = torch.from_numpy(states)
+        return worst_step(self.policy, self.S, self.lift(x), through(model, self.lift, self.S, x, error), self.more)
+
+    def growth(self, states: Array) -> Array:
+        parts = np.array_split(states, len(states) * len(self.more) // 8000 + 1)  # which stay in the cache
+        after = [np.concatenate([self.worst(part, *model).value.numpy() for part in parts]) for model in self.models]
+        return np.max(after, 0) / self.value(states)
+
+    def shape(self) -> Array:
+        """The ellipsoid that holds `V <= 1` whatever the features are."""
+        n, mixing = len(self.lift.scaling), self.lift.mixing.numpy()
+        spread = np.linalg.inv(mixing @ self.S.numpy() @ mixing.T)[:n, :n]
+        return np.linalg.cholesky((spread + spread.T) / 2).T @ np.linalg.inv(self.lift.scaling.numpy())
+
+
+def _batched(step: Dynamics) -> Dynamics:
+    return lambda x, u: step(x.flatten(0, -2), u.flatten(0, -2)).view(x.shape)
+
+
+def _from_data(controller: Controller) -> Region:
+    assert controller.validity is not None
+    assert isinstance(controller.surrogate, Surrogate)
+    support, error, coords = controller.validity.support, controller.validity.error, controller.coords
+    # Held-out data bound the error of the members' mean. Each member alone shows where the data leave doubt.
+    members = [(_batched(controller.surrogate.member(index).evaluator()), None) for index in range(MEMBERS)]
+    steps = _Steps(controller, [(_batched(controller.surrogate), error), *members])
+
+    def growth(states: Array) -> Array:
+        found, known = np.full(len(states), np.inf), support.contains(states)
+        found[known] = steps.growth(states[known]) if known.any() else 0
+        return found
+
+    directions = np.random.default_rng(0).normal(size=(EDGE_RAYS, coords.n)) * support.scale
+    ceiling = float(steps.value(support.edge(directions)).min())
+    levels = _levels(DecreaseTest(steps.value, growth), steps, ceiling, controller)
+    at_the_edge = not len(levels.failures) or not support.contains(levels.failures[:1])[0]
+    if levels.outer:
+        ends = "the data do" if at_the_edge else "V may stop falling"
+        detail = f"{_in_words(levels)}. The region ends where {ends}. {_assumptions(error)} {NO_PROOF}"
+    elif at_the_edge:
+        detail = "empty, as the data do not surround the operating point. Log on all sides of it."
+    else:
+        detail = (
+            "empty: for all that the data tell, V may rise next to the operating point. The loop may still converge. "
+            "Try train with Objective(region=1), a smaller alpha, or more and cleaner data."
+        )
+    return _without_counterexamples(controller, False, detail, levels.outer, levels.inner)
+
+
+def _without_counterexamples(
+    controller: Controller, on_plant: bool, detail: str, level: float = 0.0, inner_level: float = 0.0
+) -> Region:
+    states, inputs = (np.zeros((0, size)) for size in (controller.coords.n, controller.coords.m))
+    return Region(controller, on_plant, detail, level, inner_level, states, inputs)
+
+
+def _on_plant(controller: Controller, plant: Any) -> Region:
+    coords, call = controller.coords, Batched(plant, "The plant")
+
+    def step(x: Tensor, u: Tensor) -> Tensor:
+        following = call(x.numpy() + coords.state, u.numpy() + coords.input)
+        if following.shape != x.shape:
+            raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
+        return torch.from_numpy(coords.deviation(following))
+
+    steps = _Steps(controller, [(model := _batched(step), None)])
+    box = np.abs(controller.state_range - coords.state).max(0)
+    if controller.validity is not None:
+        support = controller.validity.support
+        box = np.abs(support.cells).max(0) * support.scale
+    box = np.maximum(box, plant.box) if isinstance(plant, Plant) else box
+    corners = box * np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (EDGE_RAYS, coords.n))
+    levels = _levels(
+        DecreaseTest(steps.value, steps.growth), steps, BEYOND * float(steps.value(corners).max()), controller
+    )
+
+    states = levels.failures[:MOST_COUNTEREXAMPLES].reshape(-1, coords.n)
+    inputs = steps.worst(states, model).input.numpy() if len(states) else np.zeros((0, coords.m))
+    if levels.outer:
+        beyond = len(states) and steps.value(levels.failures).max() > levels.outer
+        ends = "The region ends at a counterexample" if beyond else "The search ended there, beyond the data"
+        detail = f"{_in_words(levels)}. {levels.tested:,} states were tried. {ends}. Sampling is no proof."
+    else:
+        detail = (
+            "empty: V can rise next to the operating point; see counterexamples. The loop may still converge. "
+            "Check that the operating point is an equilibrium, or train with Objective(region=1)."
+        )
+    return Region(controller, True, detail, levels.outer, levels.inner, states + coords.state, inputs + coords.input)
+
+
+def _levels(test: DecreaseTest, steps: _Steps, ceiling: float, controller: Controller) -> Band:
+    if not ceiling > 0:
+        return Band(0.0, 0.0, np.zeros((0, controller.coords.n)), 0)
+    return search_levels(test, steps.shape(), ceiling, controller.deadband > 0)
+
+
+def _in_words(levels: Band) -> str:
+    within = f"{levels.inner:.3g} < V ≤ {levels.outer:.3g}" if levels.inner else f"V ≤ {levels.outer:.3g}"
+    rests = ". The deadband keeps the state from converging: it ends up near that inner level" * bool(levels.inner)
+    return f"V falls wherever {within}, for every error that the trigger lets through{rests}"
+
+
+def _assumptions(error: ErrorBound) -> str:
+    samples, episodes = error.counts
+    return (
+        "This assumes a plant with no hidden state, an exact measurement, no disturbance and no lost message, and "
+        f"that the mean of the surrogate's members errs by at most {SAFETY:g} times the most that was seen on "
+        f"{samples:.0f} samples it was not fitted to, also under inputs unlike the logged ones. With {CONFIDENCE:.0%} "
+        f"confidence, that bound holds along at least {(1 - CONFIDENCE) ** (1 / episodes):.0%} of episodes like "
+        f"those {episodes:.0f}, if they are independent."
+    )
