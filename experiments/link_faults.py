@@ -11,8 +11,7 @@ import numpy as np
 
 import koetc_learn as kl
 from koetc_learn.designing.design import linear_baseline
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.report import figures
 from koetc_learn.report.comparison import periodic_policy
 from koetc_learn.verify.simulator import run_policies

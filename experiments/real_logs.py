@@ -17,8 +17,7 @@ import koetc_learn as kl
 from koetc_learn._support.display import as_markdown
 from koetc_learn.deploy.runtime import Runtime
 from koetc_learn.designing.design import linear_baseline
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.loop.policy import Policy
 from koetc_learn.report.comparison import periodic_policy, send_on_delta
 from koetc_learn.report.protocol import OPERATION
@@ -35,7 +34,7 @@ def settings(model: Model, hold: str) -> dict[str, Any]:
 
 
 def judged(model: Model, controller: kl.Controller, policy: Policy | None = None) -> Any:
-    return score(model, lambda start: Runtime(replace(controller.loop, policy=policy or controller.policy)))
+    return score(model, lambda start: Runtime(controller.loop.replaced(policy=policy or controller.policy)))
 
 
 def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
@@ -48,9 +47,9 @@ def rows_of(model: Model, data: kl.Trajectories, hold: str) -> dict[str, Any]:
     }
     # The rivals get the trained observer, and their one setting is chosen on the judge itself.
     problem = Problem.of(data, Options(**options))
-    assert problem.estimation is not None
+    assert problem.observed is not None
     rival = replace(linear_baseline(problem, True, problem.hold), observer=trained.observer)
-    spread = problem.estimation.models.scales[1]
+    spread = problem.observed.models.scales[1]
     families = {
         "periodic": (periodic_policy(rival, period, problem.Q) for period in PERIODS),
         "send-on-delta": (send_on_delta(rival, delta, spread) for delta in np.geomspace(0.02, 1.5, 14)),

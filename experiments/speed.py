@@ -24,10 +24,7 @@ import numpy as np
 import torch
 
 import koetc_learn as kl
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
 from koetc_learn.lmi.certificate import certify
-from koetc_learn.models.edmd import least_squares, lifted_rows
 from koetc_learn.paper import algorithm, example_2, experiments
 
 ALPHA = 0.9
@@ -114,12 +111,9 @@ def long_log(samples: int) -> kl.Trajectories:
 def logs() -> None:
     for samples in (10**5, 10**6):
         data, dictionary = long_log(samples), kl.Polynomial(2, 3)
-        controller, problem = kl.design(data, dictionary, 0.95), Problem.of(data, Options(0.95))
         jobs = [
             lambda data=data, dictionary=dictionary: kl.design(data, dictionary, 0.95),
-            lambda lift=controller.lift_module, problem=problem: least_squares(
-                lifted_rows(lift, problem.pairs, problem.statistics), 9, torch.zeros(9)
-            ),
+            lambda data=data, dictionary=dictionary: kl.edmd(data, dictionary),
         ]
         if importlib.util.find_spec("pykoop"):
             jobs.append(_pykoop_fit(data))

@@ -17,19 +17,22 @@ if TYPE_CHECKING:
     from koetc_learn.dictionaries.polynomial import Monomials, Polynomial
     from koetc_learn.dictionaries.rbf import RBF
     from koetc_learn.identify.fit import fit
+    from koetc_learn.identify.surrogate import surrogate
     from koetc_learn.io.logs.reader import read_log
     from koetc_learn.io.saved import load
     from koetc_learn.lmi.layers import GainLayer, ThresholdLayer
+    from koetc_learn.loop.closed_loop import ClosedLoop
     from koetc_learn.loop.controller import Controller
-    from koetc_learn.loop.holds import Hold
+    from koetc_learn.loop.holds import Hold, PredictiveHold, ZeroOrderHold
     from koetc_learn.loop.link import Link
-    from koetc_learn.loop.triggers import Trigger
+    from koetc_learn.loop.rollout import Rollout, rollout
+    from koetc_learn.loop.triggers import DynamicTrigger, LyapunovTrigger, PeriodicTrigger, StaticTrigger, Trigger
+    from koetc_learn.models.edmd import edmd
     from koetc_learn.models.model import Model
+    from koetc_learn.plants.adapters import GymPlant, from_control
     from koetc_learn.plants.benchmarks import make_plant
     from koetc_learn.plants.collection import collect
-    from koetc_learn.plants.gym import GymPlant
     from koetc_learn.plants.plant import Plant
-    from koetc_learn.plants.python_control import from_control
     from koetc_learn.training.settings import Objective, Tuning
     from koetc_learn.training.train import train, training_module
     from koetc_learn.verify.claims import claims
@@ -40,10 +43,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "RBF", "Autoencoder", "Controller", "Dictionary", "Fourier", "GainLayer", "GymPlant", "Hold", "KoetcError",
-    "KoetcWarning", "Link", "Model", "Monomials", "Objective", "Plant", "Polynomial", "Run", "ThresholdLayer",
-    "Trajectories", "Trigger", "Tuning", "claims", "collect", "design", "fit", "from_control", "load", "make_plant",
-    "read_log", "region", "simulate", "smallest_alpha", "train", "training_module",
+    "RBF", "Autoencoder", "ClosedLoop", "Controller", "Dictionary", "DynamicTrigger", "Fourier", "GainLayer",
+    "GymPlant", "Hold", "KoetcError", "KoetcWarning", "Link", "LyapunovTrigger", "Model", "Monomials", "Objective",
+    "PeriodicTrigger", "Plant", "Polynomial", "PredictiveHold", "Rollout", "Run", "StaticTrigger", "ThresholdLayer",
+    "Trajectories", "Trigger", "Tuning", "ZeroOrderHold", "claims", "collect", "design", "edmd", "fit",
+    "from_control", "load", "make_plant", "read_log", "region", "rollout", "simulate", "smallest_alpha",
+    "surrogate", "train", "training_module",
 ]  # fmt: skip
 
 # Imported on first use: torch and Lightning take seconds, and `koetc --help` needs neither.
@@ -56,19 +61,22 @@ _MODULES = {
     "dictionaries.polynomial": ["Monomials", "Polynomial"],
     "dictionaries.rbf": ["RBF"],
     "identify.fit": ["fit"],
+    "identify.surrogate": ["surrogate"],
     "io.logs.reader": ["read_log"],
     "io.saved": ["load"],
     "lmi.layers": ["GainLayer", "ThresholdLayer"],
+    "loop.closed_loop": ["ClosedLoop"],
     "loop.controller": ["Controller"],
-    "loop.holds": ["Hold"],
+    "loop.holds": ["Hold", "ZeroOrderHold", "PredictiveHold"],
     "loop.link": ["Link"],
-    "loop.triggers": ["Trigger"],
+    "loop.rollout": ["Rollout", "rollout"],
+    "loop.triggers": ["Trigger", "StaticTrigger", "DynamicTrigger", "LyapunovTrigger", "PeriodicTrigger"],
+    "models.edmd": ["edmd"],
     "models.model": ["Model"],
     "plants.benchmarks": ["make_plant"],
     "plants.collection": ["collect"],
-    "plants.gym": ["GymPlant"],
+    "plants.adapters": ["GymPlant", "from_control"],
     "plants.plant": ["Plant"],
-    "plants.python_control": ["from_control"],
     "training.settings": ["Objective", "Tuning"],
     "training.train": ["train", "training_module"],
     "verify.claims": ["claims"],

@@ -4,7 +4,7 @@ import inspect
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 
 class KoetcError(Exception):
@@ -58,3 +58,8 @@ def errors_only(*logger_names: str) -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def without_warnings() -> AbstractContextManager[object]:
+    """For work whose warnings the user gets in another way."""
+    return warnings.catch_warnings(action="ignore", category=KoetcWarning)

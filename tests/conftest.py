@@ -1,6 +1,6 @@
 import os
 
-from koetc_learn.cli.process import tune_for_small_tensors
+from koetc_learn.cli.main import tune_for_small_tensors
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 

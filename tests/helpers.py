@@ -12,8 +12,7 @@ from compiled import Actuator, Loop
 
 import koetc_learn as kl
 from koetc_learn._support.arrays import library
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.io import tensor_files
 from koetc_learn.plants.plant import runge_kutta
 
@@ -146,7 +145,7 @@ def problem_of(data, *alpha, **options):
 
 def with_policy(design, **changes):
     """A learner's design with other numbers in its policy."""
-    return replace(design, loops=design.loops._replace(policy=replace(design.loops.policy, **changes)))
+    return replace(design, loop=design.loop.with_policy(**changes))
 
 
 def same_as_python(controller, code, ys, setpoints=None):

@@ -83,7 +83,7 @@ def test_observed_takes_only_this_controller_under_its_trigger(linear, tmp_path)
     for other in (
         replace(linear, deadband=5.0),
         replace(linear, heartbeat=3),
-        replace(linear, input_limits=np.eye(2, 1)),
+        replace(linear, input_limits=np.array([[-1.0], [1.0]])),
     ):
         assert kl.claims(other, run).observed.holds is None
     assert observed(linear, period=1).holds is None

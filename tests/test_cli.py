@@ -17,7 +17,7 @@ from omegaconf import OmegaConf
 import koetc_learn as kl
 from koetc_learn._support.display import as_csv
 from koetc_learn.cli import ablate
-from koetc_learn.cli.grammar import quoted
+from koetc_learn.cli.launch import quoted
 from koetc_learn.cli.main import COMMANDS, main
 from koetc_learn.training.settings import Schedule
 

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 
 import koetc_learn as kl
 from koetc_learn._support import devices
+from koetc_learn._support.arrays import like
 from koetc_learn.training import driver
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -37,11 +38,11 @@ def test_a_whole_training_step_stays_on_the_device(polynomial_data, name, hold):
     """A meta tensor cannot be read, sent through NumPy, or mixed with one that was left on the CPU."""
     module = kl.training_module(polynomial_data, DICTIONARIES[name](), 0.7, hold=hold, input_limits=(-2, 2))
     module.to("meta")
-    loss, surrogate = module.loss, kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate.to("meta")
-    for holder in (loss, loss.task, loss.gradient, loss.task.ensemble):
+    loss, surrogate = module.loss, kl.design(polynomial_data, kl.Polynomial(2, 1), 0.7).surrogate
+    for holder in (loss, loss.task, loss.gradient, loss.task.plant):
         moved = tree_map_only(torch.Tensor, lambda tensor: tensor.to("meta"), vars(holder))
         vars(holder).update(moved)
-    loss.task.ensemble = replace(loss.task.ensemble, dynamics=surrogate.evaluator())
+    loss.task.plant = replace(loss.task.plant, step=surrogate.converted(like(module.first)).evaluator())
     total, _, carried = loss(module.learner(), module.carried, np.random.default_rng(0))
     total.backward()
     assert carried.is_meta

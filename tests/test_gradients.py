@@ -26,7 +26,12 @@ def test_gradients_from_the_weights_through_the_layers(polynomial_data, name, ba
     def total(learner, position):
         learner.move_to(position)
         design = learner()
-        parts = design.gamma_star.log(), design.residual.log(), design.loops.policy.K.sum(), design.lyapunov.logdet()
+        parts = (
+            design.gamma_star.log(),
+            design.residual.log(),
+            design.loop.policy.K.sum(),
+            design.loop.policy.S.logdet(),
+        )
         return sum(parts) + design.penalty
 
     module, rng = (
@@ -67,7 +72,7 @@ def test_the_likelihood_ratio_gives_the_slope_of_the_mean(linear_data, trigger, 
     options = {"trigger": trigger, "hold": hold} | ({"period": 3} if trigger == "periodic" else {})
     module = kl.training_module(linear_data, LINEAR, 0.8, Q=1, R=0.1, backend="torch", **options)
     design, carried = module.learner(), torch.full_like(module.carried, 2)
-    numbers = {"A": 0.8 * design.loops.policy.A, "K": design.loops.policy.K, "gamma": design.loops.policy.gamma}
+    numbers = {"A": 0.8 * design.loop.policy.A, "K": design.loop.policy.K, "gamma": design.loop.policy.gamma}
     numbers = {name: value.detach() for name, value in numbers.items()}
 
     def values_and_slopes(name, factor, seed):
@@ -90,7 +95,7 @@ def test_the_decisions_carry_the_slope_of_the_messages_along_the_threshold(pendu
     design, one = module.learner(), torch.ones((), dtype=torch.float64, requires_grad=True)
 
     def messages(factor):
-        changed = with_policy(design, gamma=factor * design.loops.policy.gamma.detach())
+        changed = with_policy(design, gamma=factor * design.loop.policy.gamma.detach())
         return module.loss(changed, torch.ones_like(module.carried), np.random.default_rng(0)).parts["transmissions"]
 
     expected = (messages(1.05 * one) - messages(0.95 * one)).item() / 0.1
@@ -110,15 +115,15 @@ def test_the_likelihood_replays_the_runs_exactly(linear_data, trigger, hold, opt
     """The draws are recovered from what was recorded, so both see the same trigger and hold."""
     module = kl.training_module(linear_data, LINEAR, 0.8, backend="torch", trigger=trigger, hold=hold, **options)
     design, rng = module.learner(), np.random.default_rng(0)
-    loops = with_policy(design, A=0.85 * design.loops.policy.A).loops
+    loops = with_policy(design, A=0.85 * design.loop.policy.A).loop
     scenario = module.loss.trials.pick(np.arange(12).reshape(3, 4)).scenario
-    shape = scenario.noise.shape[2] - 1, 3, 1, 4
+    shape = scenario.steps, 3, 1, 4
     draws, dither = torch.tensor(0.2 * rng.logistic(size=shape)), torch.tensor(0.01 * rng.normal(size=(*shape, 1)))
     trace = module.loss.task.run(loops, scenario, lambda step, window: (draws[step].exp(), dither[step]))
-    signals = torch.cat([loops.lifted(trace.windows[:-1]), trace.holding], -1)
+    signals = torch.cat([loops.lift(trace["window"][:-1]), trace["holding"]], -1)
     mean, margins = replayed(loops.policy, signals, trace)
-    assert torch.equal((margins > draws[: len(mean)]) | (margins == 0), trace.sent > 0)
-    torch.testing.assert_close(trace.inputs - mean, dither[: len(mean)])
+    assert torch.equal((margins > draws[: len(mean)]) | (margins == 0), trace["sent"] > 0)
+    torch.testing.assert_close(trace["u"] - mean, dither[: len(mean)])
 
     def chosen(A, K):
         parts = replayed(replace(loops.policy, A=A).with_gain(K), signals, trace)
@@ -145,7 +150,7 @@ def test_the_dictionary_cannot_move_the_linear_part_of_the_model(pendulum_data):
             parameter += 0.3 * torch.tensor(rng.normal(size=parameter.shape))
         design = learner()
     assert design.gamma_star.item() == pytest.approx(before.item(), rel=1e-3)
-    rates = np.log(np.linalg.eigvals(design.loops.policy.A[:2, :2].numpy())) / 0.05
+    rates = np.log(np.linalg.eigvals(design.loop.policy.A[:2, :2].numpy())) / 0.05
     np.testing.assert_allclose(np.sort(rates), np.sort(np.roots([1, 0.1, -9.81])), rtol=1e-3)
 
 
@@ -153,7 +158,7 @@ def test_a_gain_beyond_the_edge_of_the_rate_becomes_its_correction(pendulum_data
     module = kl.training_module(pendulum_data, LINEAR, 0.95, backend="torch")
     with torch.no_grad():
         module.learner.state_gain.mul_(0.1)
-        corrected = module.learner().loops.policy.K
+        corrected = module.learner().loop.policy.K
     module._feasible_design()
     torch.testing.assert_close(module.learner._matrices()[1] * module.learner.input_scale, corrected)
 
@@ -163,7 +168,7 @@ def test_the_first_features_find_the_papers_invariant_subspace():
     module = kl.training_module(kl.collect(plant), kl.Autoencoder(2), 0.9, Q=1, R=0.1)
     module.begin()
     x = plant.starts(300)
-    features = module.learner().loops.lift(torch.from_numpy(x)).detach().numpy()[:, 2:]
+    features = module.learner().loop.lift(torch.from_numpy(x)).detach().numpy()[:, 2:]
     assert abs(np.corrcoef(features[:, 0], x[:, 0] ** 2)[0, 1]) > 0.9999
     assert module.progress["feature_error"] < 1e-3
 
@@ -191,7 +196,7 @@ def test_the_decay_term_sees_a_v_that_does_not_fall(pendulum_data):
     design, speed_alone = module.learner(), torch.diag(torch.tensor([1e-3, 1.0], dtype=torch.float64))
     right, wrong = (
         module.loss(one, module.carried, np.random.default_rng(0)).parts["decay"]
-        for one in (design, replace(design, lyapunov=speed_alone))
+        for one in (design, with_policy(design, S=speed_alone))
     )
     assert wrong > 5 * right
 

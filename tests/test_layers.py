@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.lmi import cone_solver
+from koetc_learn.lmi import programs
 from koetc_learn.lmi.certificate import certify
 
 BACKENDS = ["torch", "cvxpylayers"]
@@ -96,7 +96,7 @@ def test_bad_arguments():
 
 
 def test_a_solver_that_stops_early_gives_no_answer(monkeypatch, manifold_data):
-    monkeypatch.setitem(cone_solver.SETTINGS, "max_iter", 2)
+    monkeypatch.setitem(programs.SETTINGS, "max_iter", 2)
     with pytest.raises(kl.KoetcError, match="MaxIterations"):
         kl.design(manifold_data, kl.Polynomial(2, 1), 0.9, backend="cvxpylayers")
     assert kl.design(manifold_data, kl.Polynomial(2, 1), 0.9).certificate.margin > 0  # auto falls back

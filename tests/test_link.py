@@ -16,7 +16,7 @@ def test_two_processes_over_udp_are_the_two_ends_over_that_link(tmp_path):
     radio = Radio(controller, *losses)
     expected, sent = zip(*map(radio.step, outputs, setpoints), strict=True)
     np.testing.assert_allclose(inputs, expected)
-    arrived = (sent & losses.arrives).sum()
+    arrived = (sent & losses[0]).sum()
     assert counts == [(sum(sent), 20 * sum(sent)), (arrived, 20 * arrived)]
     assert arrived < sum(sent)
 

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
-from koetc_learn.loop.rollout import Loops, Scenario, roll_out
-from koetc_learn.models.dynamics import MeasuredEnsemble
+from koetc_learn._support.devices import to_tensor
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import MeasuredDynamics
 from koetc_learn.report.comparison import periodic_policy
 
 combinations = pytest.mark.parametrize(
@@ -104,26 +105,11 @@ def test_runtime_simulator_and_training_agree(pendulum, hold, trigger, delays):
     assert np.diff(np.flatnonzero(sent)).max() <= 7
 
     x_op, u_op = map(torch.tensor, controller.operating_point)
-    ensemble = MeasuredEnsemble(lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op, coords, 0 * x_op)
-    policy = controller.policy.converted(lambda value: torch.tensor(value, dtype=torch.float64))
-    y, estimator = (torch.tensor(x0) - x_op)[None, None].requires_grad_(), controller.loop.estimator
-    none = torch.zeros(1, 1, 1, dtype=torch.float64)
-    noise = torch.zeros(1, 1, 51, 2, dtype=torch.float64)
-    scenario = Scenario(
-        coords.at_rest(y),
-        estimator.first(y),
-        none[..., :0],
-        none,
-        none,
-        none,
-        noise,
-        none[..., 0] > 0,
-        noise[:, :, :0] > 0,
-        noise[:, :, :0],
-    )
-    trace = roll_out(ensemble, Loops(controller.lift_module, policy, estimator), scenario, kl.Link())
-    np.testing.assert_array_equal(trace.sent.detach().flatten(), sent)
-    np.testing.assert_allclose((trace.inputs[:, 0, 0, 0] + u_op).detach(), inputs, atol=1e-8)
+    model = MeasuredDynamics(lambda window, u: pendulum(window[:, :2] + x_op, u + u_op) - x_op, coords)
+    loop, y = controller.law.centred().converted(to_tensor), (torch.tensor(x0) - x_op)[None, None].requires_grad_()
+    runs = kl.rollout(model, loop, Scenario(coords.at_rest(y), 50))
+    np.testing.assert_array_equal(runs.sent.detach().flatten(), sent)
+    np.testing.assert_allclose((runs.inputs[0, 0] + u_op).detach(), inputs, atol=1e-8)
 
 
 def test_the_predictive_hold_predicts_with_the_input_after_its_limits():

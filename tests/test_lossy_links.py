@@ -10,9 +10,10 @@ from compiled import Actuator, Compiled, Loop
 from helpers import QUICK, ROOT, TWO_LAGS, UNSTABLE, Radio, linear_design, linear_log, pd_feedback, random_model
 
 import koetc_learn as kl
+from koetc_learn._support.devices import to_tensor
 from koetc_learn.cli.main import main
-from koetc_learn.loop.rollout import Loops, Scenario, roll_out
-from koetc_learn.models.dynamics import MeasuredEnsemble, behind
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import MeasuredDynamics, behind
 from koetc_learn.training.gradients import _ahead, replayed
 
 LINKS = {
@@ -49,7 +50,7 @@ def closed(radio, steps, setpoint=1.0, load=0.0, rig=TWO_LAGS):
 
 @pytest.mark.parametrize(("loss", "burst"), [(0.3, 3), (0.7, 3), (0.2, None)])
 def test_the_link_has_its_share_and_its_bursts(loss, burst):
-    down = ~kl.Link(loss, burst).drawn((200, 1000), np.random.default_rng(0)).arrives
+    down = ~kl.Link(loss, burst).drawn((200, 1000), np.random.default_rng(0))[0]
     assert down.mean() == pytest.approx(loss, rel=0.03)
     assert down.sum() / (np.diff(down * 1, prepend=0) > 0).sum() == pytest.approx(burst or 1 / (1 - loss), rel=0.03)
 
@@ -66,29 +67,22 @@ def test_an_impossible_link_is_refused(given):
 @pytest.mark.parametrize("link", LINKS)
 def test_the_simulator_and_training_run_what_the_two_ends_do(link, hold):
     controller, x0, rng = measured(link, hold), np.array([1.0, -1, 0.5]), np.random.default_rng(0)
-    arrives = controller.link.drawn((40,), rng).arrives
+    arrives = controller.link.drawn((40,), rng)[0]
     run, radio = kl.simulate(plant, controller, x0, 40, losses=~arrives), Radio(controller, arrives)
     inputs, sent = zip(*map(radio.step, run.states[:-1]), strict=True)
     assert list(sent) == run.sent.tolist()
     np.testing.assert_allclose(inputs, run.inputs, atol=1e-9)
 
-    (A, B), y, none = map(torch.tensor, MODEL), torch.tensor(x0)[None, None], torch.zeros(1, 1, 1, dtype=torch.float64)
-    ensemble = behind(
-        MeasuredEnsemble(lambda x, u: x @ A.T + u @ B.T, controller.coords, 0 * y), controller.link.delay, 1
-    )
-    loops = Loops(controller.lift_module, controller.policy.converted(torch.tensor), controller.loop.estimator)
-    losses = torch.tensor(np.c_[arrives, arrives])[None, None, : 40 * controller.link.loses]
-    start = ensemble.first(y), loops.estimator.first(y), none[..., :0], none, 0 * y, none
-    scenario = Scenario(
-        *start, torch.zeros(1, 1, 41, 3, dtype=torch.float64), none[..., 0] > 0, losses, y[:, :, None][:, :, :0]
-    )
-    trace = roll_out(ensemble, loops, scenario, controller.link)
-    np.testing.assert_allclose(trace.error[:, 0, 0, 0], run.states, atol=1e-6)
+    (A, B), link, loop = map(torch.tensor, MODEL), controller.link, controller.law.centred().converted(to_tensor)
+    model = behind(MeasuredDynamics(lambda x, u: x @ A.T + u @ B.T, controller.coords, noise=0.0), link.delay, 1)
+    scenario, up = Scenario.from_log(model, loop, torch.tensor(x0)[None, None], 40, rng), torch.tensor(arrives)
+    losses = {name: up.view(-1, 1, 1, 1, 1) for name in ("arrives", "heard") if getattr(scenario, name) is not None}
+    runs = kl.rollout(model, loop, scenario._replace(**losses))
+    np.testing.assert_allclose(runs.states[0, 0, 0], run.states, atol=1e-6)
     # The likelihood ratio replays the same levels and decisions.
-    signals = _ahead(loops, loops.lifted(trace.windows)[:-1], trace)
-    levels, margins = replayed(loops.policy, signals, trace, None, losses, controller.link)
-    torch.testing.assert_close(levels, trace.levels)
-    assert ((margins > 0) == (trace.sent > 0))[margins != 0].all()
+    levels, margins = replayed(loop.policy, _ahead(loop, loop.lift(runs["window"])[:-1], runs), runs)
+    torch.testing.assert_close(levels, runs["level"])
+    assert ((margins > 0) == (runs["sent"] > 0))[margins != 0].all()
 
 
 @pytest.mark.parametrize("hold", ["zoh", "predictive"])

@@ -21,7 +21,7 @@ from omegaconf import OmegaConf
 
 import koetc_learn as kl
 from koetc_learn._support.devices import resolve
-from koetc_learn.cli import grammar
+from koetc_learn.cli import launch
 from koetc_learn.cli.main import main
 from koetc_learn.io import files
 from koetc_learn.lmi import layers
@@ -63,8 +63,8 @@ def test_jobs_never_share_a_folder():
 
 
 def test_the_suggested_command_suits_windows(monkeypatch):
-    monkeypatch.setattr(grammar, "_windows_shell", lambda: True)
-    line = grammar.command_line("train", {"data.states": ["Angle (rad)", "v"], "alpha": 0.9})
+    monkeypatch.setattr(launch, "_windows_shell", lambda: True)
+    line = launch.command_line("train", {"data.states": ["Angle (rad)", "v"], "alpha": 0.9})
     assert line == """koetc train "data.states=['Angle (rad)',v]" alpha=0.9"""
 
 

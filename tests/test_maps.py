@@ -20,10 +20,8 @@ from scipy.interpolate import make_interp_spline
 import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.designing.design import solve
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.identify.map_family import KNOTS, MapFamily, shapes_of
-from koetc_learn.loop.closed_loop import sensor_step
 from koetc_learn.models.hammerstein_wiener import Curves, CurveSums, StaticMaps
 
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic"]
@@ -128,25 +126,25 @@ def test_each_dictionary_has_shapes_of_its_own():
 
 def test_the_titration_curve_is_found():
     found, y = problem("titration").estimation, np.linspace(-2.2, 2.2, 12)[:, None]
-    np.testing.assert_allclose(found.observer.holding_input(y), 5 * np.sinh(y / 1.1), rtol=0.05, atol=0.2)
+    np.testing.assert_allclose(found.estimator.holding_input(y), 5 * np.sinh(y / 1.1), rtol=0.05, atol=0.2)
     assert found.models.maps.formula == "w = φ(y), v = h(u)"
     assert found.choice.model.dead_times == (2,)
 
 
 def test_gravity_is_found_from_a_log_under_feedback():
     found, y = problem("arm").estimation, np.linspace(-2, 2, 9)[:, None]
-    np.testing.assert_allclose(found.observer.holding_input(y), 9 * np.sin(y), atol=0.35)
+    np.testing.assert_allclose(found.estimator.holding_input(y), 9 * np.sin(y), atol=0.35)
     assert found.models.maps.reads_rates
 
 
 def test_the_members_differ_and_are_all_like_the_plant():
-    rig, ensemble = kl.make_plant("cone_tank"), problem("cone_tank").estimation.surrogate().ensemble()
-    x, state = np.zeros(rig.n), ensemble.first(torch.zeros(3, 1, 1, dtype=torch.float64))
+    rig, ensemble = kl.make_plant("cone_tank"), problem("cone_tank").estimation.plausible()
+    x, state = np.zeros(rig.n), ensemble.first(np.zeros((3, 1, 1)))
     for _ in range(80):
-        x, state = rig(x, [9.0]), ensemble.advance(state, torch.full((3, 1, 1), 9.0).double(), 0 * state[..., :1])
+        x, state = rig(x, [9.0]), ensemble.advance(state, np.full((3, 1, 1), 9.0))
     np.testing.assert_allclose(ensemble.outputs(state).ravel(), x[0], rtol=0.1)
     tables = ensemble.maps.actuator
-    assert 0 < (tables[1] - tables[0]).abs().max() < 0.1 * tables.abs().max()
+    assert 0 < abs(tables[1] - tables[0]).max() < 0.1 * abs(tables).max()
 
 
 def test_the_holding_input_is_estimated_through_the_maps():
@@ -226,8 +224,7 @@ def test_the_deadband_has_one_width_in_y():
     loop, widths = designed("titration").loop, []
     for level in (0.0, 2.2):
         y = np.array([level])
-        arguments = loop.estimator, loop.array_lift(), replace(loop.policy, gamma=0), loop.estimator.first(y)
-        threshold = sensor_step(*arguments, loop.policy.first_memory(np.float64(0)), y, y).decision.threshold
+        threshold = loop.with_policy(gamma=0).sense(loop.first_sensor(loop.estimator.first(y)), y, y).decision.threshold
         widths.append(threshold**0.5 / np.cosh(level / 1.1))
     assert widths[0] == pytest.approx(widths[1], rel=0.25)
 

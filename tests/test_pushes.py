@@ -101,8 +101,11 @@ def test_the_task_counts_what_the_simulator_does():
         LOG, LINEAR, 0.8, Q=1, R=0.1, pushes=12, plant=lambda x, u: x @ tensors[0].T + u @ tensors[1].T
     )
     task, scenario, controller = module.validation.task, module.validation.trials.scenario, module.controller(False)
-    figures, jumps = task.figures(task.run(task.loops_of(controller), scenario)), scenario.pushes[0].numpy()
-    run = kl.simulate(PLANT, controller, scenario.plant[0].numpy(), jumps.shape[1], pushes=jumps)
+    figures, jumps = (
+        task.figures(task.run(task.loop_of(controller), scenario)),
+        scenario.pushes[:, 0, 0].swapaxes(0, 1).numpy(),
+    )
+    run = kl.simulate(PLANT, controller, scenario.plant[0, 0].numpy(), jumps.shape[1], pushes=jumps)
     moments = run.pushed.argmax(1)
     assert len(set(moments)) > 3
     counted = [sent[moment + 1 : moment + 13].sum() for sent, moment in zip(run.sent, moments, strict=True)]

@@ -13,9 +13,8 @@ import koetc_learn as kl
 from koetc_learn.io import tensor_files
 from koetc_learn.lmi.certificate import certify
 from koetc_learn.loop.triggers import Instant, LyapunovTrigger
-from koetc_learn.models.surrogate import Surrogate
-from koetc_learn.models.validity import Support
-from koetc_learn.verify.level_search import DecreaseTest, search_levels
+from koetc_learn.models.surrogate import NeuralEnsemble, Support
+from koetc_learn.verify.region import DecreaseTest, search_levels
 from koetc_learn.verify.worst_step import _worst_direction
 
 LINEAR = kl.Polynomial(2, 1)
@@ -157,9 +156,9 @@ def test_training_for_the_region_enlarges_it():
 
 def with_members(controller, slopes):
     """Members `x+ = slope x + u`, in the place of the fitted ones."""
-    L, W, b, G, V = (part.clone() for part in controller.surrogate.buffers())
-    L[:, 0, 0], L[:, 1, 0] = torch.tensor(slopes), 1
-    return replace(controller, surrogate=Surrogate(L, W, b, G, 0 * V))
+    L, W, b, G, V = (part.copy() for part in vars(controller.surrogate).values())
+    L[:, 0, 0], L[:, 1, 0] = slopes, 1
+    return replace(controller, surrogate=NeuralEnsemble(L, W, b, G, 0 * V))
 
 
 def test_the_region_needs_room_for_the_error_bound():
@@ -209,7 +208,7 @@ def test_a_state_within_the_deadband_must_not_jump_out_of_the_region(jump, empty
 
 def test_the_bound_is_that_of_the_mean_and_not_of_a_member():
     problem = problem_of(linear_log(np.array([[1.1]]), np.array([[1.0]]), 3, 100), 0.8)
-    error = problem.validity(with_members(scalar(), [1.3, 0.9, 1.1]).surrogate).error
+    error = problem.estimation.validity(with_members(scalar(), [1.3, 0.9, 1.1]).surrogate).error
     assert error.factors.max() * abs(error.axes[0, 0]) < 1e-4
 
 
@@ -242,9 +241,9 @@ def test_training_for_a_region_makes_the_lyapunov_trigger_cautious_also_in_its_f
 def test_the_score_counts_logged_states_from_which_v_rises():
     options = {"Q": 1, "R": 0.1, "trigger": "lyapunov", "objective": kl.Objective(region=1)}
     module = kl.training_module(kl.collect("backstepping"), LINEAR, 0.93, refine=0, **options)
-    term, loops = module.validation.region, module.learner().loops
+    term, loops = module.validation.region, module.learner().loop
     with torch.no_grad():
-        penalty, figures = term.judge(loops.lift, loops.policy)
+        penalty, figures = term.judge(loops)
     sizes = -sum(np.log(float(figures[name]) + 0.02) for name in ("region", "region_beyond_the_data"))
     assert not kl.claims(module.controller()).consistent.holds
     assert float(figures["rising"]) > 0.01

@@ -50,7 +50,7 @@ def test_a_run_has_converged_below_15_percent_of_its_start(controller, left, con
 
 
 def judged(module, **changes):
-    return module.validation.judge(with_policy(module.learner(), **changes).loops).summary()
+    return module.validation.judge(with_policy(module.learner(), **changes).loop).summary()
 
 
 def test_a_design_that_does_not_control_loses_its_runs(pendulum_data):
@@ -107,7 +107,7 @@ def test_the_default_loss_pushes_back_a_gain_that_is_too_weak(pendulum_data, nam
 
     def loss(share):
         design = module.learner()
-        design = with_policy(design, K=share * design.loops.policy.K.detach())
+        design = with_policy(design, K=share * design.loop.policy.K.detach())
         return module.loss(design, module.carried, np.random.default_rng(0)).parts[name]
 
     weak = torch.tensor(weakened, dtype=torch.float64, requires_grad=True)
@@ -130,6 +130,8 @@ def test_the_verdict_follows_the_runs_and_the_claims():
 
 def test_a_refit_that_scores_a_little_worse_is_never_worse_than_the_start(polynomial_data, monkeypatch):
     module = kl.training_module(polynomial_data, LINEAR, 0.7, steps=0, refine=0)
-    scores, judge = iter([0.0, 0.05, 0.5]), module.validation.judge_controller
-    monkeypatch.setattr(module.validation, "judge_controller", lambda one: judge(one) | {"score": next(scores)})
+    scores, judge = iter([0.0, 0.05, 0.5]), module.validation.judge
+    monkeypatch.setattr(
+        module.validation, "judge", lambda one: judge(one)._replace(score=torch.tensor([next(scores)]).double())
+    )
     assert module.controller().info["training"]["result"]["score"] == 0

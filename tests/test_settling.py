@@ -158,7 +158,7 @@ def test_under_noise_a_rival_is_costed_as_the_baseline_is(pendulum, pendulum_dat
     assert first.figures.cost == pytest.approx(alone.metrics().cost)
 
 
-@pytest.mark.parametrize("options", [{}, {"observer": 2, "track": [0]}], ids=["regulation", "operation"])
+@pytest.mark.parametrize("options", [{}, {"observer": 2, "track": [0]}], ids=["regulation", "tracking"])
 def test_a_clock_gets_the_predictive_hold(options):
     """On a model that is right, it then loses nothing by a long period."""
     data, options = UNSTABLE.log(feedback=pd_feedback, noise=1e-4), options | {"hold": "predictive"}

@@ -286,19 +286,19 @@ def test_the_report_of_a_log(tmp_path):
 def test_validation_loses_the_runs_of_a_loop_that_falls_silent():
     module = kl.training_module(UNSTABLE.log(feedback=pd_feedback, noise=0.002), kl.Polynomial(1, 1), 0.8, observer=2)
     design = module.learner()
-    silent = with_policy(design, deadband=1e6 * design.loops.policy.deadband)
-    lost = [module.validation.judge(one.loops).summary()["lost"] for one in (design, silent)]
+    silent = with_policy(design, deadband=1e6 * design.loop.policy.deadband)
+    lost = [module.validation.judge(one.loop).summary()["lost"] for one in (design, silent)]
     assert lost[0] == 0 < 100 < lost[1]
 
 
 def test_unseen_pushes_keep_the_filter_from_ignoring_its_measurements():
     module = kl.training_module(TWO_LAGS.log(noise=0), kl.Polynomial(1, 1), 0.7, observer=2)
     design, found = module.learner(), module.learner.problem.estimation
-    deaf = found.retuned(1e-6, 1e-6).observer.converted(torch.tensor)
-    loops = design.loops._replace(policy=design.loops.policy.periodic(1).converted(torch.as_tensor))
+    deaf = found.retuned(1e-6, 1e-6).estimator.converted(torch.tensor)
+    loops = design.loop.replaced(policy=design.loop.policy.periodic(1).converted(torch.as_tensor))
     errors = [
         module.validation.judge(one).summary()["error"]
-        for one in (loops._replace(estimator=module.validation.task.baseline.estimator), loops._replace(estimator=deaf))
+        for one in (loops.replaced(estimator=module.validation.task.baseline.estimator), loops.replaced(estimator=deaf))
     ]
     assert errors[1] > errors[0] * 1.03
 

@@ -97,7 +97,7 @@ def test_one_bad_step_is_taken_back(polynomial_data, monkeypatch, fault):
         if next(calls) == 4:
             if fault == "infeasible":
                 raise InfeasibleError("injected")
-            design.loops.policy.K.register_hook(lambda gradient: gradient * np.nan)
+            design.loop.policy.K.register_hook(lambda gradient: gradient * np.nan)
         return design
 
     monkeypatch.setattr(Learner, "forward", faulty)

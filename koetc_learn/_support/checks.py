@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
 from koetc_learn.errors import ArgumentError, MissingExtraError
 
 
-def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> float:
+def number(name: str, value: Given, *, positive: bool = False, at_most: float = math.inf) -> float:
     """Return a finite float that is at least zero, or above it when `positive`."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
@@ -24,38 +24,38 @@ def number(name: str, value: Any, *, positive: bool = False, at_most: float = ma
     return float(value)
 
 
-def decay_rate(alpha: Any) -> float:
+def decay_rate(alpha: Given) -> float:
     try:
         return number("alpha", alpha, positive=True, at_most=1)
     except ArgumentError as error:
         raise ArgumentError(f"{error} It is the factor by which V shrinks in each step; try 0.9.") from None
 
 
-def whole(name: str, value: Any, minimum: int = 0) -> int:
+def whole(name: str, value: Given, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < minimum:
         raise ArgumentError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Given) -> bool:
     if not isinstance(value, (bool, np.bool_, int, np.integer)) or value not in (0, 1):
         raise ArgumentError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: Given, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ArgumentError(f"{name} must be one of {', '.join(options)}; got {value!r}.")
     return value
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> Any:
+def instance(name: str, value: Given, kind: type, example: str) -> Any:
     if not isinstance(value, kind):
         raise ArgumentError(f"{name} must be an instance of {kind.__name__}, such as {example}; got {value!r}.")
     return value
 
 
-def array(name: str, value: Any) -> Array:
+def array(name: str, value: Given) -> Array:
     """Convert to float64 without copying where possible. Tensors are detached, and what is masked becomes NaN."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
@@ -70,7 +70,7 @@ def array(name: str, value: Any) -> Array:
         raise ArgumentError(f"{name} must be a rectangular array of real numbers ({error}).") from None
 
 
-def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
+def vector(name: str, value: Given, size: int, *, infinite: bool = False) -> Array:
     """Return `size` numbers; a single number is repeated."""
     values = array(name, value)
     if values.ndim > 1 or values.size not in (1, size):
@@ -80,7 +80,7 @@ def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array
     return np.broadcast_to(values, (size,)).copy()
 
 
-def schedule(name: str, value: Any, size: int, steps: int | None = None) -> Array:
+def schedule(name: str, value: Given, size: int, steps: int | None = None) -> Array:
     """Return `size` finite numbers. With `steps`, return a row for each step, from one row or that many."""
     values = array(name, value)
     if size == 1 and values.ndim < 2:
@@ -93,7 +93,7 @@ def schedule(name: str, value: Any, size: int, steps: int | None = None) -> Arra
     return values if steps is None else np.broadcast_to(values, (steps, size))
 
 
-def weight_matrix(name: str, value: Any, size: int, *, definite: bool) -> Array:
+def weight_matrix(name: str, value: Given, size: int, *, definite: bool) -> Array:
     """Expand a scalar, a diagonal or a matrix to a symmetric positive (semi)definite matrix."""
     values = array(name, value)
     matrix = np.diag(vector(name, values, size)) if values.ndim < 2 else values

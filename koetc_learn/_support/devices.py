@@ -1,6 +1,6 @@
 """Where tensors live, and how many threads work on them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
+from koetc_learn._support.aliases import Array, Values
 from koetc_learn.errors import ArgumentError
 
 CPU = torch.device("cpu")
@@ -81,3 +82,18 @@ def own_modes() -> Iterator[None]:
     """For designing and training, whatever modes the caller has set: the CPU by default, one thread, gradients."""
     with cpu_default(), threads(1), torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+def to_tensor(values: Values) -> Tensor:
+    """In double precision on the CPU, whatever the default device is."""
+    return torch.tensor(values, dtype=torch.float64, device=CPU)
+
+
+def on_arrays(function: Callable[..., Tensor]) -> Callable[..., Array]:
+    """A function of tensors as one of arrays."""
+
+    def call(*arrays: Array) -> Array:
+        with torch.inference_mode():
+            return function(*(torch.from_numpy(x if x.flags.writeable else x.copy()) for x in arrays)).numpy()
+
+    return call

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
+from koetc_learn._support.aliases import Given, Json, Named
+
 _SPELLED = {
     "φ": "phi",
     "λ": "lambda",
@@ -25,24 +27,17 @@ _SPELLED = {
     "→": "->",
 }
 
-Rows = Sequence[Sequence[Any]]  # the first row is the header
+Rows = Sequence[Sequence[object]]  # the first row is the header
 
 
-def html_table(title: str, rows: Iterable[tuple[str, Any]]) -> str:
+def html_table(title: str, rows: Iterable[tuple[str, object]], info: Named | None = None) -> str:
+    """The notes and warnings in `info` follow the rows."""
+    rows = [*rows, *((kind, text) for kind in ("note", "warning") for text in (info or {}).get(f"{kind}s", []))]
     style = 'style="text-align:left;vertical-align:top;padding:2px 8px"'
     cells = "".join(
         f"<tr><th {style}>{escape(name)}</th><td {style}>{escape(str(value))}</td></tr>" for name, value in rows
     )
     return f"<table><caption {style}><b>{escape(title)}</b></caption>{cells}</table>"
-
-
-def html_rows(rows: Any) -> str:
-    """The first row is the header."""
-    cells = (
-        "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
-    )
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
 def places(rows: Any, where: Callable[[int], str]) -> str:
@@ -72,14 +67,14 @@ def as_text(rows: Rows, indent: str = "  ") -> str:
 
 
 def as_markdown(rows: Rows) -> str:
-    def line(row: Sequence[Any]) -> str:
+    def line(row: Sequence[object]) -> str:
         return "| " + " | ".join(re.sub(r"([|\\<*`\[])", r"\\\1", " ".join(str(cell).split())) for cell in row) + " |\n"
 
     return line(rows[0]) + "|---" * len(rows[0]) + "|\n" + "".join(map(line, rows[1:]))
 
 
 def as_csv(rows: Rows) -> str:
-    def safe(cell: Any) -> Any:
+    def safe(cell: object) -> object:
         # A spreadsheet would run a cell that begins like a formula.
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
@@ -88,7 +83,7 @@ def as_csv(rows: Rows) -> str:
     return text.getvalue()
 
 
-def plain(value: Any) -> Any:
+def plain(value: Given) -> Json:
     """Convert to what strict JSON can hold: arrays become lists, NaN and infinity become None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -97,3 +92,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, (list, tuple)):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Tabular:
+    """A result that shows itself as its `table`, in a terminal and in a notebook."""
+
+    table: Callable[[], Rows]
+
+    def __repr__(self) -> str:
+        return printable(as_text(self.table(), ""))
+
+    def _repr_html_(self) -> str:
+        cells = (
+            "".join(f"<t{'hd'[index > 0]}>{escape(str(cell))}</t{'hd'[index > 0]}>" for cell in row)
+            for index, row in enumerate(self.table())
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"

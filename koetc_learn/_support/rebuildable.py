@@ -4,6 +4,7 @@ import inspect
 import json
 from typing import Any, ClassVar, Self
 
+from koetc_learn._support.aliases import Given, Named
 from koetc_learn.errors import StorageError
 
 
@@ -12,14 +13,14 @@ class Rebuildable:
 
     # A saved file names a class in this table. It can never cause an import.
     known: ClassVar[dict[str, Any]]
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _arguments: tuple[tuple[Any, ...], Named]
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: Given) -> None:
         super().__init_subclass__(**kwargs)
         if "known" not in vars(cls) and hasattr(cls, "known"):
             cls.known[cls.kind()] = cls
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: Any, **kwargs: Given) -> Self:
         made = super().__new__(cls)
         made.__dict__["_arguments"] = (args, kwargs)
         return made
@@ -33,14 +34,14 @@ class Rebuildable:
         """The name under which files store this class."""
         return cls.__name__ if cls.built_in() else f"custom:{cls.__name__}"
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         """The constructor's arguments as JSON values; `load` rebuilds the object from them."""
         args, kwargs = self._arguments
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
         return dict(zip(names, args, strict=False)) | kwargs
 
 
-def described(part: Rebuildable) -> dict[str, Any]:
+def described(part: Rebuildable) -> Named:
     try:
         config = json.loads(json.dumps(part.config(), allow_nan=False, default=lambda value: value.tolist()))
     except (AttributeError, TypeError, ValueError):
@@ -51,7 +52,7 @@ def described(part: Rebuildable) -> dict[str, Any]:
     return {"kind": part.kind(), "config": config}
 
 
-def rebuilt(family: type[Rebuildable], description: dict[str, Any]) -> Any:
+def rebuilt(family: type[Rebuildable], description: Named) -> Any:
     if description["kind"] not in family.known:
         raise StorageError(
             f"The controller uses the {family.__name__.lower()} {description['kind']!r}. Import the module that "

@@ -8,17 +8,18 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Named
 from koetc_learn._support.display import as_text
-from koetc_learn.cli.settings import Settings, dictionary_of, picked, problem_of, protocol_of, write_config
+from koetc_learn.cli.settings import dictionary_of, picked, problem_of, protocol_of, write_config
 from koetc_learn.cli.train import objective_of, schedule_of
 from koetc_learn.errors import ArgumentError
 from koetc_learn.report.ablation import Cell, finished, run_cell
-from koetc_learn.report.ablation_summary import Record, lost, measure, write_summary
+from koetc_learn.report.ablation_summary import lost, measure, write_summary
 
 _SWEEP_KEYS = ("out", "cells", "seeds", "shard", "shards")
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     shards, shard = checks.whole("shards", settings["shards"], 1), checks.whole("shard", settings["shard"])
     if shard >= shards:
         raise ArgumentError(f"shard must be below shards={shards}, got {shard}.")
@@ -49,12 +50,12 @@ def run(settings: Settings, out: Path) -> str:
     return "\n".join([verdict.text, "", as_text([row[:-1] for row in table]), *notes, "", files])
 
 
-def _in_short(record: Record) -> str:
+def _in_short(record: Named) -> str:
     spent = f"{measure(record).labels[measure(record).spent]} {record[measure(record).spent]:.3g}"
     return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs lost"
 
 
-def _cell(settings: Settings, entry: Settings, seed: int, with_baselines: bool) -> Cell:
+def _cell(settings: Named, entry: Named, seed: int, with_baselines: bool) -> Cell:
     changes = {key: value for key, value in entry.items() if key not in ("name", "method")}
     if "name" not in entry:
         raise ArgumentError(f"Each cell needs a name, got {entry}.")

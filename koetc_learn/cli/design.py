@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
+from koetc_learn._support.aliases import Named
 from koetc_learn._support.devices import threads
-from koetc_learn.cli.settings import Settings, picked, problem_of, protocol_of, source_of, write_config
+from koetc_learn.cli.settings import picked, problem_of, protocol_of, source_of, write_config
 from koetc_learn.designing.design import solve
 from koetc_learn.identify.surrogate import SURROGATE_STEPS
 from koetc_learn.report.judgement import Judgement
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     protocol = protocol_of(settings)
     with threads(1):
         problem = problem_of(settings, protocol)

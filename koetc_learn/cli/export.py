@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from koetc_learn._support import checks
-from koetc_learn.cli.settings import Settings, controller_of, picked
+from koetc_learn._support.aliases import Named
+from koetc_learn.cli.settings import controller_of, picked
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.controller import Controller
 
@@ -17,7 +18,7 @@ _OF_C = {
 }
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     options = _OF_C | picked(settings, _OF_C)
     if checks.choice("format", settings.get("format", "onnx"), ("onnx", "c")) == "c":
         return _as_c(controller_of(settings), out, options | picked(settings, ["skip_spikes"]))
@@ -30,7 +31,7 @@ def run(settings: Settings, out: Path) -> str:
     )
 
 
-def _as_onnx(controller: Controller, path: Path, options: Settings) -> str:
+def _as_onnx(controller: Controller, path: Path, options: Named) -> str:
     controller.export_onnx(path, **options)
     coords = controller.coords
     setpoint = f", setpoint = {controller.track}" if controller.track else ""
@@ -42,7 +43,7 @@ def _as_onnx(controller: Controller, path: Path, options: Settings) -> str:
     )
 
 
-def _as_c(controller: Controller, out: Path, options: Settings) -> str:
+def _as_c(controller: Controller, out: Path, options: Named) -> str:
     margin, name, coords = controller.export_c(out, **options), options["name"], controller.coords
     setpoint = f", setpoint = {controller.track}" if controller.track else ""
     return (

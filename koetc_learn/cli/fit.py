@@ -1,19 +1,19 @@
 """`koetc fit`."""
 
 from pathlib import Path
-from typing import Any
 
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Named
 from koetc_learn._support.devices import threads
 from koetc_learn.cli.launch import CONFIGS
-from koetc_learn.cli.settings import Settings, dictionary_of, picked, protocol_of, trajectories_of, write_config
+from koetc_learn.cli.settings import dictionary_of, picked, protocol_of, trajectories_of, write_config
 from koetc_learn.plants.rigs import Rig
 from koetc_learn.report.ranking import Ranking
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     protocol = protocol_of(settings)
     data, options = (
         trajectories_of(settings, protocol),
@@ -30,7 +30,7 @@ def run(settings: Settings, out: Path) -> str:
         return ranking.write(out)
 
 
-def _nodes(settings: Settings) -> dict[str, Any]:
+def _nodes(settings: Named) -> Named:
     if (names := settings["dictionaries"]) is None:
         return {settings["dictionary"]["_target_"].rpartition(".")[2]: settings["dictionary"]}
     files = {path.stem: path for path in sorted((CONFIGS / "dictionary").glob("*.yaml")) if path.stem != "custom"}

@@ -1,11 +1,11 @@
 """`koetc inspect`."""
 
-import warnings
 from pathlib import Path
 
-from koetc_learn.cli.grammar import command_line
-from koetc_learn.cli.settings import Settings, log_of, picked
-from koetc_learn.errors import ArgumentError, KoetcWarning
+from koetc_learn._support.aliases import Named
+from koetc_learn.cli.launch import command_line
+from koetc_learn.cli.settings import log_of, picked
+from koetc_learn.errors import ArgumentError, without_warnings
 from koetc_learn.io.files import write_text
 from koetc_learn.io.logs.sources import open_table, sources
 from koetc_learn.io.logs.table import FileOptions
@@ -17,7 +17,7 @@ LISTED_FILES = 10
 ENOUGH_FOR_A_REGION = 1000  # samples
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     data = settings["data"]
     if data["path"] is None:
         raise ArgumentError("Name the log: koetc inspect data.path=log.csv")
@@ -30,7 +30,7 @@ def run(settings: Settings, out: Path) -> str:
             f"{columns}\n\nChoose the states and inputs, by name or index:\n"
             f"  {command_line('inspect', given)} data.states=[...] data.inputs=[...]"
         )
-    with warnings.catch_warnings(action="ignore", category=KoetcWarning):  # they are listed as notes
+    with without_warnings():  # they are listed as notes
         log = log_of(settings)
     inspection = Inspection(log, settings["operating_point"], settings["delays"])
     figures.save(draw(inspection), out / "inspection.png")
@@ -44,7 +44,7 @@ def run(settings: Settings, out: Path) -> str:
     return text
 
 
-def _recommended(inspection: Inspection) -> Settings:
+def _recommended(inspection: Inspection) -> Named:
     """An observer has a deadband anyway, and only a whole state has a region."""
     if inspection.observer is not None:
         return {"hold": "predictive"}

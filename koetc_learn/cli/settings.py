@@ -12,30 +12,30 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Named
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.options import Options, from_arguments
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem, from_arguments
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, KoetcError
 from koetc_learn.io.files import as_path, write_text
 from koetc_learn.io.saved import load
 from koetc_learn.loop.controller import Controller
+from koetc_learn.models.model import Model
 from koetc_learn.plants.benchmarks import make_plant
 from koetc_learn.plants.collection import as_plant
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
 from koetc_learn.report.protocol import Protocol
 
-Settings = dict[str, Any]
 _RATES = ("alpha", "time_constant", "settling_time")
 
 
-def picked(settings: Settings, keys: Iterable[str]) -> Settings:
+def picked(settings: Named, keys: Iterable[str]) -> Named:
     """Those of the keys that are there: a user's own config may be older than some."""
     return {key: settings[key] for key in keys if key in settings}
 
 
-def protocol_of(settings: Settings) -> Protocol:
+def protocol_of(settings: Named) -> Protocol:
     plant = None
     if settings["plant"]["_target_"] is not None:
         plant = as_plant(_built("plant", settings["plant"], {}))
@@ -54,13 +54,13 @@ def protocol_of(settings: Settings) -> Protocol:
     )
 
 
-def log_of(settings: Settings) -> Trajectories:
+def log_of(settings: Named) -> Trajectories:
     from koetc_learn.io.logs.reader import read_log  # pandas takes a second to import
 
     return read_log(**settings["data"])
 
 
-def trajectories_of(settings: Settings, protocol: Protocol) -> Trajectories:
+def trajectories_of(settings: Named, protocol: Protocol) -> Trajectories:
     """A log, or else episodes of the plant."""
     data = settings.get("data", {})
     if data.get("path") is None and (data.get("states") or data.get("inputs")):
@@ -70,7 +70,7 @@ def trajectories_of(settings: Settings, protocol: Protocol) -> Trajectories:
     return found
 
 
-def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Problem] = Problem.of) -> Problem:
+def problem_of(settings: Named, protocol: Protocol, build: Callable[..., Problem] = Problem.of) -> Problem:
     """A plant supplies the defaults of alpha, Q and R, and more."""
     options, plant = dict(settings), protocol.plant
     if plant is not None:
@@ -88,11 +88,11 @@ def problem_of(settings: Settings, protocol: Protocol, build: Callable[..., Prob
     return build(trajectories, given, source_of(settings, trajectories.n))
 
 
-def dictionary_of(settings: Settings, n: int) -> Dictionary:
+def dictionary_of(settings: Named, n: int) -> Dictionary:
     return _built("dictionary", settings["dictionary"], {"n": n, "seed": checks.whole("seed", settings["seed"])})
 
 
-def source_of(settings: Settings, n: int) -> Any:
+def source_of(settings: Named, n: int) -> Dictionary | Model:
     """The saved model, if one is named, or else the dictionary."""
     if settings.get("model") is None:
         return dictionary_of(settings, n)
@@ -101,7 +101,7 @@ def source_of(settings: Settings, n: int) -> Any:
     return found.model if isinstance(found, Controller) else found
 
 
-def controller_of(settings: Settings) -> Controller:
+def controller_of(settings: Named) -> Controller:
     if settings["controller"] is None:
         raise ArgumentError("Name the file: controller=run/controller.safetensors")
     modules = settings["imports"]
@@ -116,7 +116,7 @@ def controller_of(settings: Settings) -> Controller:
     return found
 
 
-def write_config(settings: Settings, out: Path, problem: Problem | None = None) -> None:
+def write_config(settings: Named, out: Path, problem: Problem | None = None) -> None:
     """With `problem`, the rate that was chosen is written in place of a blank."""
     if problem is not None and all(settings[name] is None for name in _RATES):
         settings = settings | {"alpha": problem.alpha}
@@ -139,7 +139,7 @@ def imported(what: str, path: Any) -> Any:
         raise ArgumentError(f"Cannot import the {what} {path!r}: {error}. Write it as module.function.") from None
 
 
-def _built(group: str, node: Settings, offered: Settings) -> Any:
+def _built(group: str, node: Named, offered: Named) -> Any:
     """Instantiate a `_target_`, adding those of the `offered` arguments that it takes."""
     try:
         make = instantiate(node, _partial_=True, _convert_="all")

@@ -4,17 +4,9 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
+from koetc_learn._support.aliases import Named
 from koetc_learn._support.devices import threads
-from koetc_learn.cli.settings import (
-    Settings,
-    built_all,
-    dictionary_of,
-    imported,
-    picked,
-    problem_of,
-    protocol_of,
-    write_config,
-)
+from koetc_learn.cli.settings import built_all, dictionary_of, imported, picked, problem_of, protocol_of, write_config
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import ArgumentError
 from koetc_learn.report.judgement import Judgement
@@ -24,18 +16,18 @@ from koetc_learn.training.settings import Objective, Schedule, Tuning
 from koetc_learn.training.stages import TrainingModule
 
 
-def schedule_of(settings: Settings) -> Schedule:
+def schedule_of(settings: Named) -> Schedule:
     given = settings["trainer"] | {"seed": settings["seed"], "tuning": Tuning(**settings.get("tuning", {}))}
     return Schedule(**picked(given | picked(settings, ["pushes"]), (field.name for field in fields(Schedule))))
 
 
-def objective_of(settings: Settings) -> Objective:
+def objective_of(settings: Named) -> Objective:
     """Extra terms are named by their import paths."""
     extra = {name: imported("extra term", path) for name, path in settings["objective"].get("extra", {}).items()}
     return Objective(**settings["objective"] | {"extra": extra})
 
 
-def run(settings: Settings, out: Path) -> str:
+def run(settings: Named, out: Path) -> str:
     if "cells" in settings:
         raise ArgumentError("This experiment compares several settings. Run it with koetc ablate.")
     protocol, trainer = protocol_of(settings), settings["trainer"]

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn._support.display import places
 from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.data.regression import regress, rms
@@ -39,7 +39,7 @@ def damage_warnings(data: Trajectories) -> list[str]:
     """For arrays. `read_log` has mended or named these already."""
     if data.examined:
         return []
-    begins, doubts = np.zeros(len(data.state_rows), dtype=bool), []
+    begins, warnings = np.zeros(len(data.state_rows), dtype=bool), []
     begins[data.bounds[:-1]] = True
 
     def where(row: int) -> str:
@@ -48,13 +48,13 @@ def damage_warnings(data: Trajectories) -> list[str]:
 
     for name, column in zip(data.state_names, data.state_rows.T, strict=True):
         if name not in data.angles and (turn := wrapping_period(column, begins)):
-            doubts.append(f"{name!r} seems to wrap around. If so, give Trajectories angles={{{name!r}: {turn:.6g}}}.")
+            warnings.append(f"{name!r} seems to wrap around. If so, give Trajectories angles={{{name!r}: {turn:.6g}}}.")
         if len(rows := spikes_in(column, begins, data.input_rows)):
-            doubts.append(
+            warnings.append(
                 f"{name!r} jumps to {column[rows[0]]:g} at {places(rows, where)}, like a sensor's spike or error "
                 "value. Split the episode there, or pass a DataFrame to read_log, which does."
             )
-    return doubts + _switched_inputs(data) + _late_inputs(data)
+    return warnings + _switched_inputs(data) + _late_inputs(data)
 
 
 @np.errstate(all="ignore")
@@ -104,16 +104,16 @@ def _constant_inputs(data: Trajectories) -> list[str]:
 
 
 def _switched_inputs(data: Trajectories) -> list[str]:
-    doubts, applied = [], np.delete(np.arange(len(data.input_rows)), data.bounds[1:] - 1)
+    warnings, applied = [], np.delete(np.arange(len(data.input_rows)), data.bounds[1:] - 1)
     for name, column in zip(data.input_names, data.input_rows.T, strict=True):
         few = len(np.unique(column[applied[:: len(applied) // SAMPLED + 1]])) <= 2 and data.samples > FEWEST_PER_COLUMN
         if few and len(levels := np.unique(column[applied])) == 2:
-            doubts.append(
+            warnings.append(
                 f"Input {name!r} has two levels only, {levels[0]:g} and {levels[1]:g}, and the controller will ask for "
                 "values between them. If it can only be on or off, that output is a duty cycle: switch it within each "
                 "sample period, and give the two levels as input_limits."
             )
-    return doubts
+    return warnings
 
 
 def _late_inputs(data: Trajectories) -> list[str]:
@@ -136,9 +136,7 @@ def _late_inputs(data: Trajectories) -> list[str]:
     ]
 
 
-def spikes_in(
-    values: Array, begins: NDArray[np.bool_], inputs: Array | None = None, is_input: bool = False
-) -> NDArray[np.intp]:
+def spikes_in(values: Array, begins: Flags, inputs: Array | None = None, is_input: bool = False) -> NDArray[np.intp]:
     """Their rows. `begins` marks the first rows of episodes, and a jump that follows a rare one of `inputs` is real."""
     steps = np.where(begins[1:], np.nan, np.diff(values))
     if np.isfinite(steps).sum() < FEWEST_FOR_SPIKES or not (usual := _usual_step(steps)):
@@ -170,7 +168,7 @@ def _usual_step(steps: Array, quantile: float = 0.9) -> float:
     return max(float(np.nanquantile(sizes, quantile)), float(moving.min())) if len(moving) else 0.0
 
 
-def _error_values(values: Array, steps: Array, apart: float) -> NDArray[np.bool_]:
+def _error_values(values: Array, steps: Array, apart: float) -> Flags:
     wrong = np.zeros(len(values), dtype=bool)
     for extreme in (np.nanmin(values), np.nanmax(values)):
         same = values == extreme
@@ -187,7 +185,7 @@ def _error_values(values: Array, steps: Array, apart: float) -> NDArray[np.bool_
     return wrong
 
 
-def _pushed(inputs: Array, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+def _pushed(inputs: Array, rows: NDArray[np.intp]) -> Flags:
     """Whether an input gave a pulse just before each of the rows."""
     pulses = np.zeros(len(inputs) + AROUND + 1, dtype=bool)
     for steps in np.abs(np.diff(inputs, axis=0)).T:
@@ -196,7 +194,7 @@ def _pushed(inputs: Array, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
     return np.any([pulses[rows - lag] for lag in range(1, AROUND + 1)], 0)
 
 
-def wrapping_period(values: Array, begins: NDArray[np.bool_] | None = None) -> float:
+def wrapping_period(values: Array, begins: Flags | None = None) -> float:
     """The turn at which a column wraps, or 0. `begins` marks the first rows of episodes."""
     steps = np.abs(np.diff(values))
     steps = steps[np.isfinite(steps) & (True if begins is None else ~begins[1:])]

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from koetc_learn._support.aliases import Flags, Given
 from koetc_learn.errors import ArgumentError
 
 UNEVEN = 0.6  # of the usual step of an index
 
 
-def labels_of(value: Any) -> list[str] | None:
+def labels_of(value: Given) -> list[str] | None:
     """The names along the last axis of a DataFrame, a Series or a mapping, if they are text."""
     labels = list(value.keys()) if isinstance(value, Mapping) or hasattr(value, "iloc") else []
     return labels if labels and all(isinstance(label, str) for label in labels) else None
 
 
-def in_order(what: str, value: Any, names: Sequence[str]) -> Any:
+def in_order(what: str, value: Given, names: Sequence[str]) -> Any:
     """Labelled values in the order of `names`. Labels that have nothing to do with the names are passed over."""
     if (labels := labels_of(value)) is None:
         return value
@@ -38,7 +38,7 @@ def in_order(what: str, value: Any, names: Sequence[str]) -> Any:
     return value
 
 
-def holes_in(index: Any) -> NDArray[np.bool_]:
+def holes_in(index: Any) -> Flags:
     """For each row, whether the index jumps before it, as after a filter or where frames were joined."""
     holes = np.zeros(len(index), dtype=bool)
     for level in range(index.nlevels - 1):
@@ -51,3 +51,8 @@ def holes_in(index: Any) -> NDArray[np.bool_]:
             usual = 1 if last.dtype.kind in "iu" and (steps == 1).any() else np.median(steps[steps > 0])
             holes[1:] |= np.abs(steps / usual - 1) > UNEVEN
     return holes
+
+
+def numbered(letter: str, count: int) -> tuple[str, ...]:
+    """The names of columns that were given none."""
+    return tuple(f"{letter}{index + 1}" for index in range(count))

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.labels import in_order
 from koetc_learn.data.pairs import Pairs, Samples
@@ -26,18 +25,18 @@ NEWTON_STEPS = (False, False, False, True, True)  # whether each uses the local 
 LOCAL_PRECISION, LOCAL_STEP = 50, 0.15
 
 
-def centred(data: Trajectories, operating_point: Any) -> Trajectories:
+def centred(data: Trajectories, operating_point: Given) -> Trajectories:
     """The data with their angles within half a turn of the operating point."""
     state = _checked(data, operating_point)[0]
     return data.about(state)
 
 
-def _checked(data: Trajectories, operating_point: Any) -> tuple[Array, Any]:
+def _checked(data: Trajectories, operating_point: Given) -> tuple[Array, Given]:
     if not isinstance(data, Trajectories):
         raise ArgumentError(
             f"data must be Trajectories, got {type(data).__name__}. Use Trajectories(states, inputs) or read_log."
         )
-    state, held_by = _parts(operating_point, data.n)
+    state, held_by = parts_of(operating_point, data.n)
     state = in_order("operating_point", state, data.state_names)
     if np.size(state) != data.n and np.any(checks.array("operating_point", state)):
         raise ArgumentError(f"The state of operating_point must have {data.n} values, got {state!r}.")
@@ -45,7 +44,7 @@ def _checked(data: Trajectories, operating_point: Any) -> tuple[Array, Any]:
     return checks.vector("The state of operating_point", state, data.n), held_by
 
 
-def make_coordinates(data: Trajectories, operating_point: Any, delays: int) -> tuple[Coordinates, bool]:
+def make_coordinates(data: Trajectories, operating_point: Given, delays: int) -> tuple[Coordinates, bool]:
     """Return the coordinates, and whether its input was estimated. `data` must be `centred`.
 
     `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
@@ -107,7 +106,7 @@ def _holding_input(data: Trajectories, coords: Coordinates) -> Array:
     return held_by
 
 
-def _parts(operating_point: Any, n: int) -> tuple[Any, Any]:
+def parts_of(operating_point: Given, n: int) -> tuple[Given, Given]:
     if operating_point is None:
         return 0, 0
     if isinstance(operating_point, Mapping):

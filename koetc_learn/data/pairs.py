@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags, Indices
+from koetc_learn._support.arrays import join
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import DataError
 
-Rows = NDArray[np.int64]
 CHUNK = 8192  # pairs: enough to keep the arithmetic busy, and a few megabytes when lifted
 HELD_OUT_EVERY = 5
 # A long episode is cut into blocks, so that the held-out ones fall in different phases of an experiment. They are
@@ -41,7 +40,7 @@ class Pairs:
         self,
         data: Trajectories,
         coords: Coordinates,
-        spans: Rows | None = None,
+        spans: Indices | None = None,
         predictor: tuple[Array, Array] | None = None,
     ) -> None:
         if spans is None:
@@ -58,7 +57,7 @@ class Pairs:
     def __len__(self) -> int:
         return int(self._counts[-1])
 
-    def rows(self, most: int) -> Rows:
+    def rows(self, most: int) -> Indices:
         """The rows of at most `most` pairs, in order and spread over the whole log."""
         if len(self) <= most:
             return self._rows(np.arange(len(self)))
@@ -73,7 +72,7 @@ class Pairs:
         for start in range(0, len(self), size):
             yield self.at(self._rows(np.arange(start, min(start + size, len(self)))))
 
-    def at(self, rows: Rows) -> Samples:
+    def at(self, rows: Indices) -> Samples:
         samples = Samples(self.windows(rows), self.inputs(rows), self.windows(rows + 1))
         if self._predictor is None:
             return samples
@@ -82,10 +81,10 @@ class Pairs:
         surprise[self._begins_episode(rows)] = 0
         return samples._replace(instruments=(samples.now - surprise, samples.input - surprise @ feedthrough))
 
-    def windows(self, rows: Rows) -> Array:
+    def windows(self, rows: Indices) -> Array:
         lags = range(self.coords.delays + 1)
         states = [self.data.state_rows.take(rows - lag, 0) - self.coords.state for lag in lags]
-        return np.hstack(states + [self.inputs(rows - lag) for lag in lags[1:]])
+        return join(states + [self.inputs(rows - lag) for lag in lags[1:]])
 
     def episode_starts(self) -> Array:
         """The first window of every episode that begins in these spans."""
@@ -110,17 +109,17 @@ class Pairs:
         held = np.arange(len(spans)) % HELD_OUT_EVERY == np.clip(len(spans) - 1, 1, HELD_OUT_EVERY - 1)
         return self._within(spans[~held]), self._within(spans[held])
 
-    def _within(self, spans: Rows) -> "Pairs":
+    def _within(self, spans: Indices) -> "Pairs":
         return Pairs(self.data, self.coords, spans, self._predictor)
 
-    def _begins_episode(self, rows: Rows) -> NDArray[np.bool_]:
+    def _begins_episode(self, rows: Indices) -> Flags:
         return np.isin(rows - self.coords.delays, self.data.bounds)
 
-    def _rows(self, indices: Rows) -> Rows:
+    def _rows(self, indices: Indices) -> Indices:
         span = np.searchsorted(self._counts, indices, side="right") - 1
         return self.spans[span, 0] + indices - self._counts[span]
 
-    def inputs(self, rows: Rows) -> Array:
+    def inputs(self, rows: Indices) -> Array:
         return self.data.input_rows.take(rows, 0) - self.coords.input
 
 

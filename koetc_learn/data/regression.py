@@ -1,4 +1,4 @@
-"""Least squares on columns of any size."""
+"""Least squares on columns of any size, and the few other sums that every fit needs."""
 
 from itertools import combinations_with_replacement
 from math import comb
@@ -28,3 +28,8 @@ def polynomial_terms(values: Array, most: int, highest: int = 3) -> Array:
             factors = list(combinations_with_replacement(range(width), degree))
             columns.append(values[:, factors].prod(-1))
     return np.hstack(columns)
+
+
+def spectral_radius(A: Array) -> float:
+    """The largest modulus of an eigenvalue, of a matrix or among a batch."""
+    return float(np.abs(np.linalg.eigvals(A)).max())

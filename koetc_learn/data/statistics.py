@@ -11,6 +11,7 @@ from koetc_learn.data.regression import polynomial_terms, regress, rms
 from koetc_learn.errors import DataError
 
 SAMPLE_LIMIT = 10_000  # statistics do not improve beyond this many pairs
+SURROGATE_SAMPLES = 4000  # nor does a small network, or a local polynomial
 # Samples count alike within this distance of the operating point, plus so many times the noise, which rules there.
 WEIGHT_FLOOR, WEIGHT_FLOOR_PER_NOISE = 1e-3, 30
 # What a delayed sample adds is not scaled up as if it were below this size, or below so many times its noise.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Foreign, Given
 from koetc_learn.data.coordinates import within_half_a_turn
-from koetc_learn.data.labels import holes_in, in_order, labels_of
+from koetc_learn.data.labels import holes_in, in_order, labels_of, numbered
 from koetc_learn.errors import ArgumentError, DataError, warn
 
 # Where the shapes allow both readings, vectors up to the first length are rows, and from the second on episodes.
@@ -31,8 +31,8 @@ class Trajectories:
 
     def __init__(
         self,
-        states: Any,
-        inputs: Any,
+        states: Given,
+        inputs: Given,
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -53,6 +53,7 @@ class Trajectories:
         self.angles = _angles(angles, self.state_names)
         self.notes: list[str] = []  # what the reader of a log had to say
         self.examined = False  # for damage, by that reader
+        self.prepared: Foreign = None  # see `PreparedLog.kept_for`
         self.bounds = np.cumsum([0, *map(len, xs)])
         # One row per state; the input row that ends an episode is padding.
         self.state_rows = np.empty((self.bounds[-1], self.n))
@@ -69,6 +70,10 @@ class Trajectories:
     def samples(self) -> int:
         """The number of transitions (x, u, next x)."""
         return len(self.state_rows) - len(self.states)
+
+    @property
+    def episodes(self) -> list[tuple[Array, Array]]:
+        return list(zip(self.states, self.inputs, strict=True))
 
     @property
     def turns(self) -> Array:
@@ -120,7 +125,7 @@ class Trajectories:
                 )
 
 
-def _angles(given: Any, names: tuple[str, ...]) -> dict[str, float]:
+def _angles(given: Given, names: tuple[str, ...]) -> dict[str, float]:
     angles = {}
     for key, period in checks.instance("angles", {} if given is None else given, Mapping, "{'angle': 360}").items():
         if key not in names and key not in range(len(names)):
@@ -131,13 +136,13 @@ def _angles(given: Any, names: tuple[str, ...]) -> dict[str, float]:
 
 def _names(name: str, given: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
     if given is None:
-        return tuple(f"{letter}{index + 1}" for index in range(count))
+        return numbered(letter, count)
     if isinstance(given, str) or len(given) != count:
         raise DataError(f"{name} must list {count} names, got {given!r}.")
     return tuple(map(str, given))
 
 
-def episodes_of(states: Any, inputs: Any) -> tuple[list[Any], list[Any]]:
+def episodes_of(states: Given, inputs: Given) -> tuple[list[Any], list[Any]]:
     """Two lists of episodes, each as it was given."""
     lengths = [_vector_lengths(value) for value in (states, inputs)]
     listed = [_lists_episodes(states, lengths[0]), _lists_episodes(inputs, lengths[1])]
@@ -193,14 +198,14 @@ def check_orientation(xs: list[Array], us: list[Array]) -> None:
         warn([text])
 
 
-def _vector_lengths(value: Any) -> list[int]:
+def _vector_lengths(value: Given) -> list[int]:
     """Of the items of a list, if they are vectors."""
     if isinstance(value, (list, tuple)) and value and checks.array("an episode", value[0]).ndim == 1:
         return [int(np.size(item)) if not hasattr(item, "numel") else item.numel() for item in value]
     return []
 
 
-def _lists_episodes(value: Any, lengths: list[int]) -> bool:
+def _lists_episodes(value: Given, lengths: list[int]) -> bool:
     """Whether the value alone shows a list of episodes, and not the list of one episode's rows."""
     if lengths:
         return lengths[0] > max(len(lengths), 2) or len(set(lengths)) > 1
@@ -211,7 +216,7 @@ def stretches(data: Trajectories, longest: int, most: int) -> list[tuple[Array, 
     """States and inputs of pieces from all over the log, with about `most` samples at most."""
     pieces = [
         (x[start : start + longest + 1], u[start : start + longest])
-        for x, u in zip(data.states, data.inputs, strict=True)
+        for x, u in data.episodes
         for start in range(0, len(u), longest)
     ]
     return pieces[:: data.samples // most + 1]

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Frame(NamedTuple):
         body = head + numbers.astype(WIRE, copy=False).tobytes()
         return body + _checksum(body) if self.checksum else body
 
-    def decoded(self, message: Any) -> tuple[Array, Stamp] | None:
+    def decoded(self, message: object) -> tuple[Array, Stamp] | None:
         """None for a message that its checksum shows to be damaged."""
         if not isinstance(message, (bytes, bytearray, memoryview)) or not (self.checksum or len(message) == self.size):
             raise ArgumentError(

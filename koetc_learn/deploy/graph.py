@@ -2,189 +2,171 @@
 
 import math
 import warnings
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import fields
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import PathLike
-from koetc_learn._support.arrays import clipped, squared
-from koetc_learn._support.devices import cpu_default
-from koetc_learn.data.coordinates import within_half_a_turn
+from koetc_learn._support.aliases import Named, PathLike, Values
+from koetc_learn._support.arrays import squared
+from koetc_learn._support.devices import cpu_default, to_tensor
 from koetc_learn.errors import ArgumentError, errors_only
 from koetc_learn.io.files import write_bytes
-from koetc_learn.loop.closed_loop import Loop, compacted, expanded, sensor_step
+from koetc_learn.loop.closed_loop import Sensor
 from koetc_learn.loop.policy import Memory
-from koetc_learn.loop.readings import Readings
+from koetc_learn.loop.rig import RigLoop
 
 
 class StepGraph(nn.Module):
     """The memory is `[what is held, the trigger's state, silence, the estimator's memory]`.
 
-    With `remembers`, what `amend` needs follows. `dtype` is that in which the constants will be stored.
+    With `remembers`, what `amend` needs follows. With `skip_spikes` it ends with the last surprise, whether that
+    reading was skipped, and their count. `dtype` is that in which the constants will be stored.
     """
 
-    def __init__(self, loop: Loop, remembers: bool = False, dtype: Any = np.float64) -> None:
+    def __init__(
+        self, loop: RigLoop, remembers: bool = False, skip_spikes: bool = False, dtype: DTypeLike = np.float64
+    ) -> None:
         super().__init__()
-        self.lift, tracked = loop.lift.evaluator(), list(loop.estimator.tracked)
-        # As tensors, because the exporter would round Python's floats to single precision.
-        self.readings = Readings.of(loop, self.lift, lambda value: torch.tensor(value, dtype=torch.float64))
-        self.policy, self.estimator = self.readings.policy, self.readings.estimator
+        self.loop = loop.converted(to_tensor)  # also its floats, which the exporter would round to single precision
+        self.policy, self.lift, self.tracked = self.loop.policy, self.loop.lift, list(loop.estimator.tracked)
         # In two parts, since a large operating point's rounding may exceed the changes around it.
         state = loop.coords.state.astype(dtype).astype(float)
-        self.state, self.state_rest = torch.tensor(state), torch.tensor(loop.coords.state - state)
-        self._has_rest = bool((loop.coords.state != state).any())
-        self.input, self.home = torch.tensor(loop.coords.input), torch.tensor(state[tracked])
-        self.tracked, self.turns = tracked, self.readings.turns
-        self.limits = None if loop.input_limits is None else torch.tensor(loop.input_limits)
-        first = loop.policy.first_memory(np.float64(0))
+        self.state, self.state_rest, self.home = map(to_tensor, (state, loop.coords.state - state, state[self.tracked]))
+        self.input, self._has_rest = to_tensor(loop.coords.input), bool((loop.coords.state != state).any())
+        past, memory, acted, _ = loop.first_sensor(np.zeros(loop.estimator.size))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
-        self.sizes = [len(first.held), max(len(first.state), 1), 1, loop.estimator.size]
-        self.sizes += [self.readings.acted_size] * remembers
-        self.loop = replace(loop, policy=self.policy)
-        self.window_size = len(loop.lift.scaling)
+        self.sizes = [len(memory.held), max(len(memory.state), 1), 1, len(past)]
+        self.sizes += [len(acted)] * (remembers or skip_spikes) + [loop.coords.n + 1, 1] * skip_spikes
 
-    def forward(self, x: Tensor, memory: Tensor, setpoint: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        found = self.sense(x, memory, setpoint)
+    def example(self) -> dict[str, Tensor]:
+        """The first arguments of `forward` by name."""
+        arguments = {"x": self.state.clone(), "memory": self.state.new_zeros(sum(self.sizes))}
+        return arguments | {"setpoint": self.home.clone()} if len(self.home) else arguments
+
+    def forward(
+        self, x: Tensor, memory: Tensor, setpoint: Values = None, present: Values = None, applied: Values = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As one graph without branches. C branches instead, between the methods below."""
+        memory = memory if applied is None else self.amend(applied, memory)["next_memory"]
+        found = self.sense(x, memory, setpoint, present=present)
         return found["u"], found["sent"], found["next_memory"]
 
     def sense(
         self,
         x: Tensor,
         memory: Tensor,
-        setpoint: Tensor | None = None,
-        due: Any = None,
-        heard: Any = None,
-        detector: Any = None,
+        setpoint: Values = None,
+        due: Values = None,
+        heard: Values = None,
+        detector: Values = None,
+        present: Values = None,
     ) -> dict[str, Tensor]:
-        """The whole step, with what it passes through. The last three are for acknowledgements; see `Policy.step`."""
-        held, state, silence, past, *acted = memory[None].split(self.sizes, 1)
-        y = self._deviation(x)
-        wanted = None if setpoint is None else self._deviation(setpoint, self.tracked)
-        past, y = self.readings.unwrapped(torch.where(silence == 0, self.estimator.first(y), past), y, wanted)
-        before = Memory(held, state, silence[0], due, None if detector is None else detector[None])
-        step = sensor_step(self.estimator, self.lift, self.policy, past, before, y, wanted, heard=heard)
-        sent, u, after, error, threshold, _ = step.decision
-        applied, acted = self._limited(u + self.input), [self.readings.remembered(one, step)[0] for one in acted]
-        asked = (
-            applied
-            if heard is None and not self.policy.rate_width
-            else self._limited(self.policy.command(self.policy.level(step.signal)) + self.input)
+        """The whole step, with what it passes through. `due`, `heard` and `detector` are for acknowledgements."""
+        loop, sensor = self.loop, self.unpacked(memory[None])
+        before = sensor.memory._replace(unheard=due, detector=None if detector is None else detector[None])
+        wanted, present = (
+            None if setpoint is None else self._deviation(setpoint, self.tracked),
+            None if present is None else present[None],
         )
-        return ({} if detector is None else {"next_detector": after.detector[0]}) | {
-            "deviation": y,
+        step = loop.sense(sensor._replace(memory=before), self._deviation(x), wanted, present, heard)
+        (sent, u, _, error, threshold, _), after = step.decision, step.sensor
+        applied, skipped = loop.applied(u), None if after.screening is None else after.screening[:, -1:]
+        skipped = skipped if present is None or skipped is None else skipped * present
+        return ({} if detector is None else {"next_detector": after.memory.detector[0]}) | {
+            "deviation": step.read[1],
             "lifted": step.signal,
             "u": applied[0],
             "sent": sent[0],
-            "next_memory": torch.cat([after.held[0], after.state[0], after.silence, step.past[0], *acted]),
+            "next_memory": self._packed(after, memory[-1:] + (0 if skipped is None else skipped)),
             "valid": (squared(step.signal) < math.inf) & ~(error - threshold).isnan(),
-            "numbers": compacted(self.loop, step, asked),
+            "numbers": loop.compacted(step, applied if heard is None and not self.policy.rate_width else None),
             "error": error,
             "threshold": torch.as_tensor(threshold, dtype=torch.float64),
         }
 
+    def unpacked(self, memory: Values) -> Sensor:
+        """From rows of the memory, as arrays or tensors."""
+        held, state, silence, past, *on_a_rig = (memory[:, a:b] for a, b in pairwise(accumulate([0, *self.sizes])))
+        return Sensor(past, Memory(held, state, silence[:, 0]), *on_a_rig[:2])
+
+    def _packed(self, sensor: Sensor, spikes: Tensor) -> Tensor:
+        past, (held, state, silence, *_), acted, screening = sensor
+        return torch.cat(
+            [held, state, silence[:, None], past, acted, screening, spikes.view(1, 1)][: len(self.sizes)], 1
+        )[0]
+
     def amend(self, applied: Tensor, memory: Tensor) -> dict[str, Tensor]:
         """The memory, for the input that really acted since the last step."""
-        held, state, silence, past, acted = memory[None].split(self.sizes, 1)
-        u = (applied - self.input)[None]
-        parts = self.readings.repositioned(held, acted, u), state, silence, self.readings.amended(past, acted, u), acted
-        return {"valid": squared(applied) < math.inf, "next_memory": torch.cat(parts, 1)[0]}
+        sensor = self.loop.overruled(self.unpacked(memory[None]), (applied - self.input)[None])
+        return {"valid": squared(applied) < math.inf, "next_memory": self._packed(sensor, memory[-1:])}
 
     def expect(self, memory: Tensor) -> dict[str, Tensor]:
         """Whether there has been a reading yet, and then the next one. Without, the input that stays as it is."""
-        held, _, silence, past, *_ = memory[None].split(self.sizes, 1)
-        u = self.input + held[0, -self.policy.rate_width :] if self.policy.rate_width else self.input
-        return {
-            "started": silence[0, 0] > 0,
-            "guess": self.readings.expected(past)[0] + self.state_rest + self.state,
-            "u": u,
-        }
+        past, (held, _, silence, *_), *_ = self.unpacked(memory[None])
+        guess = self.loop.expected(past)[0] + self.state_rest + self.state
+        return {"started": silence[0] > 0, "guess": guess, "u": self.input + self.loop.resting_input(held)[0]}
 
     def screen(self, x: Tensor, guess: Tensor, started: Tensor, last: Tensor) -> dict[str, Tensor]:
-        wild, last = self.readings.screened(self._deviation(x), self._deviation(guess), started, last[None])
-        return {"wild": wild[0] & (squared(x) < math.inf), "next_last": last[0]}
+        wild, last = self.loop.screened(self._deviation(x), self._deviation(guess), started, last[None])
+        return {"wild": wild[0], "next_last": last[0]}
 
     def receive(self, numbers: Tensor) -> dict[str, Tensor]:
         """What the actuator's side makes of a compact message."""
-        if self.loop.sends_the_window:
-            numbers = expanded(self.policy, self.lift, self.window_size, numbers[None])[0]
-        return {"fresh": numbers, "valid": squared(numbers) < math.inf}
+        return {"fresh": (fresh := self.loop.expanded(numbers[None])[0]), "valid": squared(fresh) < math.inf}
 
-    def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor, last_input: Any = None) -> dict[str, Tensor]:
+    def actuate(self, arrived: Tensor, fresh: Tensor, held: Tensor, last_input: Values = None) -> dict[str, Tensor]:
         """With rates, `last_input` is the one that acted, and the caller keeps u within them."""
         if self.policy.hold.constant_input:
             held = torch.where(arrived, fresh, held)
-            return {"u": self._limited(held), "next_held": held}
+            return {"u": self.loop.limited(held), "next_held": held}
         held = held if last_input is None else self.policy.with_last_input(held, last_input - self.input)
-        u, held = self.policy.act(arrived[None], fresh[None], held[None])
-        return {"u": self._limited(u + self.input), "next_held": held}
+        level, held = self.policy.act(arrived[None], fresh[None], held[None])
+        return {"u": self.loop.applied(self.policy.command(level)), "next_held": held}
 
     def first_held(self) -> Tensor:
         """For `actuate`."""
         return self.input if self.policy.hold.constant_input else self.input.new_zeros(self.sizes[0])
 
-    def constants(self) -> dict[str, Any]:
+    def constants(self) -> Named:
         """By the names that they bear in exported code."""
         policy = self.policy
         named = {"model_A": policy.A, "model_B": policy.B, "gain_K": policy.K, "lyapunov_S": policy.S}
-        named |= {"operating_outputs": self.state, "operating_inputs": self.input, "operating_setpoint": self.home}
-        named |= {"input_limits": self.limits, "limits": policy.limits, "holding_error": policy.holding_error}
-        named |= {f"observer_{one.name}": getattr(self.estimator, one.name) for one in fields(self.estimator)}
+        named |= {
+            "operating_outputs": self.state,
+            "operating_inputs": self.loop.coords.input,
+            "operating_setpoint": self.home,
+        }
+        named |= {
+            "input_limits": self.loop.input_limits,
+            "limits": policy.limits,
+            "holding_error": policy.holding_error,
+        }
+        named |= {f"observer_{one.name}": getattr(self.loop.estimator, one.name) for one in fields(self.loop.estimator)}
         named |= {"maps_reading": policy.reading}
-        return named | {"angle_turns": self.turns}
+        return named | {"angle_turns": self.loop.coords.turns}
 
-    def _deviation(self, x: Tensor, columns: Any = slice(None)) -> Tensor:
+    def _deviation(self, x: Tensor, columns: Values = slice(None)) -> Tensor:
         y = (x - (self.state if isinstance(columns, slice) else self.home))[None]
         y = y - self.state_rest[columns] if self._has_rest else y
-        return y if self.turns is None else within_half_a_turn(y, self.turns[columns])
-
-    def _limited(self, u: Tensor) -> Tensor:
-        return u if self.limits is None else clipped(u, *self.limits)
-
-    def example(self) -> dict[str, Tensor]:
-        """The arguments of `forward` by name."""
-        arguments = {"x": self.state.clone(), "memory": self.state.new_zeros(sum(self.sizes))}
-        return arguments | {"setpoint": self.home.clone()} if len(self.home) else arguments
+        return self.loop.coords.short(y, columns)
 
 
-class PlantGraph(nn.Module):
-    """With `skip_spikes` the memory ends with the last surprise, whether that reading was skipped, and their count."""
-
-    def __init__(self, loop: Loop, on_a_plant: bool, skip_spikes: bool) -> None:
-        super().__init__()
-        self.step, self.on_a_plant = StepGraph(loop, remembers=True), on_a_plant
-        self.sizes = [sum(self.step.sizes), *[loop.coords.n + 1, 1] * skip_spikes]
-
-    def forward(
-        self, x: Tensor, memory: Tensor, setpoint: Any = None, present: Any = None, applied: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        memory, *spikes = memory.split(self.sizes)
-        memory = memory if applied is None else self.step.amend(applied, memory)["next_memory"]
-        started, guess, idle = self.step.expect(memory).values()
-        present = torch.ones_like(started) if present is None else present
-        if spikes:
-            wild, last = self.step.screen(x, guess, started, spikes[0]).values()
-            spikes = [torch.where(present, last, spikes[0]), spikes[1] + (present & wild).to(x.dtype)]
-            present = present & ~wild
-        found, runs = self.step.sense(torch.where(present, x, guess), memory, setpoint), present | started
-        memory = torch.where(runs, found["next_memory"], memory)
-        return torch.where(runs, found["u"], idle), runs & found["sent"], torch.cat([memory, *spikes])
-
-    def example(self) -> dict[str, Tensor]:
-        arguments = self.step.example() | {"memory": self.step.state.new_zeros(sum(self.sizes))}
-        return arguments | (
-            {"present": torch.tensor(True), "applied": self.step.input.clone()} if self.on_a_plant else {}
-        )
-
-
-def write_onnx(path: PathLike, step: nn.Module, example: dict[str, Tensor], parts: str) -> None:
+def export_onnx(loop: RigLoop, path: PathLike, on_a_plant: bool, skip_spikes: bool) -> None:
     for module in ("onnx", "onnxscript"):
         checks.optional_module(module, "onnx")
     try:
         with cpu_default(), torch.no_grad(), errors_only("torch.onnx"), warnings.catch_warnings(action="ignore"):
+            step = StepGraph(loop, on_a_plant, skip_spikes)
+            example = (
+                step.example() | {"present": torch.tensor(True), "applied": step.input.clone()}
+                if on_a_plant
+                else step.example()
+            )
             program = torch.onnx.export(
                 step.eval(), kwargs=example, input_names=list(example),
                 output_names=["u", "sent", "next_memory"],
@@ -193,7 +175,7 @@ def write_onnx(path: PathLike, step: nn.Module, example: dict[str, Tensor], part
             )  # fmt: skip
     except torch.onnx.errors.OnnxExporterError as error:
         raise ArgumentError(
-            f"The loop of {parts} cannot be exported: write your own parts with "
+            f"The loop of {loop.parts} cannot be exported: write your own parts with "
             f"plain torch operations and no branches on values. The exporter said: {str(error.__cause__)[:300]}"
         ) from error
     assert program is not None

@@ -2,22 +2,22 @@
 
 import math
 import secrets
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
 from koetc_learn._support.arrays import clipped
 from koetc_learn.data.labels import in_order
 from koetc_learn.deploy.frames import SESSION_BYTES, Frame, Order, Stamp
 from koetc_learn.errors import ArgumentError, warn
-from koetc_learn.loop.closed_loop import Loop, SensorStep, compacted, expanded, numbers_in_a_message, sensor_step
+from koetc_learn.loop.closed_loop import SensorStep
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.link import Link
-from koetc_learn.loop.policy import Memory
-from koetc_learn.loop.readings import Readings
+from koetc_learn.loop.rig import RigLoop
 from koetc_learn.loop.setpoints import Watch, checked_setpoint
 
 UNANSWERED = 100  # messages in a row, after which the user is asked whether the program acknowledges at all
@@ -32,7 +32,7 @@ class Watchdog(NamedTuple):
     fallback: Array
 
     @classmethod
-    def of(cls, loop: Loop, timeout: Any, fallback: Any) -> "Watchdog | None":
+    def of(cls, loop: RigLoop, timeout: Given, fallback: Given) -> "Watchdog | None":
         if timeout is None:
             if fallback is not None:
                 raise ArgumentError("fallback needs timeout, the steps of silence after which it is applied.")
@@ -45,7 +45,7 @@ class Watchdog(NamedTuple):
         return cls(timeout, safe)
 
 
-def _check_silence(loop: Loop, timeout: int) -> None:
+def _check_silence(loop: RigLoop, timeout: int) -> None:
     link, silence = loop.link, loop.policy.longest_silence
     if silence is None:
         raise ArgumentError(
@@ -68,9 +68,9 @@ def _check_silence(loop: Loop, timeout: int) -> None:
 class Runtime:
     """Nothing is lost or delayed here. If the controller is for a late link, its input must act that much later."""
 
-    def __init__(self, loop: Loop, skip_spikes: bool = False) -> None:
-        self._sensor = SensorSide(replace(loop, link=Link(delay=loop.link.delay)), skip_spikes=skip_spikes)
-        self._controller, self._has_rates = ControllerSide(loop), bool(loop.policy.rate_width)
+    def __init__(self, loop: RigLoop, skip_spikes: bool = False) -> None:
+        self._sensor = SensorSide(loop.replaced(link=Link(delay=loop.link.delay)), skip_spikes=skip_spikes)
+        self._controller = ControllerSide(loop)
 
     @property
     def missing(self) -> int:
@@ -86,7 +86,7 @@ class Runtime:
         self._sensor.reset()
         self._controller.reset()
 
-    def step(self, x: Any, setpoint: Any = None, applied: Any = None) -> tuple[Array, bool]:
+    def step(self, x: Given, setpoint: Given = None, applied: Given = None) -> tuple[Array, bool]:
         """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`.
 
         Args:
@@ -94,17 +94,10 @@ class Runtime:
             setpoint: a value for each tracked output. Left out, the last one holds, at first the operating point.
             applied: the input that really acted since the last step, in manual mode or under an override.
         """
-        last = self._sensor.last_input(applied) if self._has_rates and applied is not None else None
         message = self._sensor.step(x, setpoint, applied)
-        return self._controller.step(message, last), message is not None
-
-
-class _Given(NamedTuple):
-    past: Array
-    memory: Memory
-    y: Array
-    setpoint: Array
-    acted: Array
+        return self._controller.step(
+            message, None if applied is None else self._sensor.moves_on_from
+        ), message is not None
 
 
 class SensorSide:
@@ -119,50 +112,42 @@ class SensorSide:
 
     def __init__(
         self,
-        loop: Loop,
+        loop: RigLoop,
         compact: bool = False,
         sequence: bool = False,
         checksum: bool = False,
         skip_spikes: bool = False,
     ) -> None:
-        self._loop, self._lift, self._compact, self._skip_spikes = loop, loop.array_lift(), compact, skip_spikes
-        self._frame = Frame(numbers_in_a_message(loop, compact), bool(sequence), bool(checksum))
+        self._loop, self._compact, self._skip_spikes = loop.replaced(), compact, skip_spikes
+        self._frame = Frame(loop.message_size(compact), bool(sequence), bool(checksum))
         self._session, self._sequence = secrets.randbits(8 * SESSION_BYTES), -1  # of the last message
-        self._readings = Readings.of(loop, self._lift)
         self._long_gap = max(math.ceil(LONG_GAP * time_constant(loop.policy.alpha)), SHORTEST_LONG_GAP)
         self.reset()
 
     def reset(self) -> None:
         """Forget the past and the set-point: the next step transmits. The sequence numbers count on."""
         loop = self._loop
-        self._memory = loop.first_memory(np.zeros(())[()], loop.link.acknowledged)
-        self._past: Array | None = None
-        self._acted, self._last_reading = np.zeros(self._readings.acted_size), np.zeros(loop.coords.n + 1)
+        self._sensor = loop.first_sensor(np.zeros(loop.estimator.size), loop.link.acknowledged, self._skip_spikes)
         self._watch = Watch(np.zeros(len(loop.estimator.tracked)))
-        self._pending: tuple[bytes, _Given] | None = None  # this step's message, and what it was made from
+        self._pending: tuple[bytes, Callable[..., SensorStep]] | None = None  # this step's message, and the step
         self._unanswered = self._gap = self.missing = self.spikes = 0
 
-    def step(self, x: Any, setpoint: Any = None, applied: Any = None) -> bytes | None:
+    def step(self, x: Given, setpoint: Given = None, applied: Given = None) -> bytes | None:
         """Take the measurement (n,) or None, and a new set-point if there is one. Returns a message, or None.
 
         `applied` is the input that really acted since the last step, if that may not be the controller's own.
         A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
         A compact one holds the inputs under a zero-order hold, and else the state before its lift.
         """
-        loop, readings, past, memory = self._loop, self._readings, self._past, self._memory
+        loop, sensor = self._loop, self._sensor
         wanted = self._watch.setpoint if setpoint is None else checked_setpoint(loop, setpoint)
         if applied is not None:
-            applied = checked_input(loop, applied) - loop.coords.input
-            past = None if past is None else readings.amended(past, self._acted, applied)
-            memory = memory._replace(held=readings.repositioned(memory.held, self._acted, applied))
-        y, wild, last_reading = self._reading(x, past)
-        if y is None:  # nothing is known of the plant yet
-            self._memory, self._watch = memory, self._watch._replace(setpoint=wanted)
-            self._count(x, wild, last_reading, [])
-            return None
-        past, y = readings.unwrapped(loop.estimator.first(y) if past is None else past, y, wanted)
-        step = self._stepped(given := _Given(past, memory, y, wanted, self._acted), not loop.link.acknowledged)
-        _, signal, decision, _ = step
+            sensor = loop.overruled(sensor, checked_input(loop, applied) - loop.coords.input)
+            self.moves_on_from = loop.resting_input(sensor.memory.held) + loop.coords.input  # if the input has a rate
+        y, present = (np.zeros(loop.coords.n), np.False_) if x is None else (self._deviation(x), None)
+        take = partial(loop.sense, sensor, y, wanted, present)
+        step = take(np.False_ if loop.link.acknowledged else None)
+        _, signal, decision, after, _ = step
         if not math.isfinite(signal @ signal):
             raise ArgumentError(
                 f"x = {_shown(x)} is NaN, infinite or too large to lift. The loop is unchanged: pass None for a step "
@@ -172,21 +157,12 @@ class SensorSide:
             raise ArgumentError(
                 f"At x = {_shown(x)}, the trigger's compare gave NaN. The loop is unchanged; mend the trigger."
             )
-        watch, doubts = self._watch, list[str]()
-        if len(wanted):
-            watch, doubts = watch.after(loop, wanted, loop.policy.holding_command(signal))
-        self._count(x, wild, last_reading, doubts)
-        self._watch, self._pending = watch, None
-        self._take(step, given)
-        return self._message(step, given) if decision.sent else None
-
-    def last_input(self, applied: Any) -> Array:
-        """From which the next one moves on at its rate, given the input that acted."""
-        loop, m = self._loop, self._loop.coords.m
-        held = self._readings.repositioned(
-            self._memory.held, self._acted, checked_input(loop, applied) - loop.coords.input
-        )
-        return held[-m:] + loop.coords.input
+        watch, warnings = self._watch._replace(setpoint=wanted) if setpoint is not None else self._watch, list[str]()
+        if len(wanted) and after.memory.silence:  # else nothing is known of the plant yet
+            watch, warnings = self._watch.after(loop, wanted, loop.policy.holding_command(signal))
+        self._count(x is None, x is not None and after.screening is not None and bool(after.screening[-1]), warnings)
+        self._sensor, self._watch, self._pending = after, watch, None
+        return self._message(step, take) if decision.sent else None
 
     def acknowledge(self, arrived: bool = True, message: bytes | None = None) -> None:
         """Say whether this step's message got through. If not, the next step sends again.
@@ -196,56 +172,38 @@ class SensorSide:
         """
         arrived, self._unanswered = checks.flag("arrived", arrived), 0
         if self._pending is not None and (message is None or message == self._pending[0]):
-            if arrived == bool(self._memory.unheard):
-                self._take(self._stepped(self._pending[1], arrived), self._pending[1])
+            if arrived == bool(self._sensor.memory.unheard):
+                self._sensor = self._pending[1](
+                    None if arrived and not self._loop.link.acknowledged else np.bool_(arrived)
+                ).sensor
             self._pending = None if arrived else self._pending
 
-    def _reading(self, x: Any, past: Array | None) -> tuple[Array | None, bool, Array]:
-        """The deviation to go on with, whether x was wild, and what the next reading is compared with."""
-        coords, readings, last = self._loop.coords, self._readings, self._last_reading
-        if x is None:
-            return None if past is None else readings.expected(past), False, last
+    def _deviation(self, x: Given) -> Array:
+        coords = self._loop.coords
         if type(x) is not np.ndarray or x.dtype != np.float64:
             x = checks.array("x", in_order("x", x, coords.state_names))
         if len(x := x.reshape(-1)) != coords.n:
             raise ArgumentError(f"x must hold {coords.n} values, for {list(coords.state_names)}; got {len(x)}.")
-        y = coords.deviation(x)
-        if not self._skip_spikes or not np.isfinite(y).all():
-            return y, False, last
-        expected = y if past is None else readings.expected(past)
-        wild, last = readings.screened(y, expected, np.bool_(past is not None), last)
-        return (None if past is None else expected) if wild else y, bool(wild), last
+        return coords.deviation(x)
 
-    def _count(self, x: Any, wild: bool, last_reading: Array, doubts: list[str]) -> None:
+    def _count(self, missing: bool, wild: bool, warnings: list[str]) -> None:
         """It warns before anything changes, in case warnings are errors."""
-        gap = self._gap + 1 if x is None or wild else 0
+        gap = self._gap + 1 if missing or wild else 0
         if gap == self._long_gap:
             self._gap = gap  # so that it is said once
-            doubts.append(
+            warnings.append(
                 f"There has been no reading for {gap} steps, and the loop runs on the model's prediction alone. Check "
                 "the sensor. If it is dead, stop calling step, so that the actuator's timeout can act."
             )
-        if doubts:
-            warn(doubts)
-        self._gap, self._last_reading = gap, last_reading
-        self.missing, self.spikes = self.missing + (x is None), self.spikes + wild
+        if warnings:
+            warn(warnings)
+        self._gap, self.missing, self.spikes = gap, self.missing + missing, self.spikes + wild
 
-    def _take(self, step: SensorStep, given: _Given) -> None:
-        self._memory, self._past = step.decision.memory, step.past
-        self._acted = self._readings.remembered(given.acted, step)
-
-    def _stepped(self, given: _Given, heard: bool) -> SensorStep:
-        loop, (past, memory, y, wanted, _) = self._loop, given
-        answer = None if heard and not loop.link.acknowledged else np.bool_(heard)
-        return sensor_step(loop.estimator, self._lift, loop.policy, past, memory, y, wanted, heard=answer)
-
-    def _message(self, step: SensorStep, given: _Given) -> bytes:
-        loop, numbers = self._loop, step.signal
-        if self._compact:
-            numbers = compacted(loop, step, loop.applied(loop.policy.command(loop.policy.level(numbers))))
-        self._sequence += 1
+    def _message(self, step: SensorStep, take: Callable[..., SensorStep]) -> bytes:
+        loop, self._sequence = self._loop, self._sequence + 1
+        numbers = loop.compacted(step) if self._compact else step.signal
         message = self._frame.encoded(numbers, Stamp(self._session, self._sequence))
-        self._pending, self._unanswered = (message, given), self._unanswered + loop.link.acknowledged
+        self._pending, self._unanswered = (message, take), self._unanswered + loop.link.acknowledged
         if self._unanswered == UNANSWERED:
             warn([
                 f"{UNANSWERED} messages in a row have had no answer, so each counts as lost and every step sends. "
@@ -254,7 +212,7 @@ class SensorSide:
         return message
 
 
-def _shown(x: Any) -> Any:
+def _shown(x: Given) -> Any:
     return x.tolist() if hasattr(x, "tolist") else x
 
 
@@ -269,16 +227,15 @@ class ControllerSide:
 
     def __init__(
         self,
-        loop: Loop,
+        loop: RigLoop,
         compact: bool = False,
         sequence: bool = False,
         checksum: bool = False,
         watchdog: Watchdog | None = None,
     ) -> None:
-        self._loop, self._watchdog = loop, watchdog
-        self._frame = Frame(numbers_in_a_message(loop, compact), bool(sequence), bool(checksum))
+        self._loop, self._compact, self._watchdog = loop.replaced(), compact, watchdog
+        self._frame = Frame(loop.message_size(compact), bool(sequence), bool(checksum))
         self._inputs_arrive = compact and loop.policy.hold.constant_input
-        self._lift = loop.array_lift() if compact and loop.sends_the_window else None
         self.reset()
 
     def reset(self) -> None:
@@ -287,7 +244,7 @@ class ControllerSide:
         self._order, self._silence, self._last = Order(self._frame), 0, self._input
         self.ignored, self.accepted, self.timed_out = 0, False, False
 
-    def step(self, message: bytes | None, applied: Any = None) -> Array:
+    def step(self, message: bytes | None, applied: Given = None) -> Array:
         """Call once in every sample period, with the message or None. Returns the input (m,).
 
         With `input_rates`, that moves on from the last one, or from `applied` if another really acted.
@@ -314,19 +271,18 @@ class ControllerSide:
         held = (
             loop.policy.with_last_input(self._held, last - loop.coords.input) if loop.policy.rate_width else self._held
         )
-        u, self._held = loop.policy.act(np.bool_(values is not None), signal, held)
-        return loop.applied(u)
+        level, self._held = loop.policy.act(np.bool_(values is not None), signal, held)
+        return loop.applied(loop.policy.command(level))
 
-    def _received(self, message: Any) -> Array | None:
+    def _received(self, message: object) -> Array | None:
         if (found := self._frame.decoded(message)) is None:
             return None
         values = _finite(found[0])
-        if self._lift is not None:
-            values = _finite(expanded(self._loop.policy, self._lift, len(self._loop.lift.scaling), values))
+        values = _finite(self._loop.expanded(values)) if self._compact else values
         return values if self._order.takes(found[1]) else None
 
 
-def checked_input(loop: Loop, applied: Any) -> Array:
+def checked_input(loop: RigLoop, applied: Given) -> Array:
     return checks.vector("applied", in_order("applied", applied, loop.coords.input_names), loop.coords.m)
 
 

@@ -2,43 +2,44 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.devices import Device, own_modes
+from koetc_learn._support.aliases import Array, Given, Json, Named, Values
+from koetc_learn._support.arrays import like, to_array
+from koetc_learn._support.devices import CPU, Device, own_modes, to_tensor
 from koetc_learn.data.regression import regress, rms
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.evidence import with_evidence
-from koetc_learn.designing.options import Options, from_arguments
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem, from_arguments
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.dictionaries.lift import Lift, snapshot
 from koetc_learn.dictionaries.polynomial import Polynomial
-from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcWarning
+from koetc_learn.errors import ArgumentError, InfeasibleError, warn, without_warnings
 from koetc_learn.identify.rates import TOLERATED_DEMAND
-from koetc_learn.lmi.certificate import certify
-from koetc_learn.lmi.gains import max_gamma_gain
-from koetc_learn.lmi.layers import GainLayer
+from koetc_learn.identify.surrogate import SURROGATE_STEPS
+from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, certify
+from koetc_learn.lmi.gains import lqr, max_gamma_gain
 from koetc_learn.lmi.riccati import check_decay_rate, slowest_uncontrollable_mode
+from koetc_learn.loop.closed_loop import ClosedLoop
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.holds import Hold, ZeroOrderHold
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.outages import certify_outages
 from koetc_learn.loop.policy import check_rules
 from koetc_learn.loop.triggers import StaticTrigger, Trigger
-from koetc_learn.models.edmd import RIDGE, LiftedTables
+from koetc_learn.models.edmd import RIDGE, LiftedLog, edmd
 from koetc_learn.models.model import Model
 from koetc_learn.verify.held_out import check_held_out
 
 # The later ridges serve when the first leaves a slow mode that the input seems to reach only through the residual, and
 # that LQR then answers with an absurd gain.
 RIDGES = (RIDGE, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
+SOLVER_TOLERANCE = 1e-3  # on γ*, which a conic solver or single precision gives to fewer digits than the certificate
 
 GAMMA_SHARES = (0.5, 0.25)
 
@@ -48,13 +49,13 @@ def design(
     dictionary: Dictionary | Model,
     alpha: float | None = None,
     *,
-    gain: Any = "lqr",
+    gain: Given = "lqr",
     gamma: float | None = None,
     scale: bool = False,
     time_constant: float | None = None,
     settling_time: float | None = None,
-    Q: Any = None,
-    R: Any = None,
+    Q: Given = None,
+    R: Given = None,
     hold: str | Hold = "zoh",
     trigger: str | Trigger = "static",
     period: int | None = None,
@@ -62,10 +63,10 @@ def design(
     heartbeat: int | None = None,
     delays: int = 0,
     observer: int | str | None = None,
-    track: Any = None,
-    operating_point: Any = None,
-    input_limits: Any = None,
-    input_rates: Any = None,
+    track: Given = None,
+    operating_point: Given = None,
+    input_limits: Given = None,
+    input_rates: Given = None,
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
@@ -106,7 +107,7 @@ def design(
 
 
 def smallest_alpha(
-    data: Trajectories, dictionary: Dictionary, *, delays: int = 0, operating_point: Any = None
+    data: Trajectories, dictionary: Dictionary, *, delays: int = 0, operating_point: Given = None
 ) -> float:
     """The infimum of the feasible α: the squared modulus of the lifted model's slowest uncontrollable mode.
 
@@ -125,12 +126,12 @@ class Solution(NamedTuple):
     ridge: float
 
 
-class FixedModel(LiftedTables):
+class FixedModel(LiftedLog):
     """A fitted `Model` in place of the dictionary brings its lift, and for a measured state its A and B."""
 
     def __init__(self, problem: Problem, source: Dictionary | Model, scale: bool, plain_metric: bool = False) -> None:
-        self.problem, samples, found = problem, problem.samples, problem.estimation
-        self.scaled = scale = scale or not problem.sensing.has_units
+        self.problem, samples, found = problem, problem.samples, problem.observed
+        self.scaled = scale = scale or not problem.estimation.has_units
         scaling = problem.statistics.whitening(samples) if scale else None
         if isinstance(source, Model) and source.cores is None:
             lift = copy.deepcopy(source.lift_module)
@@ -139,21 +140,37 @@ class FixedModel(LiftedTables):
             lift = Lift.as_given(dictionary, problem.logged.coords, samples.now, scaling)
         if found is not None and found.models.maps and scaling is not None:
             # The dictionary has gone into the maps. Untrained features of the estimate on top only spoil the gain.
-            lift.mixing = torch.eye(len(lift.mixing), problem.coords.size, dtype=torch.float64)
+            lift.mixing = to_tensor(np.eye(len(lift.mixing), problem.coords.size))
             if not plain_metric:
-                lift.scaling, scale = torch.from_numpy(found.turned_to_the_gain(scaling)), False
-        with torch.no_grad():
-            z = lift(torch.from_numpy(samples.now)).numpy()
+                lift.scaling, scale = to_tensor(found.turned_to_the_gain(scaling)), False
+        z = lift(samples.now)
         unit = np.maximum(rms(z), 1e-300) if scale else np.ones(z.shape[1])
-        lift.mixing, self.z = lift.mixing / torch.from_numpy(unit), z / unit
+        self.lift, self.z = lift.mixed(lift.mixing / to_tensor(unit)), z / unit
         self.size, self._given = rms(self.z), None
         if isinstance(source, Model) and found is None:
             self._given = source.A * unit / unit[:, None], source.B / unit[:, None]
-        super().__init__(lift, problem.pairs, problem.statistics, problem.anchors, problem.device)
+        prior = problem.estimation.prior(problem.hold.anchored or problem.trigger.anchored)
+        super().__init__(self.lift, problem.pairs, problem.statistics, prior, problem.device)
+
+    def residual(self, A: Array, B: Array) -> float:
+        """The model's rms error, relative to the lifted state, with each observable at size one."""
+        rows = self.everything.rows
+        error, z = to_array(self.everything.error(*map(like(rows), (A, B)))), to_array(rows[:, : len(A)])
+        return float(np.linalg.norm(error / self.size) / np.linalg.norm(z / self.size))
+
+    def with_evidence(
+        self, controller: Controller, ridge: float, steps: int, warnings: list[str], **info: Json
+    ) -> Controller:
+        """The model that is tested is fitted without the held-out data. `steps` are the surrogate's."""
+        surrogate = self.problem.estimation.surrogate(steps=steps, anchored=False)
+        held_out = self.training and check_held_out(
+            controller, edmd(self.training, ridge=ridge), self.held_out, surrogate
+        )
+        return with_evidence(controller, self.problem, held_out or None, surrogate, warnings, **info)
 
     def matrices(self, ridge: float = RIDGE) -> tuple[Array, Array]:
         """A and B, for all the data."""
-        return self._given if self._given and ridge == RIDGE else self.fit(self.table, ridge)
+        return self._given if self._given and ridge == RIDGE else edmd(self.everything, ridge=ridge)
 
     def unit(self, A: Array, B: Array) -> tuple[Array, Array]:
         """The model in coordinates where observables and inputs have size one."""
@@ -185,15 +202,15 @@ class FixedModel(LiftedTables):
         Q, R = readout @ problem.Q @ readout.T, problem.R * np.outer(input_size, input_size)
         # A trace of weight on every observable makes the gain unique, and stabilises modes that x does not show.
         Q += 1e-10 * max(np.trace(Q), 1e-3 * np.trace(R)) * np.eye(len(Q))
-        matrices = (torch.from_numpy(matrix).to(self.table.device) for matrix in (*self.unit(A, B), Q, R))
-        return GainLayer(problem.alpha, problem.backend)(*matrices).cpu().numpy() * input_size[:, None] / self.size
+        gain = lqr(*self.unit(A, B), Q, R, problem.alpha, problem.backend, self.everything.rows.device)
+        return gain * input_size[:, None] / self.size
 
 
 def solve(
     problem: Problem,
     dictionary: Dictionary | Model,
     *,
-    gain: Any = "lqr",
+    gain: Given = "lqr",
     gamma: float | None = None,
     scale: bool = False,
     surrogate_steps: int = 0,
@@ -209,35 +226,79 @@ def solve(
     certificate = certify(A, B, K, problem.alpha, at_most, problem.usable_share)
     if gamma is not None and gamma > certificate.gamma_star:
         raise InfeasibleError(f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it.")
-    controller, residual = problem.controller(model.lift, certificate), model.residual(A, B, model.size)
+    controller, residual = problem.controller(model.lift, certificate), model.residual(A, B)
     controller = replace(controller, trigger_rule=problem.trigger.adapted(controller.policy, problem.hold, residual))
 
     check_rules(controller.policy)
     if not baseline:
         controller = with_outages(controller, lower_gamma=gamma is None)
-    held_out, doubts, surrogate = None, [], problem.surrogate(surrogate_steps)
-    if model.can_hold_out:
-        held_out = check_held_out(controller, model.fit(model.training_table, ridge), model.held_out, surrogate)
+    warnings = []
     if ridge > RIDGES[0]:
-        doubts.append(
+        warnings.append(
             f"The dictionary's features have modes slower than alpha that the input barely reaches, so their part in "
             f"the model was shrunk (ridge {ridge:g}). A larger alpha, fewer features or train may do better."
         )
     if certificate.gamma_star < 0.01 and not model.scaled:
-        doubts.append(
+        warnings.append(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."
         )
-    return with_evidence(
-        controller, problem, held_out, surrogate, doubts, tried=not baseline, method="design", residual=residual
+    return model.with_evidence(
+        controller, ridge, surrogate_steps, warnings, tried=not baseline, method="design", residual=residual
     )
 
 
-def _with_gain(model: FixedModel, gain: Any) -> Solution:
+def certified_loop(
+    loop: ClosedLoop,
+    lift: Lift,
+    law: tuple[Values, ...],
+    rules: tuple[Trigger, Hold],
+    data: Trajectories | None,
+    Q: Given,
+    R: Given,
+) -> Controller:
+    """`ClosedLoop.controller`. The law is A, B, K, γ and the deadband."""
+    (A, B, K, gamma, deadband), (trigger, hold), coords = law, rules, loop.coords.converted(to_array)
+    with own_modes():
+        share, gamma = LYAPUNOV_SHARE if trigger.uses_lyapunov else 1.0, checks.number("gamma", gamma, positive=True)
+        certificate = certify(A, B, K, float(loop.policy.alpha), gamma, share)
+        if gamma > (1 + SOLVER_TOLERANCE) * certificate.gamma_star:
+            raise InfeasibleError(
+                f"gamma={gamma:g} cannot be certified: gamma* is {certificate.gamma_star:.6g}. Lower it."
+            )
+        warnings = [
+            f"The model is badly conditioned, and only gamma={certificate.gamma:.4g} could be certified. The "
+            f"controller therefore sends more than the loop did with {gamma:.4g}. A smaller dictionary may do better."
+        ] * (certificate.gamma < (1 - SOLVER_TOLERANCE) * gamma)
+        lift, limits = snapshot(lift, lambda part: part.detach().to(CPU, torch.float64, copy=True)), loop.input_limits
+        info: Named = {"method": "ClosedLoop", "trained_on": "unknown"}
+        weights = (
+            checks.weight_matrix("Q", Q, coords.n, definite=False),
+            checks.weight_matrix("R", R, coords.m, definite=True),
+        )
+        # Without a log, the states are taken to be of size one, and free of noise.
+        controller = Controller(
+            coords, lift, certificate, hold, trigger, deadband, loop.policy.heartbeat, limits, *weights,
+            coords.state + np.array([[-1.0], [1.0]]), np.zeros(coords.n), info=info | {"warnings": warnings},
+        )  # fmt: skip
+        if data is None:
+            warn(warnings)
+            return controller
+        given = Options(
+            controller.alpha, Q=Q, R=R, hold=hold, trigger=trigger, heartbeat=controller.heartbeat, input_limits=limits
+        )
+        problem = Problem.of(data, given, controller.model)
+        model = FixedModel(problem, controller.model, scale=False)
+        return model.with_evidence(
+            problem.controller(lift, certificate, deadband), RIDGE, SURROGATE_STEPS, warnings, **info
+        )
+
+
+def _with_gain(model: FixedModel, gain: Given) -> Solution:
     if isinstance(gain, str):
         wants_gamma = checks.choice("gain", gain, ("lqr", "max_gamma")) == "max_gamma"
-        lqr = model.lqr()
-        return lqr._replace(K=max_gamma_gain(lqr.A, lqr.B, lqr.K, model.problem.alpha)) if wants_gamma else lqr
+        found = model.lqr()
+        return found._replace(K=max_gamma_gain(*found[:3], model.problem.alpha)) if wants_gamma else found
     (A, B), K = model.matrices(), np.atleast_2d(checks.array("gain", gain)).copy()
     if K.shape != B.T.shape:
         raise ArgumentError(f"gain must have shape {B.T.shape}, inputs by observables; got {K.shape}.")
@@ -250,7 +311,7 @@ def linear_baseline(problem: Problem, scale: bool, hold: Hold | None = None) -> 
 
     The torch backend gives the same numbers, and spares a large lift's run the import of cvxpy.
     """
-    with warnings.catch_warnings(action="ignore", category=KoetcWarning):
+    with without_warnings():
         plain = replace(problem, hold=hold or ZeroOrderHold(), trigger=StaticTrigger(), backend="torch")
         return solve(plain, Polynomial(problem.logged.coords.n, 1), scale=scale, baseline=True)
 

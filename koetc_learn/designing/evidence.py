@@ -4,13 +4,12 @@ import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import torch
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Json, Named
 from koetc_learn._support.display import plain
+from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import KoetcError, warn
@@ -21,10 +20,11 @@ from koetc_learn.identify.map_family import MOST_SHAPES
 from koetc_learn.identify.observer_choice import FAR_SLOWER
 from koetc_learn.identify.rates import TOLERATED_DEMAND
 from koetc_learn.loop.controller import Controller
-from koetc_learn.loop.rollout import Loops, Scenario, Trace, drawn_losses, roll_out
+from koetc_learn.loop.rollout import Rollout, rollout
+from koetc_learn.loop.scenario import Scenario
 from koetc_learn.models.dynamics import behind
 from koetc_learn.models.state_space import StateSpaceEnsemble
-from koetc_learn.models.surrogate import MEMBERS, Surrogate
+from koetc_learn.models.surrogate import MEMBERS, NeuralEnsemble
 from koetc_learn.verify.held_out import POOR_FIT, fit_steps
 
 UNSETTLED = 0.12  # of the usual event: the rms error over a run's last quarter, beyond what noise explains
@@ -36,76 +36,77 @@ FEWEST_STEPS, MOST_STEPS = 50, 3000
 def with_evidence(
     controller: Controller,
     problem: Problem,
-    held_out: dict[str, Any] | None,
-    surrogate: Surrogate | StateSpaceEnsemble,
-    doubts: Sequence[str] = (),
+    held_out: Named | None,
+    surrogate: NeuralEnsemble | StateSpaceEnsemble,
+    warnings: Sequence[str] = (),
     *,
     tried: bool = True,
-    **info: Any,
+    **info: Json,
 ) -> Controller:
     """Attach what is known about the controller, and raise its warnings."""
-    doubts = [*_warnings(controller, problem, held_out), *doubts]
-    if tried and problem.estimation is not None:
-        doubts += trial_warnings(controller, problem.estimation, problem.deadband != 0)
-    warn(doubts)
-    info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + doubts}
-    if problem.estimation is not None:
-        info["observer"] = problem.estimation.record()
-        info["notes"] = [*problem.notes, problem.estimation.describe()]
-    return replace(controller, surrogate=surrogate, info=plain(info), validity=problem.validity(surrogate))
+    warnings = [*_warnings(controller, problem, held_out), *warnings]
+    if tried and problem.observed:
+        warnings += trial_warnings(controller, problem.observed, problem.deadband != 0)
+    warn(warnings)
+    info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + warnings}
+    if problem.observed:
+        info["observer"] = problem.observed.record()
+        info["notes"] = [*problem.notes, problem.observed.describe()]
+    return replace(controller, surrogate=surrogate, info=plain(info), validity=problem.estimation.validity(surrogate))
 
 
-def _warnings(controller: Controller, problem: Problem, held_out: dict[str, Any] | None) -> list[str]:
-    doubts = []
+def _warnings(controller: Controller, problem: Problem, held_out: Named | None) -> list[str]:
+    warnings = []
     fits = [] if held_out is None else [held_out["fit_one_step"], held_out["fit_multi_step"]]
     if (worst := min((fit for fit in fits if fit is not None), default=1.0)) < POOR_FIT:
         steps = fit_steps(problem.alpha, problem.pairs.split()[1])
         remedy = (
-            "another order of the observer" if problem.estimation else "an observer, more delays or another dictionary"
+            "another order of the observer" if problem.observed else "an observer, more delays or another dictionary"
         )
-        doubts.append(
+        warnings.append(
             f"The fit is poor: on data that it was not fitted to, the lifted model explains {max(worst, 0):.0%} of the "
             f"worst state within {steps} steps. Try {remedy}; `koetc inspect` compares them."
         )
-    asked = controller.lift_windows(problem.samples.now) @ controller.gain.T
+    asked = controller.lift_module(problem.samples.now) @ controller.gain.T
     if controller.policy.limits is not None:
         saturated = (asked < controller.policy.limits[0]) | (asked > controller.policy.limits[1])
         # A log that moves between set-points is mostly far from this one, which is no fault of the gain.
         if (share := saturated.any(1).mean()) > 0.25 and not controller.track:
-            doubts.append(
+            warnings.append(
                 f"The controller saturates on {share:.0%} of the logged states, and the certificate assumes no "
                 "limits. Raise alpha or R if that is not intended."
             )
         asked = asked.clip(*controller.policy.limits)
     demand = np.quantile(np.abs(asked), 0.95, axis=0) / np.abs(problem.samples.input).max(0)
-    doubts += [
+    warnings += [
         f"The controller asks for inputs far outside the logged range: {name!r} reaches {times:.3g} times the "
         "largest logged deviation. Raise alpha or R, or give input_limits."
         for name, times in zip(problem.coords.input_names, demand, strict=True)
         if times > TOLERATED_DEMAND
     ]
     if controller.gamma >= 1 and controller.trigger_rule.uses_gamma:
-        doubts.append(
+        warnings.append(
             f"The threshold gamma={controller.gamma:.3g} is 1 or more, so a state that grows away from the "
             "operating point may never be sent. Lower alpha, or give gamma below 1 or a heartbeat."
         )
-    return doubts
+    return warnings
 
 
+@np.errstate(all="ignore")
 def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband: bool) -> list[str]:
     """`wants_deadband` is False if the user has asked for a message at every change."""
-    doubts = []
-    if (slowness := found.aim.slowness(found.observer)) > FAR_SLOWER:
-        doubts.append(
+    warnings = []
+    if (slowness := found.aim.slowness(found.estimator)) > FAR_SLOWER:
+        warnings.append(
             f"The observer is {slowness:.0f} times slower than the loop, so a load or a wrong start will linger. Ask "
             "for a slower loop, try another order of the observer, or log with more excitation."
         )
     if found.models.state_is_measured:
-        return doubts
+        return warnings
     judge = _with_every_bend(found)
-    trace, goals, size = _tried(controller, judge, judge.surrogate())
+    trace, goals, size = _tried(controller, judge, judge.plausible())
     columns = list(found.aim.tracked) or list(range(len(size)))
-    errors = trace.error[-len(trace.error) // 4 :, :, 0][..., columns].square().mean(0).sqrt().numpy()
+    errors = rms(trace.errors[-len(trace.errors) // 4 :, :, 0][..., columns])
     # What most of the models agree on.
     left = np.median(np.nan_to_num((errors - NOISE_MARGIN * found.noise[columns]) / size, nan=np.inf), 0)
     if left.max() > UNSETTLED:
@@ -120,16 +121,20 @@ def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband
             if judge is found
             else "The log is nonlinear: use a dictionary that can follow it, such as Autoencoder, or a narrower range."
         )
-        doubts.append(
+        warnings.append(
             f"The loop does not settle on the models that the data allow: two settling times after it is sent to "
             f"{level:.4g}, {name!r} {how}. {remedy}"
         )
-    if wants_deadband and controller.trigger_rule.sees_the_error and (sent := float(trace.sent.mean())) > NEARLY_ALWAYS:
-        doubts.append(
+    if (
+        wants_deadband
+        and controller.trigger_rule.sees_the_error
+        and (sent := float(trace["sent"].mean())) > NEARLY_ALWAYS
+    ):
+        warnings.append(
             f"The controller sends on {sent:.0%} of the steps on the models that the data allow. Give a larger "
             "deadband, ask for a slower loop, or use train."
         )
-    return doubts
+    return warnings
 
 
 def _with_every_bend(found: EstimatedState) -> EstimatedState:
@@ -143,37 +148,26 @@ def _with_every_bend(found: EstimatedState) -> EstimatedState:
         with suppress(KoetcError):
             change = models.scales[1] / linear.scales[1]
             return EstimatedState.of(
-                found.logged, models, replace(found.aim, R=found.aim.R * np.outer(change, change)), found.limits
+                found.log, models, replace(found.aim, R=found.aim.R * np.outer(change, change)), found.limits
             )
     return found
 
 
-@torch.inference_mode()
-def _tried(controller: Controller, judge: EstimatedState, surrogate: StateSpaceEnsemble) -> tuple[Trace, Array, Array]:
+def _tried(
+    controller: Controller, judge: EstimatedState, surrogate: StateSpaceEnsemble
+) -> tuple[Rollout, Array, Array]:
     """Each leg of the tour, with and without a load, or else pushes. Returns their goals too, and the event's size."""
     events, tracked, (n, m) = judge.events, list(judge.aim.tracked), map(len, judge.spread)
     if tracked:
         tour = judge.levels.tour()
         starts, goals, size = np.tile(tour[:-1], (2, 1)), np.tile(tour[1:], (2, 1)), events.step
         # A load that helps to hold the level needs no room within the limits.
-        loads = np.sign(judge.observer.holding_input(goals[:, tracked])) * events.load / 2
+        loads = np.sign(judge.estimator.holding_input(goals[:, tracked])) * events.load / 2
         loads[: len(tour) - 1] = 0
     else:
         starts, size = np.vstack([np.diag(events.push), -np.diag(events.push)]), events.push
         goals, loads = 0 * starts, np.zeros((2 * n, m))
     steps = int(np.clip(EVENT_SPACING * judge.aim.time_constant, FEWEST_STEPS, MOST_STEPS)) + 2 * judge.dead_time
-
-    def tensor(values: Array | float) -> torch.Tensor:
-        return torch.tensor(values, dtype=torch.float64)
-
-    y, goal, load = (tensor(part).expand(MEMBERS, -1, -1) for part in (starts, goals, loads))
-    link, rng, estimator = controller.link, np.random.default_rng(0), controller.loop.estimator.converted(tensor)
-    ensemble = behind(surrogate.ensemble(), link.delay, m)
-    white = tensor(rng.normal(size=(MEMBERS, len(starts) * (steps + 1), n)))
-    noise = ensemble.coloured(white).unflatten(1, (len(starts), -1))
-    scenario = Scenario(
-        ensemble.first(y), estimator.first(y), goal[..., tracked], load, goal, 0 * load,
-        noise, y[..., 0] > np.inf, drawn_losses(link, noise, rng), noise[:, :, :0],
-    )  # fmt: skip
-    loops = Loops(controller.lift_module.evaluator(), controller.policy.converted(tensor), estimator)
-    return roll_out(ensemble, loops, scenario, link), goals, size
+    loop, plant = controller.law.centred(), behind(surrogate, controller.link.delay, m)
+    scenario = Scenario.from_log(plant, loop, np.tile(starts, (MEMBERS, 1, 1)), steps, np.random.default_rng(0))
+    return rollout(plant, loop, scenario._replace(setpoint=goals[:, tracked], load=loads, target=goals)), goals, size

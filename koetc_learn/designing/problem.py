@@ -1,18 +1,18 @@
-"""The checked arguments and prepared data that `design` and `train` share."""
+"""The arguments that `design` and `train` share, their checks, and the problem that they make with the data."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.devices import CPU
+from koetc_learn._support.aliases import Array, Given, Named
+from koetc_learn._support.devices import resolve
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.data.damage import check_columns_vary, damage_warnings, refusing_degenerate_logs
+from koetc_learn.data.damage import damage_warnings, refusing_degenerate_logs
 from koetc_learn.data.diagnostics import (
     coverage_warnings,
     equilibrium_warnings,
@@ -20,197 +20,257 @@ from koetc_learn.data.diagnostics import (
     input_warnings,
     range_warnings,
 )
-from koetc_learn.data.linearisation import LinearisationPrior
-from koetc_learn.data.operating_point import centred, make_coordinates
+from koetc_learn.data.labels import in_order
+from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, instrumented
+from koetc_learn.data.prepared import PreparedLog
+from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.options import Options, adopted, checked_limits, checked_rates, given_rate, tracked_outputs
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, checked_dictionary
-from koetc_learn.errors import warn
+from koetc_learn.errors import ArgumentError, warn
 from koetc_learn.identify.estimation import EstimatedState, MeasuredState
 from koetc_learn.identify.map_choice import models_of, with_maps
 from koetc_learn.identify.observer_choice import Aim
 from koetc_learn.identify.plant_models import PlantModels, observer_order
 from koetc_learn.identify.rates import LinearModel
-from koetc_learn.identify.surrogate import SURROGATE_SAMPLES, fit_surrogate
+from koetc_learn.io.logs.table import matches
 from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, Certificate
+from koetc_learn.lmi.layers import BACKENDS
+from koetc_learn.loop.closed_loop import ClosedLoop, Surroundings, checked_limits
 from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.estimator import Estimator
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.holds import Hold
 from koetc_learn.loop.link import Link
-from koetc_learn.loop.triggers import Trigger
-from koetc_learn.models.edmd import check_sample_count, linear_fit
+from koetc_learn.loop.triggers import PeriodicTrigger, Trigger
 from koetc_learn.models.model import Model
-from koetc_learn.models.state_space import StateSpaceEnsemble
-from koetc_learn.models.surrogate import Surrogate
-from koetc_learn.models.validity import Validity
+from koetc_learn.models.prediction import check_columns
 
 # The error compares two noisy samples (sqrt 2), and should rarely exceed the deadband by noise alone.
 DEADBAND_PER_NOISE = 1.5 * math.sqrt(2)
 # Of the lifted log's size. A clean loop then rests within about a ten-thousandth of it, long after it has settled.
 FAINT_DEADBAND = 1e-5
-
 # A blind link's heartbeat: so many of the loop's time constants, and so many of an unstable mode's. A hold that runs
 # the model is wrong only by what it has not been told, and can wait longer.
 HEARTBEAT, UNSTABLE_HEARTBEAT = 0.4, {False: 0.25, True: 1.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    pairs: Pairs
-    samples: Samples  # a bounded sample of the pairs
-    statistics: Statistics
+class Options:
+    """`design` describes them. What can be checked without the data is checked here, and the rest by `Problem.of`."""
+
+    alpha: float | None = None
+    time_constant: float | None = None
+    settling_time: float | None = None
+    Q: Given = None
+    R: Given = None
+    hold: Given = "zoh"
+    trigger: Given = "static"
+    period: int | None = None
+    deadband: float | str | None = None
+    heartbeat: int | None = None
+    delays: int = 0
+    observer: int | str | None = None
+    track: Given = None
+    operating_point: Given = None
+    input_limits: Given = None
+    input_rates: Given = None
+    link: Given = None
+    backend: str = "auto"
+    device: Given = "cpu"
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            hold=Hold.of(self.hold),
+            trigger=_trigger(self.trigger, self.period),
+            deadband=_deadband(self.deadband),
+            heartbeat=None if self.heartbeat is None else checks.whole("heartbeat", self.heartbeat, 1),
+            link=Link.of(self.link),
+            backend=checks.choice("backend", self.backend, BACKENDS),
+            device=resolve(self.device),
+        )
+
+
+def from_arguments(kind: Any, arguments: Mapping[str, Any]) -> Any:
+    """The dataclass `kind`, from those of a call's arguments that are its fields."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind) if field.name in arguments})
+
+
+def given_rate(alpha: Given, time_constant: Given, settling_time: Given, sample_time: float) -> float | None:
+    """The state shrinks by sqrt(alpha) a step, and settles (to 2 %) in four time constants."""
+    if sum(value is not None for value in (alpha, time_constant, settling_time)) > 1:
+        raise ArgumentError("Give only one of alpha, time_constant and settling_time.")
+    if settling_time is not None:
+        time_constant = checks.number("settling_time", settling_time, positive=True) / 4
+    if time_constant is None:
+        return None if alpha is None else checks.decay_rate(alpha)
+    steps = checks.number("time_constant", time_constant, positive=True) / sample_time
+    if steps < 0.3:
+        raise ArgumentError(
+            f"The time constant is {steps:.2g} sample periods, which no sampled loop can follow. Times are in "
+            "samples unless the data have a sample time: give one, or a longer time."
+        )
+    return math.exp(-2 / steps)
+
+
+def checked_rates(input_rates: Given, coords: Coordinates) -> Array | None:
+    if input_rates is None:
+        return None
+    found = checks.vector(
+        "input_rates", in_order("input_rates", input_rates, coords.input_names), coords.m, infinite=True
+    )
+    if not (found > 0).all():
+        raise ArgumentError(f"input_rates must be positive, or inf for an input without one; got {found.tolist()}.")
+    return found
+
+
+def _deadband(given: Given) -> float | str | None:
+    if isinstance(given, str) and given != "auto":
+        raise ArgumentError(f'deadband must be a number, "auto" or None, got {given!r}.')
+    return given if given is None or isinstance(given, str) else checks.number("deadband", given)
+
+
+def _trigger(given: Given, period: Given) -> Trigger:
+    if period is None:
+        return Trigger.of(given)
+    if not isinstance(given, str) or given != PeriodicTrigger.name:
+        raise ArgumentError('period goes with trigger="periodic". To bound the silence of another, give heartbeat.')
+    return PeriodicTrigger(period)
+
+
+def tracked_outputs(track: Given, coords: Coordinates) -> tuple[int, ...]:
+    """Indices among the logged states."""
+    if track is None:
+        return ()
+    names, tracked = list(coords.state_names), []
+    for one in track if np.iterable(track) and not isinstance(track, str) else [track]:
+        is_index = isinstance(one, (int, np.integer)) and not isinstance(one, bool) and 0 <= one < coords.n
+        found = [int(one)] if is_index else matches(one, names) if isinstance(one, str) else []
+        if len(found) != 1:
+            raise ArgumentError(f"track lists logged states, by a name from {names} or by index from 0; got {one!r}.")
+        tracked += found
+    if len(set(tracked)) < len(tracked):
+        raise ArgumentError(f"track names an output twice: {track!r}. List each once.")
+    if len(tracked) > coords.m:
+        raise ArgumentError(
+            f"track lists {len(tracked)} outputs, and the inputs can hold at most {coords.m} "
+            "at a set-point. Track fewer: the others are still regulated."
+        )
+    return tuple(tracked)
+
+
+def adopted(given: Options, model: Model, data: Trajectories) -> Options:
+    """The options with the model's delays, observer and operating point. Others that were given are refused."""
+    check_columns(data, coords := model.coords)
+    order = None if model.cores is None else len(model.dynamics.A)
+    same = {
+        "delays": given.delays in (0, coords.delays),
+        "observer": given.observer in (None, order, order and "auto"),
+        "operating_point": given.operating_point is None,
+    }
+    if not same["operating_point"]:
+        wanted, estimated = make_coordinates(data, given.operating_point, 0)
+        same["operating_point"] = np.allclose(wanted.state, coords.state) and (
+            estimated or np.allclose(wanted.input, coords.input)
+        )
+    for name in (name for name, agrees in same.items() if not agrees):
+        raise ArgumentError(
+            f"{name}={getattr(given, name)!r} is not that of the model. Leave it out, or give it to fit as well."
+        )
+    return replace(
+        given, delays=coords.delays, observer=order, operating_point={"state": coords.state, "input": coords.input}
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Options):
+    """The options, with every choice made that was left to the data. Q is about what the dictionary sees."""
+
     alpha: float
-    Q: Array
-    R: Array
-    hold: Hold
-    trigger: Trigger
-    deadband: float | None
-    heartbeat: int | None
-    input_limits: Array | None
-    backend: str
-    device: torch.device
+    estimation: MeasuredState
     notes: list[str]  # choices made for the user
     warnings: list[str]
-    estimation: EstimatedState | None = None  # with it, the fields above are about the observer's estimate
-    link: Link = Link()  # noqa: RUF009
-    input_rates: Array | None = None  # in a second
     free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
-    comes_to_rest: bool = False  # whether a clean log gets a deadband too
 
     @classmethod
     @refusing_degenerate_logs()
     def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
         """With an observer, a dictionary gives the maps of a nonlinear model, and a fitted model all of it."""
         given = adopted(given, dictionary, data) if isinstance(dictionary, Model) else given
-        data = centred(data, given.operating_point)
-        check_columns_vary(data)
-        warn(damaged := damage_warnings(data))
-        coords, estimated = make_coordinates(data, given.operating_point, given.delays)
-        alpha = given_rate(given.alpha, given.time_constant, given.settling_time, coords.sample_time or 1.0)
-        order, tracked = observer_order(given.observer, coords), tracked_outputs(given.track, coords)
-        pairs = Pairs(data, coords)
-        check_sample_count(len(pairs), coords.size, coords.m)
-        samples = pairs.sample(SAMPLE_LIMIT)
-        statistics = Statistics.of(samples, coords)
-        Q = statistics.state_scale**-2 if given.Q is None else given.Q
-        Q = checks.weight_matrix("Q", Q, coords.n, definite=False)
-        outside = range_warnings(samples, coords)
-        doubts = outside or coverage_warnings(pairs)
-        if order is None:
-            doubts = input_warnings(examine_inputs(pairs)) + doubts
-            doubts += [] if outside or tracked else equilibrium_warnings(samples, coords)
-            pairs = instrumented(pairs, statistics)
-        warn(doubts)
+        log = PreparedLog.of(data, given.operating_point, given.delays)
+        alpha = given_rate(given.alpha, given.time_constant, given.settling_time, log.coords.sample_time or 1.0)
+        order, tracked = observer_order(given.observer, log.coords), tracked_outputs(given.track, log.coords)
+        Q = checks.weight_matrix(
+            "Q", log.statistics.state_scale**-2 if given.Q is None else given.Q, log.coords.n, definite=False
+        )
+        warn(damaged := damage_warnings(log.pairs.data))
+        warnings = input_warnings(examine_inputs(log.pairs)) if order is None else []
+        warn(warnings := warnings + placement_warnings(log, must_be_at_rest=order is None and not tracked))
 
-        slowness = math.inf if alpha is None else time_constant(alpha)
-        notes: list[str] = []
-        if isinstance(dictionary, Model) and order:
-            models, notes = models_of(dictionary, pairs, statistics), ["The model was fitted before the design."]
-        else:
-            models = PlantModels(pairs, statistics, order, slowness) if order or tracked else None  # type: ignore[assignment]
-        if order and dictionary is not None and not isinstance(dictionary, Model):
-            dictionary = checked_dictionary(dictionary, coords)
-            models, notes = with_maps(models, dictionary, estimated, _may_couple(given, coords))
-        if models is not None and order and estimated:
-            pairs = Pairs(
-                data, coords := models.coords if models.maps else replace(coords, input=models.holding_input())
-            )
+        models, notes = _models(log, given, dictionary, order, tracked, alpha)
+        if models is not None and order and log.input_is_estimated:
+            log = log.about(models.operating_coords(True))
         elif models is not None and not tracked:
             models.check_equilibrium()
-        limits = checked_limits(given.input_limits, coords)
-        R = _usable_inputs(statistics, limits) ** -2 if given.R is None else given.R
-        R = checks.weight_matrix("R", R, coords.m, definite=True)
-
-        if estimated:
+        coords, limits = log.coords, checked_limits(given.input_limits, log.coords)
+        R = checks.weight_matrix(
+            "R", _usable_inputs(log.statistics, limits) ** -2 if given.R is None else given.R, coords.m, definite=True
+        )
+        if log.input_is_estimated:
             held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(coords.input_names, coords.input, strict=True))
             notes.append(f"Estimated the input that holds the operating state: {held_by}.")
         if alpha is None:
-            alpha = (models or LinearModel(pairs.sample(SAMPLE_LIMIT), statistics)).natural_alpha()
+            alpha = (models or LinearModel(log.instrumented.sample(SAMPLE_LIMIT), log.statistics)).natural_alpha()
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
             warn(notes[-1:])
-        deadband = None if isinstance(given.deadband, str) else given.deadband
-        problem = cls(
-            pairs, samples, statistics, alpha, Q, R, given.hold, given.trigger, deadband, given.heartbeat, limits,
-            given.backend, given.device, notes, [*data.notes, *damaged, *doubts], link=given.link,
-            input_rates=checked_rates(given.input_rates, coords), comes_to_rest=given.deadband == "auto",
-        )  # fmt: skip
-        return (problem if models is None else problem._on_estimates(models, tracked))._over_the_link()
 
-    def _over_the_link(self) -> "Problem":
-        if not self.link.loss:
-            return self
-        A = self.estimation.choice.model.A if self.estimation else linear_fit(self.samples, self.statistics)[0]
-        warn(doubts := link_warnings(self.link, growth := float(np.abs(np.linalg.eigvals(A)).max())))
-        free = self.link.blind and self.heartbeat is None and self.trigger.sees_the_error
-        heartbeat = usual_heartbeat(self.alpha, growth, self.hold) if free else self.heartbeat
-        return replace(self, heartbeat=heartbeat, free_heartbeat=free, warnings=self.warnings + doubts)
-
-    def _on_estimates(self, models: PlantModels, tracked: tuple[int, ...]) -> "Problem":
-        outputs, inputs = models.scales
-        Q, R = self.Q * np.outer(outputs, outputs), self.R * np.outer(inputs, inputs)
-        aim = Aim(self.alpha, Q, R, tracked, self.link.delay)
-        limits = None if self.input_limits is None else self.input_limits - self.coords.input
-        found = EstimatedState.of(self.pairs, models, aim, limits)
-        warn(models.warnings)
-        problem = replace(
-            self, statistics=found.statistics, Q=found.estimate_weight, warnings=self.warnings + models.warnings
+        estimation, link, later = MeasuredState(log, Q, given.link.delay), given.link, []
+        if models is not None:
+            aim = Aim(
+                alpha, Q * np.outer(*[models.scales[0]] * 2), R * np.outer(*[models.scales[1]] * 2), tracked, link.delay
+            )
+            estimation = EstimatedState.of(log, models, aim, None if limits is None else limits - coords.input)
+            later += models.warnings
+        warn(later := later + (link_warnings(link, estimation.growth) if link.loss else []))
+        free = link.blind and given.heartbeat is None and given.trigger.sees_the_error
+        chosen: Named = {
+            "alpha": alpha, "Q": estimation.weight, "R": R, "period": None, "input_limits": limits,
+            "input_rates": checked_rates(given.input_rates, coords), "free_heartbeat": free,
+            "heartbeat": usual_heartbeat(alpha, estimation.growth, given.hold) if free else given.heartbeat,
+        }  # fmt: skip
+        return cls(
+            **vars(given) | chosen,
+            estimation=estimation,
+            notes=notes,
+            warnings=[*data.notes, *damaged, *warnings, *later],
         )
-        return problem.with_estimation(found)
-
-    def with_estimation(self, found: EstimatedState) -> "Problem":
-        return replace(self, pairs=found.pairs, samples=found.samples, estimation=found)
-
-    def retuned(self, factors: Array) -> "Problem":
-        """With one of `sensing.estimators`."""
-        return self if self.estimation is None else self.with_estimation(self.estimation.retuned(*factors))
 
     @property
-    def sensing(self) -> EstimatedState | MeasuredState:
-        """How the dictionary gets to see the plant."""
-        return self.estimation or MeasuredState(self.pairs, self.statistics, self.samples, self.Q, self.link.delay)
+    def observed(self) -> EstimatedState | None:
+        """The estimation, for the few who need to know that it has an observer."""
+        return self.estimation if isinstance(self.estimation, EstimatedState) else None
 
     @property
     def logged(self) -> Pairs:
-        """The user's own columns."""
-        return self.sensing.logged
+        """The user's own columns. The next four are about what the dictionary sees."""
+        return self.estimation.logged
+
+    @property
+    def pairs(self) -> Pairs:
+        return self.estimation.pairs
+
+    @property
+    def samples(self) -> Samples:
+        return self.estimation.samples
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.estimation.statistics
 
     @property
     def coords(self) -> Coordinates:
         return self.pairs.coords
-
-    @property
-    def step_rates(self) -> Array | None:
-        return None if self.input_rates is None else self.input_rates * (self.coords.sample_time or 1)
-
-    @property
-    def state_is_measured(self) -> bool:
-        return self.estimation is None or self.estimation.models.state_is_measured
-
-    def surrogate(self, steps: int, *, anchored: bool = False, **more: Any) -> Surrogate | StateSpaceEnsemble:
-        """What stands in for the plant. `steps` and `more` are those of `fit_surrogate`."""
-        if self.estimation is not None and not self.state_is_measured:
-            return self.estimation.surrogate()
-        (training, held_out), statistics = self.logged.split(), self.sensing.logged_statistics
-        samples = training.sample(SURROGATE_SAMPLES)
-        anchors = LinearisationPrior.of(samples, statistics) if anchored else None
-        return fit_surrogate(samples, held_out, statistics, steps=steps, anchors=anchors, **more).to(CPU).double()
-
-    def validity(self, surrogate: Surrogate | StateSpaceEnsemble) -> Validity | None:
-        if self.estimation is not None or self.coords.delays or not isinstance(surrogate, Surrogate):
-            return None
-        return Validity.of(surrogate, self.pairs, self.statistics)
-
-    @cached_property
-    def anchors(self) -> LinearisationPrior | None:
-        """What `design` ties its fit to. No held-out sample plays a part in a linearisation."""
-        if self.estimation is not None:
-            return self.estimation.anchors
-        if not (self.hold.anchored or self.trigger.anchored):
-            return None
-        return LinearisationPrior.of(self.pairs.split()[0].sample(SURROGATE_SAMPLES), self.statistics)
 
     @property
     def usable_share(self) -> float:
@@ -219,41 +279,78 @@ class Problem:
 
     def deadband_for(self, lift: Lift) -> float:
         """The user's deadband, or one that follows the window's noise through the lift."""
-        if self.deadband is not None:
+        if isinstance(self.deadband, float):
             return self.deadband
         spread = DEADBAND_PER_NOISE * self.statistics.window_noise
-        if not spread.any() and self.comes_to_rest:
+        if not spread.any() and self.deadband == "auto":
             spread = FAINT_DEADBAND * self.statistics.window_scale
-        with torch.no_grad():
-            size = float(lift(torch.diag(torch.from_numpy(spread))).norm()) if spread.any() else 0.0
-        return size / self.sensing.usual_deadband_share
+        return (
+            float(np.linalg.norm(lift(np.diag(spread)))) / self.estimation.usual_deadband_share if spread.any() else 0.0
+        )
+
+    def closed_loop(
+        self,
+        lift: Lift,
+        A: Tensor,
+        B: Tensor,
+        K: Tensor,
+        gamma: Tensor,
+        deadband: Tensor,
+        lyapunov: Tensor | None = None,
+        estimator: Estimator | None = None,
+        heartbeat: Tensor | None = None,
+    ) -> ClosedLoop:
+        """Join A, B, K and γ with the user's options, for training on deviations from the operating point."""
+        around = Surroundings(
+            self.logged.coords, estimator or self.estimation.estimator, self.link, self.input_rates, lyapunov
+        )
+        return ClosedLoop(
+            lift, A, B, K, gamma, self.alpha, trigger=self.trigger, hold=self.hold, deadband=deadband,
+            heartbeat=self.heartbeat if heartbeat is None else heartbeat,  # type: ignore[arg-type]
+            input_limits=self.input_limits, straight_through=True, surroundings=around,
+        ).centred()  # fmt: skip
 
     def controller(self, lift: Lift, certificate: Certificate, deadband: float | None = None) -> Controller:
         """Join a lift on the CPU and its certificate with the user's options."""
-        deadband = self.deadband_for(lift) if deadband is None else deadband
-        coords, found = self.logged.coords, self.estimation
-        logged = self.samples if found is None else self.logged.sample(SAMPLE_LIMIT)
-        state_range = np.quantile(logged.now[:, : coords.n], [0.05, 0.95], axis=0) + coords.state
-        controller = Controller(
-            coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat,
-            self.input_limits, self.Q, self.R, state_range, self.statistics.noise, link=self.link,
-            input_rates=self.input_rates,
+        found, deadband = self.estimation, self.deadband_for(lift) if deadband is None else deadband
+        return Controller(
+            found.log.coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat, self.input_limits,
+            found.output_weight, self.R, found.log.state_range, found.noise, link=self.link,
+            input_rates=self.input_rates, **found.controller_parts(),
         )  # fmt: skip
-        if found is None:
-            return controller
-        rows = self.logged.data.state_rows
-        controller = replace(
-            controller, cores=None if self.state_is_measured else found.models.surrogate([found.choice.model])
-        )
-        logged_range = np.array([rows.min(0), rows.max(0)])
-        return replace(
-            controller, Q=found.output_weight, noise=found.noise, observer=found.observer, logged_range=logged_range
-        )
 
 
-def _may_couple(given: Options, coords: Coordinates) -> bool:
-    """A held input's effect then drifts with the outputs. The certificate needs that drift to be seen and counted."""
-    return coords.m <= coords.n and (given.trigger.sees_the_error or given.hold.runs_model)
+def placement_warnings(log: PreparedLog, must_be_at_rest: bool) -> list[str]:
+    """About the operating point: whether the log surrounds it, lingers there, and can rest there."""
+    if outside := range_warnings(log.samples, log.coords):
+        return outside
+    return coverage_warnings(log.pairs) + (equilibrium_warnings(log.samples, log.coords) if must_be_at_rest else [])
+
+
+def _models(
+    log: PreparedLog,
+    given: Options,
+    dictionary: Dictionary | Model | None,
+    order: int | str | None,
+    tracked: tuple[int, ...],
+    alpha: float | None,
+) -> tuple[PlantModels | None, list[str]]:
+    """The state-space models, if an observer needs any, and notes on them."""
+    if not (order or tracked):
+        return None, []
+    if isinstance(dictionary, Model) and order:
+        return models_of(dictionary, log.pairs, log.statistics), ["The model was fitted before the design."]
+    linear = PlantModels(
+        log.pairs if order else log.instrumented,
+        log.statistics,
+        order,
+        math.inf if alpha is None else time_constant(alpha),
+    )
+    if not order or dictionary is None:
+        return linear, []
+    # A held input's effect drifts with coupled maps. The certificate needs that drift to be seen and counted.
+    coupled = log.coords.m <= log.coords.n and (given.trigger.sees_the_error or given.hold.runs_model)
+    return with_maps(linear, checked_dictionary(dictionary, log.coords.n), log.input_is_estimated, coupled)
 
 
 def _usable_inputs(statistics: Statistics, limits: Array | None) -> Array:

@@ -7,25 +7,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
 
 from koetc_learn._support import checks
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn._support.aliases import Foreign, Map, Named, Values
+from koetc_learn._support.arrays import is_tensor, library, times, unchanged
+from koetc_learn.dictionaries.base import LARGE_BATCH, Scaled
 from koetc_learn.errors import ArgumentError
 
-LARGE_BATCH = 64  # rows
 LAYER_OVERHEAD = 1000  # numbers, that a layer takes as an object
 
 
-class Autoencoder(Dictionary):
+class Autoencoder(Scaled):
     """The state and a code of `latent` features, with a decoder that recovers the state from the code.
 
     The code is `V ((h(x) - h(0)) * (G x))`, where h is a tanh network with the `hidden` widths. This
     form is of second order at the origin, can approximate any smooth function that is, and grows only
     linearly outside the data. The weights are drawn from `seed`, never from torch's global generator.
     """
-
-    scale: Tensor
 
     def __init__(self, n: int, latent: int = 6, hidden: Sequence[int] = (32,), seed: int = 0) -> None:
         super().__init__(n)
@@ -35,40 +33,36 @@ class Autoencoder(Dictionary):
         if not self.hidden:
             raise ArgumentError("hidden must list at least one width, like [32].")
         rng, last = np.random.default_rng(seed), self.hidden[-1]
-        self.encoder = nn.ModuleList(_layer(rng, *sizes) for sizes in pairwise([n, *self.hidden]))
+        self.encoder: Foreign = nn.ModuleList(_layer(rng, *sizes) for sizes in pairwise([n, *self.hidden]))
         self.gate = _layer(rng, n, last, bias=False)
         self.code = _layer(rng, last, latent, bias=False)
         self.decoder = nn.Sequential(_layer(rng, latent, last), nn.Tanh(), _layer(rng, last, n))
-        self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
 
     @classmethod
     def numbers_for(cls, n: int, latent: int = 6, hidden: Any = (32,), seed: int = 0) -> float:
         widths = [abs(float(width)) for width in (n, *np.ravel(hidden), latent)]
         return sum(a * b + LAYER_OVERHEAD for a, b in pairwise(widths)) + widths[0] * widths[-2]
 
-    def adapt(self, states: Tensor) -> None:
-        self.scale.copy_(states.square().mean(0).sqrt())
-
-    def features(self, x: Tensor) -> Tensor:
-        return self.evaluator()(x)
-
-    def evaluator(self) -> Map:
-        layers: list[Any] = [(layer.weight, layer.bias) for layer in self.encoder]
-        layers[0] = (layers[0][0] / self.scale, layers[0][1])
-        (*inner, last), gate = layers, self.gate.weight / self.scale
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        first, *others = (layer.weight for layer in self.encoder)
+        weights = [convert(weight.T) for weight in (first / self.scale, *others)]
+        *inner, last = zip(weights, [convert(layer.bias) for layer in self.encoder], strict=True)
+        gate, code = convert((self.gate.weight / self.scale).T), convert(self.code.weight.T)
 
         def encoder(squash: Map, factor: float) -> Map:
-            outer, gates, code = [factor * part for part in last], factor * gate, self.code.weight
+            outer, gates = [factor * part for part in last], factor * gate
 
-            def network(x: Tensor) -> Tensor:
+            def network(x: Values) -> Values:
                 for weight, bias in inner:
-                    x = torch.tanh(linear(x, weight, bias))
-                return squash(linear(x, *outer))
+                    x = library(x).tanh(times(x, weight, bias))
+                return squash(times(x, *outer))
 
-            at_origin = network(self.origin)[0]
-            return lambda x: linear((network(x) - at_origin) * linear(x, gates), code)
+            at_origin = network(convert(self.origin))[0]
+            return lambda x: times((network(x) - at_origin) * times(x, gates), code)
 
-        # `tanh(a) = 2 sigmoid(2 a) - 1` is four times faster on a batch. A running loop keeps tanh, and so its digits.
+        if not is_tensor(gate):
+            return encoder(np.tanh, 1)
+        # In torch, `tanh(a) = 2 sigmoid(2 a) - 1` is four times faster on a batch. One row keeps tanh's digits.
         exact, fast = encoder(torch.tanh, 1), encoder(torch.sigmoid_, 2)
         return lambda x: exact(x) if len(x) < LARGE_BATCH else fast(x)
 
@@ -82,7 +76,7 @@ class Autoencoder(Dictionary):
     def widened(self, size: int) -> "Autoencoder":
         return self if size == self.n else Autoencoder(size, self.latent, self.hidden, self.seed)
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         return {"n": self.n, "latent": self.latent, "hidden": self.hidden, "seed": self.seed}
 
 

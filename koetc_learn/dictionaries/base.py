@@ -1,16 +1,18 @@
 """The base class of every dictionary."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Given, Map
+from koetc_learn._support.arrays import unchanged
+from koetc_learn._support.devices import on_arrays
 from koetc_learn._support.rebuildable import Rebuildable
 from koetc_learn.errors import ArgumentError
 
-Map = Callable[[Tensor], Tensor]
+LARGE_BATCH = 64  # rows, from which a function's speed counts more than the cost of calling it
 
 
 class Dictionary(Rebuildable, nn.Module):
@@ -35,7 +37,7 @@ class Dictionary(Rebuildable, nn.Module):
         self.register_buffer("origin", torch.zeros(1, self.n, dtype=torch.float64), persistent=False)
 
     @classmethod
-    def numbers_for(cls, *args: Any, **config: Any) -> float:
+    def numbers_for(cls, *args: Any, **config: Given) -> float:
         """About how many a built-in one would hold, so that a file cannot ask for more memory than it has content."""
         return 0
 
@@ -54,10 +56,17 @@ class Dictionary(Rebuildable, nn.Module):
         """The dictionary for `size` delayed or estimated values. By default it sees their first n: the outputs."""
         return self
 
-    def evaluator(self) -> Map:
-        """`features(x) - features(0)`, with what does not depend on x computed once."""
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        """`features(x) - features(0)` of rows (N, n), with what does not depend on x computed once.
+
+        With `convert=to_array` it is a function of arrays.
+        """
         offset = self.features(self._like(self.origin))[0]
-        return lambda x: self.features(x) - offset
+
+        def features(x: Tensor) -> Tensor:
+            return self.features(x) - offset
+
+        return features if convert is unchanged else on_arrays(features)
 
     def order(self) -> list[int] | None:
         """Indices into `[x; features(x)]` that give the observables, when they are not simply all."""
@@ -74,3 +83,23 @@ class Dictionary(Rebuildable, nn.Module):
 
     def _like(self, x: Tensor) -> Tensor:
         return x.to(next(self.parameters(), self.origin).dtype)
+
+
+class Formula(Dictionary):
+    """A built-in dictionary. Its `evaluator` is written for arrays and tensors alike, and gives its features too."""
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.evaluator()(x.reshape(-1, self.n)).reshape(*x.shape[:-1], -1)
+
+
+class Scaled(Formula):
+    """One that sees each state in units of its rms value."""
+
+    scale: Tensor
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n)
+        self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
+
+    def adapt(self, states: Tensor) -> None:
+        self.scale.copy_(states.square().mean(0).sqrt())

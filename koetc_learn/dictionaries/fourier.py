@@ -1,23 +1,21 @@
 """Random Fourier features."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from koetc_learn._support import checks
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn._support.aliases import Given, Map, Named, Values
+from koetc_learn._support.arrays import library, unchanged
+from koetc_learn.dictionaries.base import Scaled
 
 
-class Fourier(Dictionary):
+class Fourier(Scaled):
     """The state and `features` waves `cos(w'x + b)`, each less its value and slope at the origin.
 
     They are Rahimi and Recht's random features of a Gaussian kernel, whose width is that of `RBF`: `width` times the
     root of n, where each column has size one. `fit` and `train` then move the frequencies and the phases.
     """
-
-    scale: Tensor
 
     def __init__(self, n: int, features: int = 8, width: float = 1.0, seed: int = 0) -> None:
         super().__init__(n)
@@ -25,30 +23,25 @@ class Fourier(Dictionary):
         rng, count = np.random.default_rng(seed), checks.whole("features", features, 1)
         self.frequencies = nn.Parameter(torch.tensor(rng.normal(size=(n, count)) / (self.width * np.sqrt(n))))
         self.phases = nn.Parameter(torch.tensor(rng.uniform(0, 2 * np.pi, count)))
-        self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
 
     @classmethod
-    def numbers_for(cls, n: int, features: int = 8, **others: Any) -> float:
+    def numbers_for(cls, n: int, features: int = 8, **others: Given) -> float:
         return float(n) * float(features)
 
-    def adapt(self, states: Tensor) -> None:
-        self.scale.copy_(states.square().mean(0).sqrt())
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        frequencies, even, odd = map(
+            convert, (self.frequencies / self.scale[:, None], -2 * self.phases.cos(), self.phases.sin())
+        )
 
-    def features(self, x: Tensor) -> Tensor:
-        return self.evaluator()(x)
-
-    def evaluator(self) -> Map:
-        frequencies, even, odd = self.frequencies / self.scale[:, None], -2 * self.phases.cos(), self.phases.sin()
-
-        def features(x: Tensor) -> Tensor:
-            angle = x @ frequencies
+        def features(x: Values) -> Values:
+            angle, sin = x @ frequencies, library(x).sin
             # With the half angle, the term of second order keeps its digits as x goes to 0.
-            return even * torch.sin(angle / 2) ** 2 + odd * (angle - torch.sin(angle))
+            return even * sin(angle / 2) ** 2 + odd * (angle - sin(angle))
 
         return features
 
     def widened(self, size: int) -> "Fourier":
         return self if size == self.n else Fourier(size, len(self.phases), self.width, self.seed)
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         return {"n": self.n, "features": len(self.phases), "width": self.width, "seed": self.seed}

@@ -1,16 +1,21 @@
 """A dictionary together with the scaling before it and the mixing after it."""
 
 import copy
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.devices import CPU, cpu_default
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array, Foreign, Given, Map, Values
+from koetc_learn._support.arrays import is_tensor, library, times, to_array, unchanged
+from koetc_learn._support.devices import CPU, cpu_default, on_arrays, to_float64, to_tensor
 from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn.dictionaries.base import LARGE_BATCH, Dictionary
 from koetc_learn.errors import ArgumentError
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Lift(nn.Module):
@@ -26,74 +31,111 @@ class Lift(nn.Module):
         self.register_buffer("mixing", mixing)
 
     @classmethod
+    def unmixed(cls, dictionary: Dictionary, scaling: Tensor | None = None) -> "Lift":
+        """The dictionary's own observables, and then what else the window holds. Nothing is copied."""
+        origin = next(dictionary.parameters(), dictionary.origin).new_zeros(3, dictionary.n)
+        if (features := dictionary.evaluator()(origin)).shape[:-1] != origin.shape[:-1]:
+            raise ArgumentError(
+                f"{type(dictionary).__name__}.features must map (N, n) to (N, q); it mapped {tuple(origin.shape)} to "
+                f"{tuple(features.shape)}."
+            )
+        n, size = dictionary.n, dictionary.n if scaling is None else len(scaling)
+        mixing = torch.eye(size + features.shape[1], dtype=origin.dtype, device=origin.device)
+        scaling = mixing[:n, :n].clone() if scaling is None else scaling
+        if (order := dictionary.order()) is not None:
+            mixing = mixing[:, [index if index < n else index + size - n for index in order] + list(range(n, size))]
+        return cls(dictionary, scaling, mixing)
+
+    @classmethod
     def as_given(cls, dictionary: Dictionary, coords: Coordinates, windows: Array, scaling: Array | None) -> "Lift":
         """A private copy of the dictionary, adapted to `windows`, with its observables unmixed."""
-        checked_dictionary(dictionary, coords)
+        size = windows.shape[1]
         with cpu_default(), torch.no_grad():
-            size = windows.shape[1]
-            dictionary = copy.deepcopy(dictionary).widened(size).to(CPU, torch.float64).eval()
+            dictionary = copy.deepcopy(checked_dictionary(dictionary, coords.n)).widened(size).to(CPU, torch.float64)
             if dictionary.n > size:
                 raise ArgumentError(
                     f"{type(dictionary).__name__} is for {dictionary.n} states and cannot be resized to the observer's "
                     f"{size}. Give observer={dictionary.n} or more, or use Autoencoder, RBF or Polynomial."
                 )
-            matrix = torch.eye(size, dtype=torch.float64) if scaling is None else torch.tensor(scaling)
-            states = (torch.tensor(windows) @ matrix)[:, : dictionary.n]
-            dictionary.adapt(states)
-            features = dictionary.evaluator()(states[:3])
-            if features.shape[:-1] != states[:3].shape[:-1]:
-                raise ArgumentError(
-                    f"{type(dictionary).__name__}.features must map (N, n) to (N, q); it mapped "
-                    f"{tuple(states[:3].shape)} to {tuple(features.shape)}."
-                )
-            mixing = torch.eye(size + features.shape[1], dtype=torch.float64)
-        if (order := dictionary.order()) is not None:
-            delayed = size - dictionary.n
-            columns = [index if index < dictionary.n else index + delayed for index in order]
-            mixing = mixing[:, columns + list(range(dictionary.n, size))]
-        return cls(dictionary, matrix, mixing)
+            matrix = to_tensor(np.eye(size) if scaling is None else scaling)
+            dictionary.eval().adapt((to_tensor(windows) @ matrix)[:, : dictionary.n])
+            return cls.unmixed(dictionary, matrix)
 
     @classmethod
     def linear(cls, dictionary: Dictionary, size: int) -> "Lift":
         """`z = window`. A copy of the dictionary is kept for the record."""
-        with cpu_default():
-            eye = torch.eye(size, dtype=torch.float64)
-            return cls(copy.deepcopy(dictionary).to(CPU, torch.float64), eye, eye.clone())
+        return cls(copy.deepcopy(dictionary).to(CPU, torch.float64), to_tensor(np.eye(size)), to_tensor(np.eye(size)))
+
+    def mixed(self, mixing: Tensor) -> "Lift":
+        """The same dictionary and scaling. A batch of mixings (b, rows, p) lifts windows (..., b, N, d)."""
+        return Lift(self.dictionary, self.scaling, mixing)
 
     @property
     def nonlinear(self) -> Tensor:
         """Which of the p observables contain a feature."""
-        return (self.mixing[len(self.scaling) :] != 0).any(0)
+        return (self.mixing[..., len(self.scaling) :, :] != 0).any(-2)
 
-    def readout(self, count: int) -> Array:
+    def readout(self, count: int, convert: Map = to_array) -> Values:
         """The matrix (p, count) that recovers the leading entries of the window from z."""
-        unmixed = np.linalg.pinv(self.mixing.numpy())[:, : len(self.scaling)]
-        return unmixed @ np.linalg.inv(self.scaling.numpy())[:, :count]
+        unmixed = torch.linalg.pinv(to_float64(self.mixing))[..., : len(self.scaling)]
+        return convert(unmixed @ torch.linalg.inv_ex(to_float64(self.scaling)).inverse[:, :count])
 
-    def evaluator(self, mixing: Tensor | None = None) -> Map:
-        """The lift of windows (N, d) as a plain function, for loops that call it many times."""
-        mixing, unused = (self.mixing, not self.nonlinear.any()) if mixing is None else (mixing, False)
-        size = len(self.scaling)
-        direct, through_features = self.scaling @ mixing[:size], mixing[size:]
-        if unused or not len(through_features):
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        """The lift of windows (..., d) as a plain function, for loops that call it many times."""
+        size, mixing = len(self.scaling), self.mixing
+        direct, through = convert(self.scaling @ mixing[..., :size, :]), convert(mixing[..., size:, :])
+        if mixing.shape[-2] == size or (mixing.is_cpu and not mixing.requires_grad and not self.nonlinear.any()):
             return lambda window: window @ direct
-        features, seen = self.dictionary.evaluator(), self.scaling[:, : self.dictionary.n]
-        return lambda window: torch.addmm(window @ direct, features(window @ seen), through_features)
+        few, seen = self.dictionary.evaluator(convert), convert(self.scaling[:, : self.dictionary.n])
+        # NumPy is the quicker to call, and torch has the faster exponentials.
+        many = few if convert is unchanged else on_arrays(self.dictionary.evaluator())
 
-    def forward(self, window: Tensor) -> Tensor:
-        """(..., d) -> (..., p)."""
-        z = self.evaluator()(window.reshape(-1, window.shape[-1]))
-        return z.reshape(*window.shape[:-1], z.shape[-1])
+        def lift(window: Values) -> Values:
+            rows = window.reshape(-1, size)
+            features = few if len(rows) < LARGE_BATCH else many
+            if through.ndim > 2:
+                return window @ direct + features(rows @ seen).reshape(*window.shape[:-1], -1) @ through
+            return times(features(rows @ seen), through, rows @ direct).reshape(*window.shape[:-1], through.shape[1])
+
+        return lift
+
+    def forward(self, window: Values) -> Values:
+        """(..., d) -> (..., p), for an array or a tensor."""
+        return self.evaluator(unchanged if is_tensor(window) else to_array)(window)
 
 
-def checked_dictionary(dictionary: Dictionary, coords: Coordinates) -> Dictionary:
-    if not isinstance(dictionary, Dictionary):
+class Lifts(Lift):
+    """One lift for each design of a batch. Windows are (..., designs, N, d)."""
+
+    def __init__(self, each: list[Lift]) -> None:
+        super().__init__(each[0].dictionary, each[0].scaling, each[0].mixing)
+        self.each: Foreign = nn.ModuleList(each)
+
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        each = [lift.evaluator(convert) for lift in self.each]
+        return lambda window: library(window).stack([lift(window[..., k, :, :]) for k, lift in enumerate(each)], -3)
+
+
+def lifts_of(dictionaries: Given, n: int | None = None) -> list[Lift]:
+    """Of one dictionary or a list, as they are now. Gradients still reach their parameters."""
+    listed = dictionaries if isinstance(dictionaries, (list, tuple, nn.ModuleList)) and dictionaries else [dictionaries]
+    lifts = [Lift.unmixed(snapshot(checked_dictionary(one, n), torch.clone)) for one in listed]
+    if len(sizes := {(len(lift.scaling), lift.mixing.shape[1]) for lift in lifts}) > 1:
+        raise ArgumentError(f"The dictionaries of a batch must have one size; their (n, p) are {sorted(sizes)}.")
+    return lifts
+
+
+def snapshot(module: Module, convert: Map) -> Module:
+    """A copy in evaluation mode, whose floating-point tensors are `convert` of the module's own."""
+    copies = {id(one): convert(one) for one in (*module.parameters(), *module.buffers()) if one.is_floating_point()}
+    return copy.deepcopy(module, copies).eval()
+
+
+def checked_dictionary(dictionary: Given, n: int | None) -> Dictionary:
+    checks.instance("dictionary", dictionary, Dictionary, f"Polynomial({n or 2})")
+    if n not in (None, dictionary.n):
         raise ArgumentError(
-            f"dictionary must be an instance of Dictionary, such as Polynomial({coords.n}); got {dictionary!r}."
-        )
-    if dictionary.n != coords.n:
-        raise ArgumentError(
-            f"The dictionary is for n={dictionary.n} states, and the data have {coords.n}. Give the number "
+            f"The dictionary is for n={dictionary.n} states, and the data have {n}. Give the number "
             "of logged state columns; it is resized for delays or an observer."
         )
     return dictionary

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn._support.aliases import Map, Named, Values
+from koetc_learn._support.arrays import unchanged
+from koetc_learn.dictionaries.base import Formula
 from koetc_learn.errors import ArgumentError
 
 MOST_OBSERVABLES = 2000
 
 
-class Monomials(Dictionary):
+class Monomials(Formula):
     """One observable per row of exponents, in the order given.
 
     >>> Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
@@ -43,14 +45,11 @@ class Monomials(Dictionary):
         powers = _checked(exponents)
         return float(powers.sum(1).max()) * powers.size
 
-    def features(self, x: Tensor) -> Tensor:
-        return self.evaluator()(x)
+    def evaluator(self, convert: Map = unchanged) -> Map:
+        first, *others = convert(self.selectors)
+        factors = list(zip(others, convert(self.padding)[1:], strict=True))
 
-    def evaluator(self) -> Map:
-        first, *others = self.selectors
-        factors = list(zip(others, self.padding[1:], strict=True))
-
-        def features(x: Tensor) -> Tensor:
+        def features(x: Values) -> Values:
             product = x @ first
             for selector, padding in factors:
                 product = product * (x @ selector + padding)
@@ -62,7 +61,7 @@ class Monomials(Dictionary):
         nonlinear = iter(range(self.n, self.n + len(self.exponents)))
         return [row.index(1) if sum(row) == 1 else next(nonlinear) for row in self.exponents]
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         return {"exponents": self.exponents}
 
 
@@ -111,5 +110,5 @@ class Polynomial(Monomials):
     def widened(self, size: int) -> "Polynomial":
         return self if size >= self.n else Polynomial(size, self.degree)
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         return {"n": self.n, "degree": self.degree}

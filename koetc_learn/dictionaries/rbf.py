@@ -1,24 +1,24 @@
 """Gaussian radial basis functions."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn._support.aliases import Given, Map, Named, Values
+from koetc_learn._support.arrays import library, unchanged
+from koetc_learn.dictionaries.base import Scaled
 
 
-class RBF(Dictionary):
+class RBF(Scaled):
     """The state and `centres` Gaussians, each less its value and slope at the origin.
 
     The centres are placed by k-means on the first data that the dictionary meets, in coordinates where
     each column has size one. `train` then moves the centres and the widths.
     """
 
-    scale: Tensor
     placed: Tensor
 
     def __init__(self, n: int, centres: int = 6, width: float = 1.0, seed: int = 0) -> None:
@@ -28,16 +28,15 @@ class RBF(Dictionary):
         spots = np.random.default_rng(seed).normal(size=(checks.whole("centres", centres, 1), n))
         self.centres = nn.Parameter(torch.tensor(spots))
         self.log_widths = nn.Parameter(torch.tensor(np.full(centres, np.log(self.width * np.sqrt(n)))))
-        self.register_buffer("scale", torch.ones(n, dtype=torch.float64))
         self.register_buffer("placed", torch.tensor(False))
 
     @classmethod
-    def numbers_for(cls, n: int, centres: int = 6, **others: Any) -> float:
+    def numbers_for(cls, n: int, centres: int = 6, **others: Given) -> float:
         return float(n) * float(centres)
 
     @torch.no_grad()
     def adapt(self, states: Tensor) -> None:
-        self.scale.copy_(states.square().mean(0).sqrt())
+        super().adapt(states)
         if self.placed:
             return
         from scipy.cluster.vq import kmeans2  # slow to import, and loading a controller does not need it
@@ -48,26 +47,23 @@ class RBF(Dictionary):
         self.centres.copy_(torch.from_numpy(spots))
         self.placed.fill_(True)
 
-    def features(self, x: Tensor) -> Tensor:
-        return self.evaluator()(x)
-
-    def evaluator(self) -> Map:
+    def evaluator(self, convert: Map = unchanged) -> Map:
         distance = self.centres.square().sum(1)
         # The bound keeps exp() finite for a narrow Gaussian far from the origin.
         precision = torch.minimum(torch.exp(-2 * self.log_widths), 100 / (distance + 1e-9))
-        at_origin = torch.exp(-0.5 * precision * distance)
-        slope = self.centres.T * precision / self.scale[:, None]
-        curvature = 0.5 * precision / self.scale[:, None] ** 2
+        at_origin = convert(torch.exp(-0.5 * precision * distance))
+        slope = convert(self.centres.T * precision / self.scale[:, None])
+        curvature = convert(0.5 * precision / self.scale[:, None] ** 2)
 
-        def features(x: Tensor) -> Tensor:
+        def features(x: Values) -> Values:
             # Written with expm1, so that nothing cancels as x goes to 0.
             linear = x @ slope
-            return at_origin * (torch.expm1(linear - (x * x) @ curvature) - linear)
+            return at_origin * (library(x).expm1(linear - (x * x) @ curvature) - linear)
 
         return features
 
     def widened(self, size: int) -> "RBF":
         return self if size == self.n else RBF(size, len(self.centres), self.width, self.seed)
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> Named:
         return {"n": self.n, "centres": len(self.centres), "width": self.width, "seed": self.seed}

@@ -16,7 +16,7 @@ from koetc_learn.data.pairs import Pairs, stride
 from koetc_learn.data.statistics import Statistics
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.identify.quasi_newton import minimise
-from koetc_learn.models.edmd import RIDGE, Batch, least_squares, resolved
+from koetc_learn.models.edmd import Batch, Snapshots, edmd
 
 HORIZON = 10  # steps at the usual pace
 SAMPLES, STARTS, ITERATIONS = 2000, 500, 120
@@ -31,7 +31,7 @@ def fit_for_prediction(lift: Lift, pairs: Pairs, statistics: Statistics, seed: i
     """In place. A and B follow the features, fitted as they will be in the end."""
     if not (parameters := [part for part in lift.parameters() if part.requires_grad]):
         return
-    (n, m), p = (pairs.coords.n, pairs.coords.m), lift.mixing.shape[1]
+    n, m = pairs.coords.n, pairs.coords.m
     steps = min(HORIZON * stride(pairs), int(np.diff(pairs.spans).max() + 1) // 2)
     starts = np.random.default_rng(seed).permutation(pairs.ahead(steps).rows(4 * STARTS))[:STARTS]
     ahead = starts + np.arange(steps)[:, None]
@@ -42,9 +42,7 @@ def fit_for_prediction(lift: Lift, pairs: Pairs, statistics: Statistics, seed: i
 
     def loss() -> Tensor:
         evaluate = lift.evaluator()
-        table = resolved(batch.rows(evaluate), p, m)
-        ridge = RIDGE * torch.linalg.vector_norm(table[:, :p], dim=0) * lift.nonlinear
-        (A, B), states = least_squares(table, p, ridge, RANK_FLOOR), [evaluate(first)]
+        (A, B), states = edmd(Snapshots.of(batch.rows(evaluate), lift, m)._replace(floor=RANK_FLOOR)), [evaluate(first)]
         for u in inputs:
             states.append(states[-1] @ A.T + u @ B.T)
         # By its log, each horizon counts alike, also where an unstable plant's error grows.
@@ -59,9 +57,9 @@ class Features(NamedTuple):
     error: float  # of the state's prediction, relative
 
 
-def fit_features(lift: Lift, batch: Batch, anchors: LinearisationPrior, iterations: int) -> Features:
+def fit_features(lift: Lift, batch: Batch, prior: LinearisationPrior, iterations: int) -> Features:
     """Trains the dictionary of `lift` in place, if it has parameters. All is float64, on the CPU."""
-    fit = _FeatureEffect(lift, batch, anchors)
+    fit = _FeatureEffect(lift, batch, prior)
     if iterations and (parameters := [part for part in lift.parameters() if part.requires_grad]):
         minimise(lambda: (fit()[0] + EXACT**2).log(), parameters, iterations)
     with torch.no_grad():
@@ -77,11 +75,11 @@ def fit_features(lift: Lift, batch: Batch, anchors: LinearisationPrior, iteratio
 
 
 class _FeatureEffect:
-    """`s+ = A s + B u + C f` and `f+ = F f`, where A and B are the anchors' and f is the features' nonlinear part."""
+    """`s+ = A s + B u + C f` and `f+ = F f`, where A and B are the prior's and f is the features' nonlinear part."""
 
-    def __init__(self, lift: Lift, batch: Batch, anchors: LinearisationPrior) -> None:
+    def __init__(self, lift: Lift, batch: Batch, prior: LinearisationPrior) -> None:
         self.lift, self.batch, size = lift, batch, len(lift.scaling)
-        now, u, following = anchors.samples[:3]
+        now, u, following = prior.samples[:3]
         scaling = lift.scaling.numpy()
         model = torch.from_numpy(np.linalg.solve(np.hstack([now @ scaling, u]), following @ scaling))
         self.A, self._probes = model[:size].T, torch.from_numpy(now[:size])

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
 from koetc_learn.data.pairs import BLOCKS, HELD_OUT_EVERY, Pairs
 from koetc_learn.data.regression import rms
 from koetc_learn.data.statistics import Statistics
@@ -19,7 +20,7 @@ from koetc_learn.identify.map_fit import FITTED_VALUES, SCORED_VALUES, Estimate,
 from koetc_learn.identify.observer_choice import plausible_models
 from koetc_learn.identify.plant_models import RESAMPLES, Lifting, PlantModels, holding_input
 from koetc_learn.identify.subspace import window_room
-from koetc_learn.models.hammerstein_wiener import StaticMaps
+from koetc_learn.models.hammerstein_wiener import HammersteinWiener, StaticMaps
 from koetc_learn.models.model import Model
 from koetc_learn.models.state_space import StateSpaceEnsemble
 
@@ -191,7 +192,7 @@ class MapSearch:
     def _stride(self) -> int:
         return self.identification.stride
 
-    def _fit(self, family: MapFamily, excerpt: Excerpt, rows: Any, values: int = FITTED_VALUES) -> MapFit:
+    def _fit(self, family: MapFamily, excerpt: Excerpt, rows: Given, values: int = FITTED_VALUES) -> MapFit:
         values //= 4 if self.priors else 1  # a short log's windows overlap anyway
         return MapFit(
             family, excerpt.age, rows, self.identification.windows.past, self.horizons, values, self.runs_free
@@ -201,8 +202,9 @@ class MapSearch:
 def models_of(model: Model, pairs: Pairs, statistics: Statistics) -> PlantModels:
     """Its cores, on the log as its maps lift it."""
     assert model.cores is not None
-    core, members, lifting = model.cores.models()[0], model.cores.maps(), None
-    if members:
+    core, cores, lifting = model.cores.models()[0], model.cores, None
+    if isinstance(cores, HammersteinWiener):
+        members = [cores.maps.converted(itemgetter(index)) for index in range(cores.members)]
         excerpt, maps = Excerpt.of(pairs, core.dead_times), members[0]
         if maps.reads_rates:  # first without their own small part in v
             unit = model.cores.models(excerpt.y.std(0), excerpt.u.std(0))[0]

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from scipy.linalg import eigh
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Indices
 from koetc_learn._support.devices import CPU, cpu_default
-from koetc_learn.data.pairs import Rows
 from koetc_learn.data.regression import regress
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.models.hammerstein_wiener import StaticMaps
@@ -52,7 +51,7 @@ class Column(NamedTuple):
     centre: float
     size: float
     knots: Array
-    segment: Rows  # (rows,)
+    segment: Indices  # (rows,)
     shares: Array  # (rows, KNOTS): times a table's values, they interpolate it
 
     @classmethod

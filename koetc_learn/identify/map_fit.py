@@ -6,11 +6,11 @@ learn to pass them on. Feedback in the log biases such a fit, but mostly its lin
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.trajectories import Trajectories, stretches
@@ -28,7 +28,7 @@ DAMPINGS = np.geomspace(1e-6, 1, 7)  # that each iteration tries, side by side
 RESAMPLE_DAMPING = 1e-4
 WILD = 10.0  # spreads. A prediction is held there, so that one that runs away stays finite
 
-MOST_VALUES, STRETCH = 16_000, 2000  # of the outputs. A few dozen weights gain nothing from more
+MOST_VALUES, EXCERPT_ROWS = 16_000, 2000  # of the outputs. A few dozen weights gain nothing from more
 
 
 class Estimate(NamedTuple):
@@ -50,7 +50,7 @@ class MapFit:
         self,
         family: MapFamily,
         age: Array,
-        counted: Any,
+        counted: Flags,
         past: int,
         horizons: Array,
         values: int,
@@ -195,7 +195,7 @@ class Excerpt:
     def of(cls, pairs: Pairs, dead_times: tuple[int, ...], stride: int = 1) -> "Excerpt":
         """A log that is to be thinned by `stride` gives that many times the rows."""
         data, coords, most, late = pairs.data, pairs.coords, stride * MOST_VALUES // pairs.coords.n, max(dead_times)
-        pieces = stretches(data, stride * STRETCH if data.samples > most else most, most)
+        pieces = stretches(data, stride * EXCERPT_ROWS if data.samples > most else most, most)
         pieces = [(x[late:-1], acting_inputs(u, dead_times)) for x, u in pieces if len(u) > late + 1]
         y, u = (np.vstack(part) for part in zip(*pieces, strict=True))
         return cls(

@@ -10,12 +10,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+import torch
 
 from koetc_learn._support.aliases import Array
+from koetc_learn.data.regression import spectral_radius
+from koetc_learn.errors import KoetcError
 from koetc_learn.identify.events import BIAS, EVENT_SPACING, LOAD, PUSH, STEP
 from koetc_learn.identify.kalman import Uncertainty, design_observer, offsets, predicted_model
 from koetc_learn.identify.prediction_error import Fit
+from koetc_learn.lmi.gains import lqr
 from koetc_learn.loop.estimator import Observer
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.models.state_space import InnovationsModel, with_past_inputs
@@ -58,10 +61,9 @@ class Aim:
         return math.log(min(self.alpha, 1 - 1e-12)) / math.log(min(max(observer.decay_rate, 1e-300), 1 - 1e-15))
 
     def gain(self, model: InnovationsModel) -> Array:
-        """Discounted LQR on the estimate. Raises LinAlgError if there is none."""
-        (A, B), Q = (part / math.sqrt(self.alpha) for part in predicted_model(model)), model.C.T @ self.Q @ model.C
-        P = solve_discrete_are(A, B, (Q + Q.T) / 2 + 1e-10 * np.trace(self.R) * np.eye(len(Q)), self.R)
-        return -np.linalg.solve(self.R + B.T @ P @ B, B.T @ P @ A)
+        """Discounted LQR on the estimate."""
+        Q = model.C.T @ self.Q @ model.C + 1e-10 * np.trace(self.R) * np.eye(model.order)
+        return lqr(*predicted_model(model), Q, self.R, self.alpha)
 
 
 class LinearLoop:
@@ -163,16 +165,12 @@ def choose(
     held = np.isfinite(costs[:, : len(plausible)])
     own = np.array([[trial.model is plant for plant in plausible] for trial in trials])
     simplest = np.array([plant.order == plausible[0].order for plant in plausible])
-    real = (held & ~own).any(0) | simplest | (_largest_poles(plausible) < 1)
+    real = (held & ~own).any(0) | simplest | [spectral_radius(plant.A) < 1 for plant in plausible]
     scores = _scores(costs[:, np.r_[real, True, True]]) + [handicap * (trial.model in poor) for trial in trials]
     index = next(index for index in wanted if scores[index] <= scores[wanted].min() + GOOD_ENOUGH)
     excess = _excess(costs)[index, : len(plausible)]
     kept = [plant for plant, is_real in zip(plausible, real, strict=True) if is_real]
     return ObserverChoice(trials[index].model, trials[index].uncertainty, kept, excess[real])
-
-
-def _largest_poles(models: list[InnovationsModel]) -> Array:
-    return np.array([np.abs(np.linalg.eigvals(model.A)).max() for model in models])
 
 
 def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) -> FilterTrial | None:
@@ -181,7 +179,7 @@ def _tuned(model: InnovationsModel, plants: list[InnovationsModel], aim: Aim) ->
     length = max(max(one.dead_times) for one in (late, *plants))
     try:
         K = aim.gain(model)
-    except (np.linalg.LinAlgError, ValueError):
+    except (KoetcError, torch.linalg.LinAlgError):
         return None
 
     def costs(uncertainty: Uncertainty) -> Array:

@@ -3,26 +3,30 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.diagnostics import InputReport, examine_inputs, input_warnings
 from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, DataError, InfeasibleError
 from koetc_learn.identify.candidates import Identification, measured_state_model
-from koetc_learn.identify.kalman import predicted_model, target
+from koetc_learn.identify.kalman import Uncertainty, design_observer, predicted_model, target
 from koetc_learn.identify.observer_choice import PLAUSIBLE, Aim, ObserverChoice, choose, plausible_models
 from koetc_learn.identify.prediction_error import Fit
 from koetc_learn.identify.rates import natural_alpha
 from koetc_learn.loop.estimator import Observer
 from koetc_learn.models.hammerstein_wiener import HammersteinWiener, StaticMaps, readings
+from koetc_learn.models.model import Model
 from koetc_learn.models.state_space import InnovationsModel, StateSpaceEnsemble, acting_inputs
+from koetc_learn.models.surrogate import MEMBERS
 
 DISAGREEMENT = 3.0  # times the cost that the best loop has on a plausible model
 RESAMPLES = 2  # of the log, each of which gives one more plausible model
@@ -51,7 +55,7 @@ class PlantModels:
         self,
         pairs: Pairs,
         statistics: Statistics,
-        order: Any,
+        order: Given,
         time_constant: float,
         lifting: Lifting | None = None,
         known: StateSpaceEnsemble | None = None,
@@ -113,6 +117,22 @@ class PlantModels:
     def holding_input(self) -> Array:
         """The input that holds the operating point, in the user's units."""
         return holding_input(self.pairs, self.simplest.dead_times)
+
+    def operating_coords(self, estimated: bool) -> Coordinates:
+        """With the input that holds the operating state, if that is to be `estimated`. Maps have found it already."""
+        return replace(self.coords, input=self.holding_input()) if estimated and not self.maps else self.coords
+
+    def as_model(
+        self, core: InnovationsModel, coords: Coordinates, dictionary: Dictionary, state_range: Array
+    ) -> Model:
+        """The dictionary has gone into the maps, so the observables are the estimate itself."""
+        basis, (A, B) = np.eye(core.order), predicted_model(core)
+        observer = design_observer(core, Uncertainty(), (), np.eye(0), np.eye(0)).in_units(*self.scales, basis)
+        return Model(
+            coords, Lift.linear(dictionary, core.order), (A, B / self.scales[1]), state_range,
+            self.with_its_maps(observer, core, basis), self.surrogate([core, *self.resampled][:MEMBERS]),
+            {"warnings": self.warnings, "maps_error": self.lifting and self.lifting.error},
+        )  # fmt: skip
 
     def check_equilibrium(self) -> None:
         wanted = self.holding_input()
@@ -205,7 +225,7 @@ def _examined_inputs(data: Trajectories, coords: Coordinates) -> list[InputRepor
     return [replace(one, excitation=math.nan, unexcited=False) if one.smooth else one for one in reports]
 
 
-def observer_order(observer: Any, coords: Coordinates) -> int | str | None:
+def observer_order(observer: Given, coords: Coordinates) -> int | str | None:
     if observer is None:
         return None
     whole = isinstance(observer, (int, np.integer)) and not isinstance(observer, bool)

@@ -1,14 +1,14 @@
 """Predictor-based subspace identification: windows of a log, dead times, a long ARX fit, then an SVD."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from koetc_learn._support.aliases import Array
 from koetc_learn.data.pairs import Pairs
-from koetc_learn.data.regression import regress
+from koetc_learn.data.regression import regress, spectral_radius
 from koetc_learn.models.state_space import InnovationsModel
 
 MOST_WINDOWS = 20_000  # a model of a few dozen numbers gains nothing from more
@@ -76,7 +76,7 @@ class Windows:
     def lead(self) -> int:
         return self.inputs.shape[1] - self.outputs.shape[1]
 
-    def aligned(self, dead_times: Any) -> Array:
+    def aligned(self, dead_times: Iterable[float]) -> Array:
         """(rows, past + future, n + m): each output beside the input that acts then. Fractions are interpolated."""
         length, columns = self.outputs.shape[1], [self.outputs]
         for column, dead_time in enumerate(dead_times):
@@ -162,7 +162,7 @@ class Arx:
 
     def growth(self) -> float:
         """The modulus of the largest pole."""
-        return float(np.abs(np.linalg.eigvals(self._companion)).max())
+        return spectral_radius(self._companion)
 
     def noise_ahead(self, steps: int) -> Array:
         """(steps, n, n): the covariance of the error 1, 2, ... steps ahead, under given inputs."""

@@ -6,16 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.devices import CPU, to_float64, widest_float
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array, Given
+from koetc_learn._support.arrays import to_array
+from koetc_learn._support.devices import Device, on_arrays, own_modes, resolve, to_float64, to_tensor, widest_float
 from koetc_learn.data.linearisation import LinearisationPrior
-from koetc_learn.data.pairs import Pairs, Samples
-from koetc_learn.data.statistics import Statistics
+from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.prepared import PreparedLog
+from koetc_learn.data.statistics import SURROGATE_SAMPLES
+from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.identify.quasi_newton import minimise
+from koetc_learn.models.dynamics import MeasuredDynamics
 from koetc_learn.models.edmd import project
-from koetc_learn.models.surrogate import MEMBERS, Surrogate, hidden_layer
+from koetc_learn.models.prediction import runs_from
+from koetc_learn.models.surrogate import MEMBERS, NeuralEnsemble, Surrogate, hidden_layer
 
-SURROGATE_SAMPLES = 4000
 SURROGATE_STEPS = 300
 POLISH_SAMPLES, POLISH_RIDGE = 1500, 1e-11  # the ridge keeps units from cancelling each other to many digits
 # On noisy data the network is shrunk, by one of these, unless it predicts held-out data better. The first
@@ -23,18 +28,45 @@ POLISH_SAMPLES, POLISH_RIDGE = 1500, 1e-11  # the ridge keeps units from cancell
 SHRINKAGE = (1e6, 1e-1, 1e-2, 1e-3, 0.0)
 
 
-def fit_surrogate(
-    samples: Samples,
-    held_out: Pairs,
-    statistics: Statistics,
+def surrogate(
+    data: Trajectories | PreparedLog,
     *,
-    steps: int,
-    anchors: LinearisationPrior | None = None,
+    steps: int = SURROGATE_STEPS,
+    anchored: bool = True,
+    operating_point: Given = None,
     seed: int = 0,
-    device: torch.device = CPU,
+    device: Device = "cpu",
 ) -> Surrogate:
-    """With `steps=0` the hidden layer stays random, which takes milliseconds and is a few times less accurate."""
-    coords, rng = statistics.coords, np.random.default_rng(seed)
+    """A differentiable stand-in for the plant, to give to `rollout`. It is the one that `train` runs on.
+
+    It is the mean of three small networks, fitted to four fifths of a log whose columns are the whole state. The
+    operating point is its equilibrium. It is only as good as the log is wide: judge a controller on the plant.
+
+    Args:
+        steps: of Adam. With 0 the hidden layer stays random, which takes milliseconds and is less accurate.
+        anchored: tie its linear part to the plant's linearisation, which a clean log gives to many digits.
+        operating_point: as in `design`.
+        device: where it is fitted. It runs wherever its arguments are, and in their precision.
+
+    Returns:
+        A function `f(x, u)` from states (..., n) and inputs (..., m) to the next states, in the log's units.
+
+    >>> from koetc_learn import collect
+    >>> plant = surrogate(collect("linear", episodes=10), steps=0)
+    >>> plant(torch.tensor([1.0, 0.0]).double(), torch.tensor([0.0]).double()).round(decimals=3).tolist()
+    [0.91, 0.02]
+    """
+    with own_modes():
+        log = data if isinstance(data, PreparedLog) else PreparedLog.kept_for(data, operating_point)
+        prior, rng = log.prior if anchored else None, np.random.default_rng(checks.whole("seed", seed))
+        return Surrogate(_fitted(log, checks.whole("steps", steps), prior, rng, resolve(device)), log.coords)
+
+
+def _fitted(
+    log: PreparedLog, steps: int, prior: LinearisationPrior | None, rng: np.random.Generator, device: torch.device
+) -> NeuralEnsemble:
+    (training, held_out), statistics = log.instrumented.split(), log.statistics
+    coords, samples = log.coords, training.sample(SURROGATE_SAMPLES)
     inputs, count, weight = coords.size + coords.m, len(samples.now), statistics.weights(samples)
 
     def tensor(values: Array) -> Tensor:
@@ -42,8 +74,8 @@ def fit_surrogate(
 
     scaling = np.diag(np.r_[np.ones(coords.size), 1 / statistics.input_scale])
     scaling[: coords.size, : coords.size] = statistics.whitening(samples)
-    if anchors is not None:
-        samples, weight = anchors.after(samples, weight)
+    if prior is not None:
+        samples, weight = prior.after(samples, weight)
     resampling = np.ones((MEMBERS, len(weight), 1))
     resampling[:, :count] = np.sqrt(rng.exponential(size=(MEMBERS, count, 1)))
     v, weights = (
@@ -68,14 +100,14 @@ def fit_surrogate(
         X = project(regressors(tensor(np.hstack(samples.instruments) @ scaling)), X)
     solve, into = _ridge(X, target * weights, inputs, count), tensor(scaling)
 
-    def surrogate(shrinkage: float) -> Surrogate:
+    def network(shrinkage: float) -> NeuralEnsemble:
         output = solve(shrinkage) * tensor(statistics.state_scale)
-        return Surrogate(into @ output[:, :inputs], into @ W, b, into @ G, output[:, inputs:])
+        return NeuralEnsemble(into @ output[:, :inputs], into @ W, b, into @ G, output[:, inputs:]).converted(to_array)
 
     if not statistics.noise.any() or not len(held_out):
-        return surrogate(0.0)
-    candidates = [surrogate(shrinkage) for shrinkage in SHRINKAGE]
-    errors = [_free_run_error(candidate, held_out, statistics, tensor) for candidate in candidates]
+        return network(0.0)
+    candidates = [network(shrinkage) for shrinkage in SHRINKAGE]
+    errors = [_free_run_error(candidate, held_out, statistics.state_scale) for candidate in candidates]
     return next(candidate for candidate, error in zip(candidates, errors, strict=True) if error <= 1.1 * min(errors))
 
 
@@ -130,7 +162,7 @@ def _polish_hidden(hidden: list[Tensor], v: Tensor, target: Tensor, weights: Ten
 def _ridge(regressors: Tensor, targets: Tensor, free: int, count: int) -> Callable[[float], Tensor]:
     """Least squares that shrinks all but the first `free` coefficients, at least in step with the residual.
 
-    The rows after the first `count` are anchors, whose large weights must not set the scale.
+    The rows after the first `count` are prior, whose large weights must not set the scale.
     """
     X, Y = to_float64(regressors), to_float64(targets)
     gram, moment = X.mT @ X, X.mT @ Y
@@ -144,15 +176,13 @@ def _ridge(regressors: Tensor, targets: Tensor, free: int, count: int) -> Callab
     return lambda more: solve(1e-11 + 100 * relative / count + more).to(targets.dtype).to(targets.device)
 
 
-def _free_run_error(
-    surrogate: Surrogate, pairs: Pairs, statistics: Statistics, tensor: Callable[[Array], Tensor]
-) -> float:
+@np.errstate(all="ignore")
+def _free_run_error(network: NeuralEnsemble, pairs: Pairs, scale: Array) -> float:
     """The members' error over up to 20 steps under the logged inputs, counting a runaway as an error of one."""
-    steps = int(np.clip(np.median(np.diff(pairs.spans)) // 2, 1, 20))
-    rows, coords, step = np.tile(pairs.ahead(steps).rows(200), MEMBERS), pairs.coords, surrogate.evaluator()
-    window, errors = tensor(pairs.windows(rows)), []
-    for ahead in range(steps):
-        u = tensor(pairs.inputs(rows + ahead))
-        window = coords.shift(window, u, step(window, u))
-        errors.append((window - tensor(pairs.windows(rows + ahead + 1)))[:, : coords.n])
-    return float((torch.stack(errors) / tensor(statistics.state_scale)).square().nan_to_num(1).clamp_max(1).mean())
+    steps, step = int(np.clip(np.median(np.diff(pairs.spans)) // 2, 1, 20)), network.converted(to_tensor).evaluator()
+    model, rows = (
+        MeasuredDynamics(on_arrays(step), pairs.coords, parts=MEMBERS),
+        np.tile(pairs.ahead(steps).rows(200), MEMBERS),
+    )
+    errors = [predicted - measured for measured, predicted, _ in runs_from(model, pairs, rows, steps)]
+    return float(np.fmin(np.square(np.array(errors) / scale), 1).mean())

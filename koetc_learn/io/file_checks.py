@@ -4,14 +4,13 @@ A checksum only shows that a file is as it was written. Each check raises an err
 """
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Named
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.models.hammerstein_wiener import StaticMaps
 
@@ -20,7 +19,7 @@ SPARE_NUMBERS, GROWTH = 2**20, 16  # that a dictionary may take: so many, and so
 MAY_BE_INFINITE = ("input_limits", "input_rates")
 
 
-def check_parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def check_parts(description: Named, tensors: dict[str, Tensor]) -> None:
     """What controllers and models share."""
     for name, tensor in tensors.items():
         own = name.startswith(("lift.dictionary.", "validity."))
@@ -54,7 +53,7 @@ def check_parts(description: dict[str, Any], tensors: dict[str, Tensor]) -> None
     _check_dictionary(description["dictionary"], sum(tensor.numel() for tensor in tensors.values()), max(size, n))
 
 
-def check_controller(description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def check_controller(description: Named, tensors: dict[str, Tensor]) -> None:
     n, m, p = (len(tensors[name]) for name in ("operating_state", "operating_input", "A"))
     shapes: Shapes = {"K": (m, p), "S": (p, p), "Q": (n, n), "R": (m, m), "noise": (n,), "input_rates": (m,)}
     _check_shapes(tensors, shapes | {"input_limits": (2, m), "logged_range": (2, n), "outage.P": (p, p)})
@@ -73,7 +72,7 @@ def check_controller(description: dict[str, Any], tensors: dict[str, Tensor]) ->
         raise ValueError("logged_range goes with an observer")
 
 
-def _observer_shapes(description: dict[str, Any], tensors: dict[str, Tensor], n: int, m: int, order: int) -> Shapes:
+def _observer_shapes(description: Named, tensors: dict[str, Tensor], n: int, m: int, order: int) -> Shapes:
     track, memory, states = (
         description["track"],
         tensors["observer.start"].shape[-1],
@@ -115,7 +114,7 @@ def _check_shapes(tensors: dict[str, Tensor], shapes: Shapes) -> None:
             raise ValueError(f"{name} has shape {tuple(tensors[name].shape)}, and the rest of the file needs {shape}")
 
 
-def _check_dictionary(described: dict[str, Any], in_the_file: int, most_states: int) -> None:
+def _check_dictionary(described: Named, in_the_file: int, most_states: int) -> None:
     kind, config = Dictionary.known.get(described["kind"]), described["config"]
     if kind is None:  # of which building it says more
         return

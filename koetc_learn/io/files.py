@@ -7,9 +7,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.aliases import Given, PathLike
 from koetc_learn._support.display import plain
 from koetc_learn.errors import StorageError
 
@@ -55,5 +54,5 @@ def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: Given) -> None:
     write_text(path, json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n")

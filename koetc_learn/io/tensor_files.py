@@ -3,26 +3,25 @@
 import hashlib
 import json
 from contextlib import suppress
-from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.aliases import Named, PathLike
 from koetc_learn.errors import StorageError
 from koetc_learn.io.files import as_path, write_bytes
 
 
-def write(path: PathLike, kind: str, version: int, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def write(path: PathLike, kind: str, version: int, description: Named, tensors: dict[str, Tensor]) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(description, allow_nan=False)
     metadata = {"format": f"koetc_learn.{kind}", "format_version": str(version), "description": text}
     write_bytes(path, safetensors.torch.save(tensors, metadata | {"sha256": _digest(text, tensors)}))
 
 
-def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Tensor], int]:
+def read(path: PathLike, kind: str, newest: int) -> tuple[Named, dict[str, Tensor], int]:
     """The description, the tensors and the version."""
     if not as_path(path).is_file():
         raise StorageError(f"There is no file {path}. Give the path of a {kind}.safetensors file.")
@@ -55,11 +54,11 @@ def holds_a(kind: str, path: PathLike) -> bool:
     return False
 
 
-def prefixed(prefix: str, tensors: dict[str, Any]) -> dict[str, Any]:
+def prefixed(prefix: str, tensors: Named) -> Named:
     return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
 
 
-def under(prefix: str, tensors: dict[str, Any]) -> dict[str, Any]:
+def under(prefix: str, tensors: Named) -> Named:
     return {name[len(prefix) + 1 :]: tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}.")}
 
 

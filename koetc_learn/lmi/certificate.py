@@ -1,19 +1,21 @@
 """The Lyapunov certificate of a lifted model, checked by eigenvalues and, where rounding could decide, in 80 digits."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, localcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Values
+from koetc_learn._support.devices import to_float64, to_tensor
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.lmi.frequency import peak_gain
-from koetc_learn.lmi.layers import ThresholdLayer, input_direction
+from koetc_learn.lmi.layers import ThresholdLayer, flattened, input_direction
 from koetc_learn.lmi.riccati import cost_to_go
 
 # At γ* itself the inequality is singular. The first of these relative margins that passes is used.
@@ -83,23 +85,23 @@ def certify(
 
     With a `shape`, S and γ are those of `shaped_lyapunov`.
     """
-    gamma_star = float(ThresholdLayer(alpha, "torch")(*map(torch.from_numpy, (A, B, K))))
+    a, b, k = map(to_tensor, (A, B, K))
+    gamma_star = float(ThresholdLayer(alpha, "torch")(a, b, k))
     if math.isinf(gamma_star):
         raise InfeasibleError(
             f"The gain is zero and the model already decays at alpha={alpha:g} without control, so gamma* is "
             "infinite and nothing ever needs to be sent. Lower alpha to ask for a faster loop."
         )
     for margin in MARGINS:
-        gamma = min(gamma_star * min(1 - margin, share), at_most)
-        if shape is None:
-            S = _lyapunov_matrix(A, B, K, alpha, gamma, min(gamma_star / gamma, max(ROOM, 1 / (1 - margin))))
-        else:
-            a, b, k, root = map(torch.from_numpy, (A, B, K, shape))
-            found = shaped_lyapunov(a, b, k, root, alpha, at_most, min(1 - margin, share))
-            gamma, S = float(found[0]), found[1].numpy()
-        certificate = Certificate(A, B, K, S, alpha, gamma, gamma_star)
-        if certificate.valid:
-            return certificate
+        gamma: Values = min(gamma_star * min(1 - margin, share), at_most)
+        with suppress(InfeasibleError):
+            if shape is None:
+                room = min(gamma_star / gamma, max(ROOM, 1 / (1 - margin)))
+                S = lyapunov_matrices(a, b, k, alpha, to_tensor(gamma), room=room)
+            else:
+                gamma, S = shaped_lyapunov(a, b, k, to_tensor(shape), alpha, at_most, min(1 - margin, share))
+            if (certificate := Certificate(A, B, K, S.numpy(), alpha, float(gamma), gamma_star)).valid:
+                return certificate
     raise SolverError(
         f"No Lyapunov matrix passed the eigenvalue check (gamma* would be {gamma_star:.3g}), so there is no "
         "certificate. The lifted model is badly conditioned: try scale=True, a smaller dictionary or a larger alpha."
@@ -107,13 +109,26 @@ def certify(
 
 
 def lyapunov_matrices(
-    A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor, weight: Tensor | None = None, room: Any = ROOM
+    A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor, weight: Tensor | None = None, room: Values = ROOM
 ) -> Tensor:
-    """The S that `certify` finds for γ up to `LYAPUNOV_SHARE` γ*. Differentiable, for a batch (b, ...)."""
-    t, eye = room * gamma[:, None, None] ** 2, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
-    minus_one = -torch.eye(K.shape[1], dtype=A.dtype, device=A.device).expand(len(A), -1, -1)
+    """S from the bounded real Riccati equation, which spends `room`, at most γ* / γ, on strictness in both z and e.
+
+    It is differentiable, for one design or a batch. The equation is solved for S / t, which stays of moderate size
+    when γ is tiny. Doubling needs no balancing, which entries of 1e-17 in an exact model would lead astray.
+    """
+    batch, (A, B, K, t) = flattened(A=A, B=B, K=K, gamma=room * gamma[..., None, None] ** 2)
+    eye = partial(torch.eye, dtype=A.dtype, device=A.device)
+    weight = (eye(A.shape[-1]) if weight is None else weight).expand_as(A)
     closed, H = torch.baddbmm(A, B, K) / math.sqrt(alpha), input_direction(B, K) * t.sqrt()
-    return t / room**0.5 * cost_to_go(closed, H, (eye if weight is None else weight) / alpha, minus_one)
+    S = t / room**0.5 * cost_to_go(closed, H, weight / alpha, -eye(K.shape[1]).expand(len(A), -1, -1))
+    return S.view(*batch, *S.shape[1:])
+
+
+def lyapunov_for(A: Tensor, B: Tensor, K: Tensor, alpha: float, gamma: Tensor) -> tuple[Tensor, Tensor]:
+    """The γ and S that `certify` finds for a trigger that uses V. Differentiable."""
+    A, B, K, gamma = map(to_float64, (A, B, K, gamma))
+    gamma = gamma.minimum(LYAPUNOV_SHARE * ThresholdLayer(alpha, "torch")(A, B, K))
+    return gamma, lyapunov_matrices(A, B, K, alpha, gamma)
 
 
 def shaped_lyapunov(
@@ -129,21 +144,7 @@ def shaped_lyapunov(
     most = math.sqrt(alpha) / peak_gain(closed[None] / math.sqrt(alpha), root @ input_direction(B[None], K[None]))
     gamma = (share * most).clamp_max(at_most)
     room = (most / gamma).clamp_max(ROOM)
-    return gamma[0], lyapunov_matrices(A[None], B[None], K[None], alpha, gamma, weight[None], room)[0]
-
-
-def _lyapunov_matrix(A: Array, B: Array, K: Array, alpha: float, gamma: float, room: float) -> Array:
-    """Solve the bounded real Riccati equation, spending `room = γ* / γ` on strictness in both z and e."""
-    values, vectors = np.linalg.eigh(K @ K.T)
-    H = B @ (vectors * np.sqrt(np.maximum(values, 0)))
-    t = gamma**2 * room
-    # Solved for S / t, which stays of moderate size when γ is tiny. Doubling needs no balancing, which
-    # entries of 1e-17 in an exact model would lead astray.
-    matrices = ((A + B @ K) / math.sqrt(alpha), H * math.sqrt(t), np.eye(len(A)) / alpha, -np.eye(len(K)))
-    try:
-        return t / math.sqrt(room) * cost_to_go(*(torch.from_numpy(matrix)[None] for matrix in matrices))[0].numpy()
-    except InfeasibleError:
-        return np.full_like(A, np.nan)
+    return gamma[0], lyapunov_matrices(A, B, K, alpha, gamma[0], weight, room[0])
 
 
 def inequality_holds(A: Array, B: Array, K: Array, S: Array, alpha: float, gamma: float) -> bool:

@@ -6,14 +6,24 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given
+from koetc_learn._support.arrays import to_array
+from koetc_learn._support.devices import CPU, to_tensor
+from koetc_learn.data.regression import spectral_radius
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.lmi.layers import GainLayer, ThresholdLayer
 
 
+def lqr(
+    A: Array, B: Array, Q: Given, R: Given, alpha: float, backend: str = "torch", device: torch.device = CPU
+) -> Array:
+    """`GainLayer` for arrays."""
+    return to_array(GainLayer(alpha, backend)(*(to_tensor(matrix).to(device) for matrix in (A, B, Q, R))))
+
+
 def max_gamma_gain(A: Array, B: Array, start: Array, alpha: float) -> Array:
     """Climb γ* by BFGS from `start` and from a few LQR gains. The problem is not convex: this is a local search."""
-    if np.abs(np.linalg.eigvals(A)).max() ** 2 < alpha:
+    if spectral_radius(A) ** 2 < alpha:
         raise InfeasibleError(
             f"The model already decays at alpha={alpha:g} without control, so gamma* grows to infinite as the "
             "gain goes to zero and has no maximum. Lower alpha, or use gain='lqr'."
@@ -38,7 +48,7 @@ def max_gamma_gain(A: Array, B: Array, start: Array, alpha: float) -> Array:
     starts = [start]
     for effort in (1e-2, 1.0):
         with suppress(InfeasibleError):
-            starts.append(GainLayer(alpha, "torch")(*model, R=effort * np.square(B).sum(0)).numpy())
+            starts.append(lqr(A, B, 1.0, effort * np.square(B).sum(0), alpha))
     for gain in starts:
         minimize(loss, (gain / unit).ravel(), jac=True, method="BFGS", options={"maxiter": 100})
     return best[1]

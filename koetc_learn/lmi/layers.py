@@ -1,7 +1,7 @@
 """The differentiable gain and threshold layers. The sign convention is `u = K z`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Given
 from koetc_learn._support.devices import has_float64, holds, to_float64
 from koetc_learn.errors import ArgumentError, InfeasibleError, KoetcError, MissingExtraError, SolverError
 from koetc_learn.lmi import frequency, riccati
@@ -74,18 +75,18 @@ class GainLayer(_Layer):
     [[-1.618]]
     """
 
-    def __init__(self, alpha: float, backend: str = "auto", *, Q: Any = 1.0, R: Any = 1.0) -> None:
+    def __init__(self, alpha: float, backend: str = "auto", *, Q: Given = 1.0, R: Given = 1.0) -> None:
         super().__init__(alpha, backend)
         self.Q, self.R = Q, R
 
-    def forward(self, A: Any, B: Any, Q: Any = None, R: Any = None) -> Tensor:
+    def forward(self, A: Given, B: Given, Q: Given = None, R: Given = None) -> Tensor:
         """A (..., p, p) and B (..., p, m) -> K (..., m, p). Q and R replace the layer's own."""
         given = A
         A, B = _model(A, B)
         p, m = B.shape[-2:]
-        Q = _weight("Q", self.Q if Q is None else Q, p, A, definite=False)
-        R = _weight("R", self.R if R is None else R, m, A, definite=True)
-        batch, (A, B, Q, R) = _flatten(A=A, B=B, Q=Q, R=R)
+        Q = cost_weight("Q", self.Q if Q is None else Q, p, A, definite=False)
+        R = cost_weight("R", self.R if R is None else R, m, A, definite=True)
+        batch, (A, B, Q, R) = flattened(A=A, B=B, Q=Q, R=R)
         return _returned(_naming_the_item(self._gains, batch, A, B, Q, R).reshape(*batch, m, p), given)
 
     def _gains(self, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
@@ -118,7 +119,7 @@ class ThresholdLayer(_Layer):
     0.8
     """
 
-    def forward(self, A: Any, B: Any, K: Any) -> Tensor:
+    def forward(self, A: Given, B: Given, K: Given) -> Tensor:
         """A (..., p, p), B (..., p, m) and K (..., m, p) -> γ* (...)."""
         given = A
         A, B = _model(A, B)
@@ -126,7 +127,7 @@ class ThresholdLayer(_Layer):
         p, m = B.shape[-2:]
         if K.shape[-2:] != (m, p):
             raise ArgumentError(f"K must have shape (..., {m}, {p}), got {tuple(K.shape)}.")
-        batch, (A, B, K) = _flatten(A=A, B=B, K=K)
+        batch, (A, B, K) = flattened(A=A, B=B, K=K)
         return _returned(_naming_the_item(self._thresholds, batch, A, B, K).reshape(batch), given)
 
     def _thresholds(self, A: Tensor, B: Tensor, K: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ def _naming_the_item(solve: Callable[..., Tensor], batch: tuple[int, ...], *matr
     return torch.cat(results)
 
 
-def _item(index: Any) -> str:
+def _item(index: Iterable[int]) -> str:
     return f"Item [{', '.join(map(str, index))}] of the batch"
 
 
@@ -176,12 +177,12 @@ def gram_root(gram: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram + torch.diag_embed(relative * gram.diagonal(dim1=-2, dim2=-1) + least)).L
 
 
-def _tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+def _tensor(name: str, value: Given, device: torch.device | None = None) -> Tensor:
     tensor = value if isinstance(value, Tensor) else torch.tensor(checks.array(name, value), device=device)
     return to_float64(tensor)
 
 
-def _model(A: Any, B: Any) -> tuple[Tensor, Tensor]:
+def _model(A: Given, B: Given) -> tuple[Tensor, Tensor]:
     A = _tensor("A", A)
     B = _tensor("B", B, A.device)
     if A.ndim < 2 or B.ndim < 2 or not A.shape[-1] == A.shape[-2] == B.shape[-2] or 0 in B.shape:
@@ -191,26 +192,26 @@ def _model(A: Any, B: Any) -> tuple[Tensor, Tensor]:
     return A, B
 
 
-def _weight(name: str, value: Any, size: int, like: Tensor, definite: bool) -> Tensor:
+def cost_weight(name: str, value: Given, size: int, example: Tensor, definite: bool) -> Tensor:
     if isinstance(value, (int, float)):
         value = checks.number(name, value, positive=definite)
-        return value * torch.eye(size, dtype=like.dtype, device=like.device)
+        return value * torch.eye(size, dtype=example.dtype, device=example.device)
     if not isinstance(value, Tensor):
-        return like.new_tensor(checks.weight_matrix(name, value, size, definite=definite))
-    weight = to_float64(value).to(like.device)
-    if weight.shape in ((), (size,)):
-        weight = torch.diag(weight.expand(size))
-    if weight.shape[-2:] != (size, size):
+        return example.new_tensor(checks.weight_matrix(name, value, size, definite=definite))
+    matrix = to_float64(value).to(example.device)
+    if matrix.shape in ((), (size,)):
+        matrix = torch.diag(matrix.expand(size))
+    if matrix.shape[-2:] != (size, size):
         raise ArgumentError(f"{name} must be a scalar or of shape (..., {size}, {size}), got {tuple(value.shape)}.")
-    weight = (weight + weight.mT) / 2
-    values = torch.linalg.eigvalsh(weight.detach().nan_to_num())
+    matrix = (matrix + matrix.mT) / 2
+    values = torch.linalg.eigvalsh(matrix.detach().nan_to_num())
     if not holds(valid := values[..., 0] > 0 if definite else values[..., 0] >= -1e-9 * values[..., -1]):
         where = f"{_item((~valid).nonzero()[0].tolist())}: " if valid.ndim else ""
         raise ArgumentError(f"{where}{name} must be positive {'definite' if definite else 'semidefinite'}.")
-    return weight
+    return matrix
 
 
-def _flatten(**matrices: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
+def flattened(**matrices: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
     """Broadcast the batch dimensions and merge them into one."""
     if not holds(torch.cat([matrix.detach().flatten() for matrix in matrices.values()]).isfinite()):
         names = [name for name, matrix in matrices.items() if not holds(matrix.isfinite())]
@@ -227,12 +228,12 @@ def _flatten(**matrices: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
     return batch, [matrix.expand(*batch, -1, -1).flatten(0, -3) for matrix in matrices.values()]
 
 
-def _returned(result: Tensor, given: Any) -> Tensor:
+def _returned(result: Tensor, given: Given) -> Tensor:
     """Bring the result back to a device that has no float64."""
     return result.to(given.dtype).to(given.device) if _lacks_float64(given) else result
 
 
-def _lacks_float64(value: Any) -> bool:
+def _lacks_float64(value: Given) -> bool:
     return isinstance(value, Tensor) and not has_float64(value.device)
 
 

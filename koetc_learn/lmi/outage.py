@@ -45,7 +45,7 @@ class Proof(NamedTuple):
     multipliers: Array  # τ, one for each length
 
 
-def holds(make: Callable[[], Stretches], proof: Proof) -> bool:
+def proof_holds(make: Callable[[], Stretches], proof: Proof) -> bool:
     """In 80 digits, in which `make` is called too."""
     if not (
         0 < proof.rate < 1

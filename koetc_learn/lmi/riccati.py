@@ -1,13 +1,11 @@
 """The `torch` backend of the gain layer, a Riccati equation solved by doubling, and the modes that no gain can move."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Foreign
 from koetc_learn._support.devices import holds
 from koetc_learn.errors import InfeasibleError
 
@@ -78,7 +76,7 @@ class _Riccati(torch.autograd.Function):
     """Newton's step on P has zero derivative in K at the solution, so its adjoint is one Lyapunov equation."""
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
+    def forward(ctx: Foreign, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
         with torch.inference_mode():
             K = feedback(A, B, R, _doubling(A, B, Q, R))
             F = torch.baddbmm(A, B, K)
@@ -91,7 +89,7 @@ class _Riccati(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
+    def backward(ctx: Foreign, gradient: Tensor) -> tuple[Tensor, ...]:
         K, PF, powers = ctx.solution
         adjoint = lyapunov_sum([power.mT for power in powers], (gradient + gradient.mT) / 2)
         by_A = 2 * torch.bmm(PF, adjoint)

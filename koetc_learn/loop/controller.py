@@ -1,33 +1,32 @@
 """The result of `design` and `train`."""
 
-from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, PathLike
-from koetc_learn._support.devices import cpu_default
+from koetc_learn._support.aliases import Array, Foreign, Given, Named, PathLike
+from koetc_learn._support.arrays import to_array
+from koetc_learn._support.devices import to_tensor
 from koetc_learn._support.display import html_table
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import SolverError
 from koetc_learn.lmi.certificate import Certificate
-from koetc_learn.loop.closed_loop import Loop, numbers_in_a_message
-from koetc_learn.loop.estimator import DelayWindow, Observer
-from koetc_learn.loop.feedback import holding_error, rate_shaping
+from koetc_learn.loop.closed_loop import ClosedLoop, Surroundings
+from koetc_learn.loop.estimator import DelayWindow, Estimator, Observer
 from koetc_learn.loop.holds import Hold
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.outages import Outage
 from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.rig import RigLoop
 from koetc_learn.loop.triggers import Trigger
+from koetc_learn.models.dynamics import Dynamics, InUserUnits, MeasuredDynamics
 from koetc_learn.models.model import Model
-from koetc_learn.models.prediction import surrogate_plant
 from koetc_learn.models.state_space import StateSpaceEnsemble
-from koetc_learn.models.surrogate import Surrogate
-from koetc_learn.models.validity import Validity
+from koetc_learn.models.surrogate import NeuralEnsemble, Validity
 
 if TYPE_CHECKING:
     from koetc_learn.deploy.runtime import ControllerSide, Runtime, SensorSide
@@ -39,8 +38,9 @@ RUNAWAY = 1e3  # times the size of the logged states, where a prediction has lon
 class Controller:
     """The law `u = gain @ lift(x_held)` about the operating point, with its trigger and certificate.
 
-    Get one from `design`, `train` or `load`; the constructor is not public. The certificate is about the
-    lifted model `z+ = A z + B u`, without input limits. It proves nothing about the plant.
+    Get one from `design`, `train`, `ClosedLoop.controller` or `load`; the constructor is not public.
+    The certificate is about the lifted model `z+ = A z + B u`, without input limits. It proves nothing
+    about the plant.
     """
 
     coords: Coordinates
@@ -55,8 +55,8 @@ class Controller:
     R: Array
     state_range: Array  # the rows (low, high) between which most logged states lie
     noise: Array
-    surrogate: Surrogate | StateSpaceEnsemble | None = None
-    info: dict[str, Any] = field(default_factory=dict)
+    surrogate: NeuralEnsemble | StateSpaceEnsemble | None = None
+    info: Named = field(default_factory=dict)
     observer: Observer | None = None
     logged_range: Array | None = None  # the rows (least, most) of the logged states, with an observer
     validity: Validity | None = None  # of the surrogate, for a measured state
@@ -123,41 +123,47 @@ class Controller:
 
     @property
     def warnings(self) -> list[str]:
-        """The reasons for doubt that were raised when the controller was made."""
+        """Those that were raised when the controller was made."""
         return list(self.info.get("warnings", []))
 
     @cached_property
-    def policy(self) -> Policy:
-        limits = None if self.input_limits is None else self.input_limits - self.coords.input
-        maps, reading = (self.observer.maps, self.observer.reading) if self.observer else (None, None)
-        rates = None if self.input_rates is None else self.input_rates * (self.coords.sample_time or 1)
-        return Policy(
-            self.A, self.B, self.gain, self.alpha, self.gamma, self.deadband,
-            maps.level_limits(limits) if maps else limits,
-            holding_error(self.gain) if self.track or reading is not None else None,
-            self.lyapunov if self.trigger_rule.uses_lyapunov else None,
-            self.heartbeat, self.hold_rule, self.trigger_rule,
-            maps=maps, reading=None if reading is None else self.lift_module.readout(len(reading)) @ reading,
-            reach=None if limits is None or self.hold_rule.constant_input else RUNAWAY * self._usual_size,
-            rates=rates, rate_shaping=rate_shaping(self.A, self.B, self.gain, self.alpha, rates), noise=self.noise,
-        )  # fmt: skip
-
-    @property
-    def _usual_size(self) -> float:
-        """Of z, at the ends of the logged range."""
-        return float(np.fmax.reduce(np.linalg.norm(self.lift(self.state_range), axis=1), initial=1e-3))
+    def law(self) -> ClosedLoop:
+        """For arrays."""
+        estimator: Estimator = self.observer or DelayWindow(self.coords, self.link.delay)
+        if self.observer is not None and self.observer.expected is None:
+            readout, scaling = self.lift_module.readout(self.observer.order).T, self.lift_module.scaling.numpy()
+            slope = self.lift_module(1e-7 * np.linalg.inv(scaling)).T / 1e-7
+            estimator = self.observer.with_expected(readout @ self.A @ slope @ scaling.T, readout @ self.B)
+        S = to_tensor(self.lyapunov) if self.trigger_rule.uses_lyapunov else None
+        law = ClosedLoop(
+            self.lift_module, self.A, self.B, self.gain, self.gamma, self.alpha, trigger=self.trigger_rule,
+            hold=self.hold_rule, deadband=self.deadband, heartbeat=self.heartbeat, input_limits=self.input_limits,
+            surroundings=Surroundings(self.coords, estimator, self.link, self.input_rates, S),
+        ).converted(to_array)  # fmt: skip
+        law = law.with_policy(trigger=self.trigger_rule, hold=self.hold_rule, noise=self.noise)
+        if self.input_limits is None or self.hold_rule.constant_input:
+            return law
+        usual = np.fmax.reduce(
+            np.linalg.norm(self.lift(self.state_range), axis=1), initial=1e-3
+        )  # of z, at the log's ends
+        return law.with_policy(reach=RUNAWAY * float(usual))
 
     @cached_property
-    def loop(self) -> Loop:
-        estimator: Any = self.observer or DelayWindow(self.coords, self.link.delay)
-        if self.observer is not None and self.observer.expected is None:
-            readout = self.lift_module.readout(self.observer.order).T
-            slope = self.lift_windows(1e-7 * np.linalg.inv(self.lift_module.scaling.numpy())).T / 1e-7
-            estimator = estimator.with_expected(
-                readout @ self.A @ slope @ self.lift_module.scaling.numpy().T, readout @ self.B
-            )
-        parts = self.lift_module, self.policy, self.input_limits, self.logged_range, self.link, self.state_range
-        return Loop(self.coords, estimator, *parts)
+    def loop(self) -> RigLoop:
+        return RigLoop(self.law, self.state_range, self.logged_range)
+
+    @property
+    def policy(self) -> Policy:
+        return self.law.policy
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """What stands in for the plant: the networks' mean, the first state-space model, or else the lifted model."""
+        if isinstance(self.surrogate, StateSpaceEnsemble):
+            return InUserUnits(self.surrogate.nominal(), self.coords, self.noise)
+        return InUserUnits(
+            MeasuredDynamics(self.surrogate, self.coords) if self.surrogate else self.model.dynamics, self.coords
+        )
 
     @cached_property
     def stands_outages(self) -> bool:
@@ -172,12 +178,9 @@ class Controller:
         info = {"maps_error": self.info.get("observer", {}).get("maps_error")}
         return Model(self.coords, self.lift_module, (self.A, self.B), self.state_range, self.observer, cores, info)
 
-    def lift(self, x: Any) -> Array:
+    def lift(self, x: Given) -> Array:
         """States (..., n) in the user's units -> observables (..., p); see `Model.lift`."""
         return self.model.lift(x)
-
-    def lift_windows(self, windows: Array) -> Array:
-        return self.lift_module(torch.from_numpy(windows)).numpy()
 
     def runtime(self, *, skip_spikes: bool = False) -> "Runtime":
         """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`.
@@ -210,14 +213,14 @@ class Controller:
         checksum: bool = False,
         *,
         timeout: int | None = None,
-        fallback: Any = None,
+        fallback: Given = None,
     ) -> "ControllerSide":
         """After `timeout` steps without a message it applies `fallback`, by default the operating input."""
         from koetc_learn.deploy.runtime import ControllerSide, Watchdog
 
         return ControllerSide(self.loop, compact, sequence, checksum, Watchdog.of(self.loop, timeout, fallback))
 
-    def state_space(self) -> Any:
+    def state_space(self) -> Foreign:
         """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
         control = checks.optional_module("control", "control")
         return control.ss(self.A, self.B, np.eye(len(self.A)), 0 * self.B, self.coords.sample_time or True)
@@ -226,20 +229,16 @@ class Controller:
         """Write one safetensors file, atomically."""
         from koetc_learn.io.saved import save_controller
 
-        save_controller(path, {field.name: getattr(self, field.name) for field in fields(self)})
+        save_controller(path, self)
 
     def export_onnx(self, path: PathLike, *, on_a_plant: bool = False, skip_spikes: bool = False) -> None:
         """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`.
 
         With `on_a_plant`, it also takes `present`, whether x is a reading, and `applied`, the input that acted.
         """
-        from koetc_learn.deploy.graph import PlantGraph, StepGraph, write_onnx
+        from koetc_learn.deploy.graph import export_onnx
 
-        with cpu_default(), torch.no_grad():
-            graph = (
-                PlantGraph(self.loop, on_a_plant, skip_spikes) if on_a_plant or skip_spikes else StepGraph(self.loop)
-            )
-        write_onnx(path, graph, graph.example(), self.loop.parts)
+        export_onnx(self.loop, path, bool(on_a_plant), bool(skip_spikes))
 
     def export_c(
         self,
@@ -250,7 +249,7 @@ class Controller:
         sequence: bool = False,
         checksum: bool = False,
         timeout: int | None = None,
-        fallback: Any = None,
+        fallback: Given = None,
         skip_spikes: bool = False,
     ) -> float:
         """Write the loop and its two ends as C99, with an example and a self-test; see docs/microcontrollers.md.
@@ -264,20 +263,15 @@ class Controller:
             The share by which the code lowers the trigger's threshold to cover its rounding.
         """
         from koetc_learn.deploy.c.export import export_c
-        from koetc_learn.deploy.c.rounding import RoundingTrial  # a running loop needs none of it
-        from koetc_learn.deploy.frames import Frame
-        from koetc_learn.deploy.runtime import Watchdog
 
-        plant_from = partial(surrogate_plant, self.surrogate, self.coords, self.noise)
-        trial = RoundingTrial(self.loop, plant_from, self.state_range)
-        frame = Frame(numbers_in_a_message(self.loop, True), bool(sequence), bool(checksum))
-        watchdog = Watchdog.of(self.loop, timeout, fallback)
-        return export_c(trial, folder, precision, name, frame, watchdog, bool(skip_spikes), self.settings())
+        return export_c(self, folder, precision, name, sequence, checksum, timeout, fallback, bool(skip_spikes))
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
         coords = self.coords
-        source = "through the plant" if self.info.get("trained_on") == "plant" else "from data alone"
+        source = {"plant": "through the plant", "unknown": "by your own code"}.get(
+            self.info.get("trained_on", ""), "from data alone"
+        )
         hold, trigger = (repr(rule) if rule.config() else rule.label for rule in (self.hold_rule, self.trigger_rule))
         return [
             *self.model.settings(),
@@ -291,8 +285,7 @@ class Controller:
         ]
 
     def _repr_html_(self) -> str:
-        remarks = [(kind, text) for kind in ("note", "warning") for text in self.info.get(f"{kind}s", [])]
-        return html_table("Controller", self.settings() + remarks)
+        return html_table("Controller", self.settings(), self.info)
 
     def __repr__(self) -> str:
         return (

@@ -1,23 +1,32 @@
-"""The estimators on the sensor's side, which turn measurements into what the dictionary sees."""
+"""The estimators on the sensor's side, which turn measurements into what the dictionary sees.
 
-from collections.abc import Callable
+On a link that loses acknowledgements, the observer is fed the inputs that act if those messages were lost. If they did
+arrive, that would drive a stiff loop into oscillation. So a *delivery detector* keeps the recent squared surprises of
+the observer as it is and as it would be had all arrived, and then the difference of those two memories.
+"""
+
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.arrays import join
+from koetc_learn._support.aliases import Array, Named, Values
+from koetc_learn._support.arrays import Convertible, as_number, join, squared
 from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.data.regression import spectral_radius
 from koetc_learn.models.hammerstein_wiener import Curves, StaticMaps
 from koetc_learn.models.state_space import shifted_in
 
 MATRICES = ("start", "transition", "readout", "resting")
 LEAST_SHARE = 1 / 32  # of the deadband, where its table is continued
 
+# The other memory is taken once the own surprises, in units of the noise, exceed its own so many times, and by so much.
+CLEARLY, BEYOND_NOISE = 2.0, 6.0
+FADING = 0.8  # of the surprises, in each step
+
 
 @dataclass(frozen=True, eq=False)
-class Observer:
+class Observer(Convertible):
     """A Kalman filter, a predictor across the dead time and the calculation of the target, as one linear system.
 
     It acts on rows of deviations from the operating point, as arrays or tensors. Its memory holds the predicted
@@ -25,14 +34,16 @@ class Observer:
     which `read` and `advance` take in place of y and u.
     """
 
-    start: Any  # (n, memory): the memory of a plant first seen at rest
-    transition: Any  # (memory + n + m, states): the past inputs that follow the states in the memory are only shifted
-    readout: Any  # (memory + n + tracked, order + m)
-    resting: Any  # (memory + n + tracked, n)
+    start: Values  # (n, memory): the memory of a plant first seen at rest
+    transition: (
+        Values  # (memory + n + m, states): the past inputs that follow the states in the memory are only shifted
+    )
+    readout: Values  # (memory + n + tracked, order + m)
+    resting: Values  # (memory + n + tracked, n)
     tracked: tuple[int, ...]
     maps: StaticMaps | None = None
-    reading: Any = None  # (order, k): from the estimate to what coupled maps read
-    expected: Any = None  # (memory, n): the w that the filter predicts
+    reading: Values = None  # (order, k): from the estimate to what coupled maps read
+    expected: Values = None  # (memory, n): the w that the filter predicts
     _curves: Curves | None = field(init=False, default=None)  # for what `lifted` returns
 
     def __post_init__(self) -> None:
@@ -57,24 +68,20 @@ class Observer:
     @property
     def decay_rate(self) -> float:
         """The factor by which the squared error of the estimate shrinks in a step, to compare with α."""
-        return float(np.abs(np.linalg.eigvals(self.transition[: self.transition.shape[1]])).max() ** 2)
+        return spectral_radius(self.transition[: self.transition.shape[1]]) ** 2
 
-    def matrices(self) -> dict[str, Any]:
+    def matrices(self) -> Named:
         return {
             name: getattr(self, name) for name in (*MATRICES, "reading", "expected") if getattr(self, name) is not None
         }
 
-    def converted(self, convert: Callable[[Array], Any]) -> "Observer":
-        matrices = {name: convert(matrix) for name, matrix in self.matrices().items() if name != "reading"}
-        return replace(self, **matrices, maps=self.maps and self.maps.converted(convert))
-
     @classmethod
     def stacked(cls, observers: list["Observer"]) -> "Observer":
         """One for a batch (..., observers, N, columns)."""
-        matrices: dict[str, Any] = {name: np.stack([getattr(one, name) for one in observers]) for name in MATRICES}
+        matrices: Named = {name: np.stack([getattr(one, name) for one in observers]) for name in MATRICES}
         return replace(observers[0], **matrices)
 
-    def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, Any]:
+    def lifted(self, y: Values, setpoint: Values) -> tuple[Values, Values, Values]:
         """φ of both, and the share of the deadband that applies at y, or None for all of it.
 
         That share is φ's slope over its steepest, so that the deadband has one width in y at every level.
@@ -85,10 +92,10 @@ class Observer:
         share = found[..., n : 2 * n].clip(LEAST_SHARE, 1)
         return found[..., :n], found[..., 2 * n :], share[..., 0] if n == 1 else share.sum(-1) / n
 
-    def first(self, y: Any) -> Any:
+    def first(self, y: Values) -> Values:
         return (y if self.maps is None else self.maps.lifted(y)) @ self.start
 
-    def read(self, memory: Any, w: Any, setpoint: Any) -> tuple[Any, Any]:
+    def read(self, memory: Values, w: Values, setpoint: Values) -> tuple[Values, Values]:
         """The estimated state less its target, and the input that holds the target, or None without tracking.
 
         For coupled maps, the target's outputs follow that input.
@@ -100,7 +107,7 @@ class Observer:
         estimate, holding = both[..., : self.order], both[..., self.order :]
         return estimate, holding if self.reading is None else join([holding, known @ self.resting])
 
-    def shown(self, memory: Any) -> Any:
+    def shown(self, memory: Values) -> Values:
         """The outputs that the memory stands for."""
         w = memory @ self.expected
         return w if self.maps is None else self.maps.measured(w)
@@ -118,11 +125,11 @@ class Observer:
         expected = np.linalg.pinv(following[:, :states]) @ left @ np.linalg.pinv(of_w)
         return replace(self, expected=np.pad(expected, ((0, size - states), (0, 0))))
 
-    def on_their_way(self, memory: Any) -> list[Any]:
+    def on_their_way(self, memory: Values) -> list[Values]:
         """No input is, since the estimate has looked ahead across them."""
         return []
 
-    def target(self, memory: Any, y: Any, setpoint: Any) -> Any:
+    def target(self, memory: Values, y: Values, setpoint: Values) -> Values:
         """The outputs at which the loop is to come to rest."""
         w = join([memory, *self.lifted(y, setpoint)[:2]]) @ self.resting
         return w if self.maps is None else self.maps.measured(w)
@@ -134,7 +141,7 @@ class Observer:
         v, w = wanted @ self.readout[-count:, self.order :], wanted @ self.resting[-count:]
         return v if self.maps is None else self.maps.holding_input(v, w)
 
-    def advance(self, memory: Any, y: Any, u: Any, window: Any = None) -> Any:
+    def advance(self, memory: Values, y: Values, u: Values, window: Values = None) -> Values:
         """`u` is the input that was applied, after the limits, so nothing winds up."""
         return shifted_in(join([memory, y, u]) @ self.transition, u, memory)
 
@@ -159,7 +166,7 @@ class Observer:
 
 @dataclass(frozen=True, eq=False)
 class DelayWindow:
-    """What stands in the observer's place when the columns are the state.
+    """The estimator of a measured state, which has nothing to estimate and only keeps the delayed samples.
 
     Its memory is `[window, inputs]`: the one that acted last and, on a link that is `late`, those on their way.
     """
@@ -175,32 +182,51 @@ class DelayWindow:
     def size(self) -> int:
         return self.coords.size + (1 + self.late) * self.coords.m
 
-    def converted(self, convert: Any) -> "DelayWindow":
-        return self
-
-    def first(self, y: Any) -> Any:
+    def first(self, y: Values) -> Values:
         return join([self.coords.at_rest(y)] + [0 * y[..., :1]] * ((1 + self.late) * self.coords.m))
 
-    def lifted(self, y: Any, setpoint: Any) -> tuple[Any, Any, None]:
+    def lifted(self, y: Values, setpoint: Values) -> tuple[Values, Values, None]:
         return y, setpoint, None
 
-    def read(self, memory: Any, y: Any, setpoint: Any) -> tuple[Any, None]:
+    def read(self, memory: Values, y: Values, setpoint: Values) -> tuple[Values, None]:
         if not self.coords.delays:
             return y, None
         size = self.coords.size
         return self.coords.shift(memory[..., :size], memory[..., size : size + self.coords.m], y), None
 
-    def shown(self, memory: Any) -> Any:
+    def shown(self, memory: Values) -> Values:
         """The last outputs."""
         return memory[..., : self.coords.n]
 
-    def on_their_way(self, memory: Any) -> list[Any]:
+    def on_their_way(self, memory: Values) -> list[Values]:
         """The inputs that will act before a message of this step does, in their order."""
         m = self.coords.m
         return [memory[..., start : start + m] for start in range(self.coords.size + m, self.size, m)]
 
-    def advance(self, memory: Any, y: Any, u: Any, window: Any) -> Any:
+    def advance(self, memory: Values, y: Values, u: Values, window: Values) -> Values:
         return join([window, *self.on_their_way(memory), u])
 
 
 Estimator = Observer | DelayWindow
+
+
+def detector_size(estimator: Estimator) -> int:
+    return 0 if estimator.expected is None else 2 + estimator.size
+
+
+def weighed(
+    observer: Observer, detector: Values, past: Values, w: Values, noise: Values
+) -> tuple[Values, Values, Values]:
+    """With this step's measurement: whether they have arrived, the observer's memory, and the next detector."""
+    apart = detector[..., 2:]
+    surprises = [squared((w - memory @ observer.expected) / noise)[..., None] for memory in (past, past + apart)]
+    sums = FADING * detector[..., :2] + join(surprises)
+    arrived = sums[..., 0] > CLEARLY * sums[..., 1] + BEYOND_NOISE
+    switch = as_number(arrived, w)[..., None]
+    return arrived, past + switch * apart, (1 - switch) * join([sums, apart])
+
+
+def carried(observer: Observer, detector: Values, unheard: Values, w: Values, further_input: Values) -> Values:
+    """To the next step. `further_input` is what this step's message would add to the one that is believed."""
+    apart = observer.advance(detector[..., 2:], 0 * w, further_input)
+    return as_number(unheard, w)[..., None] * join([detector[..., :2], apart])

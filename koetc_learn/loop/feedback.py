@@ -1,14 +1,21 @@
-"""The numbers of a controller, as triggers and holds see them."""
+"""The numbers of a controller as triggers and holds see them, and what those two kinds of rule have in common."""
 
+import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 
-from koetc_learn._support.arrays import clipped, join
+from koetc_learn._support.aliases import Given, Map, Values
+from koetc_learn._support.arrays import Convertible, clipped, is_tensor, join, to_array
+from koetc_learn._support.devices import on_arrays
+from koetc_learn._support.rebuildable import Rebuildable
+from koetc_learn.data.regression import spectral_radius
+from koetc_learn.errors import ArgumentError
 
 UNSTABLE = 0.25  # the growth of a mode, in its log, within one of the loop's time constants
 BRAKING, FASTEST = 0.5, 1e18  # the share of its rate that an input plans to brake with; what stands for no rate
@@ -16,7 +23,7 @@ LONGEST_TIME_CONSTANT = 1e4  # samples. α = 1 asks for no rate, so this stands 
 
 
 @dataclass(frozen=True, eq=False)
-class Feedback:
+class Feedback(Convertible):
     """The lifted model `z+ = A z + B u` and the law `u = K z`, as arrays or tensors, perhaps a batch of them.
 
     Inputs are deviations from the operating input. A *signal* is z, followed with tracking by the input `us` that
@@ -26,22 +33,22 @@ class Feedback:
     the signal goes on with the target's outputs, and with `g - 1` and f at the outputs that the signal stands for.
     """
 
-    A: Any
-    B: Any
-    K: Any
-    alpha: Any
-    gamma: Any
-    deadband: Any
-    limits: Any  # None, or the rows (low, high)
-    holding_error: Any  # None without tracking; see the function of this name
-    S: Any  # None unless the trigger uses V
-    heartbeat: Any  # None, or the most steps from one message to the next
-    maps: Any = field(default=None, kw_only=True)
-    reading: Any = field(default=None, kw_only=True)  # (p, k): from z to what coupled maps read, less the target's
-    reach: Any = field(default=None, kw_only=True)  # the |z| at which a prediction stops, while an input saturates
-    rates: Any = field(default=None, kw_only=True)  # the most that each of the plant's inputs moves in a step
-    rate_shaping: Any = field(default=None, kw_only=True)  # see the function of this name
-    noise: Any = field(default=None, kw_only=True)  # of each measurement
+    A: Values
+    B: Values
+    K: Values
+    alpha: Values
+    gamma: Values
+    deadband: Values
+    limits: Values  # None, or the rows (low, high)
+    holding_error: Values  # None without tracking; see the function of this name
+    S: Values  # None unless the trigger uses V
+    heartbeat: Values  # None, or the most steps from one message to the next
+    maps: Values = field(default=None, kw_only=True)
+    reading: Values = field(default=None, kw_only=True)  # (p, k): from z to what coupled maps read, less the target's
+    reach: Values = field(default=None, kw_only=True)  # the |z| at which a prediction stops, while an input saturates
+    rates: Values = field(default=None, kw_only=True)  # the most that each of the plant's inputs moves in a step
+    rate_shaping: Values = field(default=None, kw_only=True)  # see the function of this name
+    noise: Values = field(default=None, kw_only=True)  # of each measurement
 
     @cached_property
     def coupled(self) -> bool:
@@ -62,23 +69,23 @@ class Feedback:
         holding = 0 if self.holding_error is None else self.K.shape[-2]
         return holding + (self.maps.sensor.shape[-2] if self.coupled else 0)
 
-    def signal(self, z: Any, target: Any) -> Any:
+    def signal(self, z: Values, target: Values) -> Values:
         """`target` is the second result of the estimator's `read`."""
         if not self.coupled:
             return z if self.holding_error is None else join([z, target])
         reading, outputs = z @ self.reading, target[..., self.K.shape[-2] :]
         return join([z, target, *self.maps.terms(reading + self.maps.at_rest(outputs))])
 
-    def target(self, signal: Any) -> Any:
+    def target(self, signal: Values) -> Values:
         return signal[..., self.p : self.p + self.target_width]
 
-    def parts(self, signal: Any) -> tuple[Any, Any]:
+    def parts(self, signal: Values) -> tuple[Values, Values]:
         """z, and us or None."""
         if self.holding_error is None:
             return signal, None
         return signal[..., : self.p], signal[..., self.p : self.p + self.K.shape[-2]]
 
-    def level(self, signal: Any) -> Any:
+    def level(self, signal: Values) -> Values:
         """What the actuator makes of a signal: the input after its limits, or with maps h of it."""
         z, holding = self.parts(signal)
         asked = z @ self.K.mT if self.rate_shaping is None else self._rate_shaped(z @ self.K.mT)
@@ -88,27 +95,27 @@ class Feedback:
         gain, shift = self._terms(signal)
         return self.limited((asked - shift) / (1 + gain))
 
-    def lifted(self, level: Any, signal: Any) -> Any:
+    def lifted(self, level: Values, signal: Values) -> Values:
         """The model's input, if that level acts where the plant is at `signal`."""
         if not self.coupled:
             return level
         gain, shift = self._terms(signal)
         return level + level * gain + shift
 
-    def input(self, signal: Any) -> Any:
+    def input(self, signal: Values) -> Values:
         """The model's input under the law."""
         return self.lifted(self.level(signal), signal)
 
-    def command(self, level: Any) -> Any:
+    def command(self, level: Values) -> Values:
         """The plant's input."""
         return level if self.maps is None else self.maps.command(level)
 
-    def holding_command(self, signal: Any) -> Any:
+    def holding_command(self, signal: Values) -> Values:
         """The plant's input that would hold the target, were there no limits."""
         holding, m = self.parts(signal)[1], self.K.shape[-2]
         return holding if self.maps is None else self.maps.holding_input(holding, self.target(signal)[..., m:])
 
-    def error(self, held: Any, signal: Any) -> Any:
+    def error(self, held: Values, signal: Values) -> Values:
         """The e for which holding gives the model the input `us + K (z + e)`, while none saturates."""
         stale = held - signal
         if self.coupled:
@@ -116,32 +123,32 @@ class Feedback:
             stale = join([z, holding - self.level(held) * gain - shift])
         return stale if self.holding_error is None else stale @ self.holding_error
 
-    def limited(self, u: Any) -> Any:
+    def limited(self, u: Values) -> Values:
         return u if self.limits is None else clipped(u, *self.limits)
 
-    def predict(self, signal: Any, u: Any) -> Any:
+    def predict(self, signal: Values, u: Values) -> Values:
         """The lifted model's next z."""
         z, holding = self.parts(signal)
         return z @ self.A.mT + (u if holding is None else u - holding) @ self.B.mT
 
-    def _rate_shaped(self, excess: Any) -> Any:
+    def _rate_shaped(self, excess: Values) -> Values:
         """Beyond `rate_shaping` an input could not get back in time at its rate, and grows as a braking curve does."""
         size = abs(excess)
         beyond = size - clipped(size, 0 * self.rate_shaping, self.rate_shaping)
         return excess * ((1 + 2 * beyond / self.rate_shaping) ** 0.5 / (1 + beyond / self.rate_shaping))
 
-    def _terms(self, signal: Any) -> tuple[Any, Any]:
+    def _terms(self, signal: Values) -> tuple[Values, Values]:
         m = self.K.shape[-2]
         return signal[..., -2 * m : -m], signal[..., -m:]
 
 
-def holding_error(K: Any) -> Any:
+def holding_error(K: Values) -> Values:
     """The map (..., p + m, p + m) from a stale `[z, us]` to the error that the certificate bounds.
 
     A stale `us` changes the input as an error `K⁺ us` in z would. What K cannot produce gets columns of its own.
     """
-    if isinstance(K, np.ndarray):
-        return holding_error(torch.from_numpy(K)).numpy()
+    if not is_tensor(K):
+        return on_arrays(holding_error)(K)
     (m, p), size = K.shape[-2:], torch.linalg.vector_norm(K, dim=-1, keepdim=True) + 1e-150
     unit, eye = K / size, torch.eye(p + m, dtype=K.dtype, device=K.device)
     jitter = 1e3 * torch.finfo(K.dtype).eps
@@ -150,19 +157,69 @@ def holding_error(K: Any) -> Any:
     return torch.cat([eye[:p].expand(*K.shape[:-2], -1, -1), through], -2)
 
 
-def rate_shaping(A: Any, B: Any, K: Any, alpha: float, rates: Any) -> Any:
+def rate_shaping(A: Values, B: Values, K: Values, alpha: float, rates: Values) -> Values:
     """The largest `K z` whose own decay keeps to the rates, for each input. It shrinks by `K B` of itself in a step.
 
     None for an unstable plant, which needs all the input that it asks for.
     """
     if rates is None:
         return None
-    growth = float(torch.linalg.eigvals(torch.as_tensor(A).detach()).abs().max())
-    if math.log(max(growth, 1)) * time_constant(alpha) > UNSTABLE:
+    if math.log(max(spectral_radius(to_array(A)), 1)) * time_constant(alpha) > UNSTABLE:
         return None
-    return BRAKING * rates.clip(0, FASTEST) / (abs(K @ B).sum(-1) + 1e-12)
+    largest = BRAKING * rates.clip(0, FASTEST) / (abs(K @ B).sum(-1) + 1e-12)
+    return largest[..., None, :] if K.ndim > 2 else largest
 
 
 def time_constant(alpha: float) -> float:
     """In samples."""
     return min(-2 / min(math.log(alpha), -1e-12), LONGEST_TIME_CONSTANT)
+
+
+class Rule(Rebuildable, Convertible):
+    """Its methods get NumPy arrays or torch tensors with any leading axes, and must keep to what both share.
+
+    Attributes:
+        anchored: asks `design` for the anchored fit of docs/method.md, and nothing else. Set it if the rule runs the
+            model. `train` anchors every fit.
+        feature_ridge: how much `train` holds back the features' dynamics. Lower it if the rule runs the model.
+        loss_weights: factors on the weights of `Objective`, by name.
+    """
+
+    name: ClassVar[str]  # of a built-in: the string that stands for it
+    anchored: ClassVar[bool] = False
+    feature_ridge: ClassVar[float] = 1.0
+    loss_weights: ClassVar[Mapping[str, float]] = {}
+
+    @classmethod
+    def built_in(cls) -> bool:
+        return super().built_in() and "name" in vars(cls)
+
+    @classmethod
+    def kind(cls) -> str:
+        return cls.name if cls.built_in() else super().kind()
+
+    @property
+    def label(self) -> str:
+        return self.name if self.built_in() else type(self).__name__
+
+    @classmethod
+    def of(cls, value: Given) -> Self:
+        """An instance as it is, or the built-in that a string stands for."""
+        names = [kind for kind, known in cls.known.items() if known.built_in()]
+        if isinstance(value, str) and value in names:
+            return cls.known[value]()
+        if not isinstance(value, cls):
+            raise ArgumentError(
+                f"{cls.__name__.lower()} must be one of {', '.join(names)}, or an instance of a subclass of "
+                f"{cls.__name__}; got {value!r}."
+            )
+        return value
+
+    def converted(self, convert: Map) -> Self:
+        """A copy whose floats and arrays have passed through `convert`, to meet tensors on any device."""
+        twin = copy.copy(self)
+        vars(twin).update({key: convert(v) for key, v in vars(self).items() if isinstance(v, (float, np.ndarray))})
+        return twin
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.config().items())})"

@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Values
 from koetc_learn._support.arrays import as_number
 from koetc_learn.errors import ArgumentError
-from koetc_learn.loop.feedback import Feedback
-from koetc_learn.loop.rule import Rule
+from koetc_learn.loop.feedback import Feedback, Rule
 
 
 @dataclass(slots=True)
@@ -17,27 +16,27 @@ class Held:
     """What both ends know once the input of a step has been applied."""
 
     feedback: Feedback  # A, B, K, alpha
-    signal: Any
-    input: Any  # (..., m), as a deviation from the operating input, after the limits
-    decision: Any
-    held: Any
+    signal: Values
+    input: Values  # (..., m), as a deviation from the operating input, after the limits
+    decision: Values
+    held: Values
 
     @property
-    def sent(self) -> Any:
+    def sent(self) -> Values:
         """(...): 1 if `z` has just arrived, else 0."""
         return as_number(self.decision, self.input)
 
     @property
-    def state(self) -> Any:
+    def state(self) -> Values:
         """(..., state_size): the hold's own, zero at first."""
         return self.held[..., self.feedback.width :]
 
     @property
-    def z(self) -> Any:
+    def z(self) -> Values:
         """The lifted state (..., p) that the input was computed from."""
         return self.feedback.parts(self.signal)[0]
 
-    def predict(self) -> Any:
+    def predict(self) -> Values:
         """The lifted model's next z."""
         return self.feedback.predict(self.signal, self.input)
 
@@ -64,7 +63,7 @@ class Hold(Rule):
     switch_gradient: ClassVar[bool] = True
     runs_model: ClassVar[bool] = False
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: Given) -> None:
         super().__init_subclass__(**kwargs)
         # These are facts about one `advance`, and must not be inherited by another.
         for fact in (
@@ -72,7 +71,7 @@ class Hold(Rule):
         ):
             setattr(cls, fact, getattr(Hold, fact))
 
-    def advance(self, now: Held) -> Any:
+    def advance(self, now: Held) -> Values:
         """The z (..., p) to use in the next step, unless a message comes."""
         raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/extending.md.")
 
@@ -80,7 +79,7 @@ class Hold(Rule):
         """How many numbers it remembers besides z."""
         return 0
 
-    def update(self, now: Held) -> Any:
+    def update(self, now: Held) -> Values:
         """The next state."""
         return now.state
 
@@ -94,7 +93,7 @@ class ZeroOrderHold(Hold):
 
     name, constant_input, keeps_the_message = "zoh", True, True
 
-    def advance(self, now: Held) -> Any:
+    def advance(self, now: Held) -> Values:
         return now.z
 
     def linear_step(self, feedback: Feedback) -> Array:
@@ -110,7 +109,7 @@ class PredictiveHold(Hold):
     # A message resets an error that grows exponentially, and a gradient through that drowns the one on the model.
     switch_gradient, runs_model = False, True
 
-    def advance(self, now: Held) -> Any:
+    def advance(self, now: Held) -> Values:
         return now.predict()
 
     def linear_step(self, feedback: Feedback) -> Array:

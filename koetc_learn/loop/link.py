@@ -1,24 +1,15 @@
 """What lies between the sensor and the actuator."""
 
 import math
-from collections import deque
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Flags, Given
 from koetc_learn.errors import ArgumentError
 
 LONGEST_DELAY = 1000  # steps
-
-
-class PacketLosses(NamedTuple):
-    """Flags (..., steps), for a message that would be sent in each step."""
-
-    arrives: Any
-    confirmed: Any  # and the sensor is told so
 
 
 @dataclass(frozen=True)
@@ -60,7 +51,7 @@ class Link:
         )  # fmt: skip
 
     @classmethod
-    def of(cls, value: Any) -> "Link":
+    def of(cls, value: Given) -> "Link":
         """From None, a link, or its arguments by name."""
         if isinstance(value, dict) and set(value) <= {field.name for field in fields(cls)}:
             return cls(**value)
@@ -101,16 +92,19 @@ class Link:
         return math.ceil(math.log(share) / math.log(max(self.stays_down, share)))
 
     def drawn(
-        self, shape: tuple[int, ...], rng: np.random.Generator, down: Any = None, longest: float = math.inf
-    ) -> PacketLosses:
-        """The last axis is time. `down` is a recorded pattern, in place of a random one."""
+        self, shape: tuple[int, ...], rng: np.random.Generator, down: Flags | None = None, longest: float = math.inf
+    ) -> tuple[Flags, Flags]:
+        """The packet losses: whether a message of each step would arrive, and whether the sensor would be told so.
+
+        The last axis is time. `down` is a recorded pattern, in place of a random one.
+        """
         if down is None:
             chances = rng.random(shape)
-            down, length = chances < self.loss, 0
+            down, length = chances < self.loss, np.array(0)
             for k in range(1, shape[-1]):
                 length = (length + 1) * down[..., k - 1]
                 down[..., k] = chances[..., k] < np.where(length, self.stays_down * (length < longest), self.goes_down)
-        return PacketLosses(~down, ~down & (rng.random(shape) >= self.lost_acknowledgements))
+        return ~down, ~down & (rng.random(shape) >= self.lost_acknowledgements)
 
     def __str__(self) -> str:
         parts = [
@@ -120,37 +114,3 @@ class Link:
             (self.lost_acknowledgements, f"of which {100 * self.lost_acknowledgements:.3g}% are lost"),
         ]
         return ", ".join(text for applies, text in parts if applies) or "perfect"
-
-
-class Channel:
-    """For `shape`, which is (runs, steps). `drop_rate` and `delay` are faults that neither end knows of."""
-
-    def __init__(self, link: Link, losses: Any, drop_rate: Any, delay: Any, shape: tuple[int, int], seed: int) -> None:
-        drop_rate, self._delay = (
-            checks.number("drop_rate", drop_rate, at_most=1),
-            checks.whole("delay", delay) + link.delay,
-        )
-        self.perfect = not (link.loses or drop_rate or self._delay) and losses is None
-        self.acknowledged, self._under_way = link.acknowledged and not self.perfect, deque[tuple[Any, Array]]()
-        if not self.perfect:
-            *_, dropping, rng = np.random.default_rng(seed).spawn(4)  # the first two are the noises'
-            arrives, self._confirmed = link.drawn(shape, rng, None if losses is None else _pattern(losses, shape))
-            self._arrives = arrives & (drop_rate <= dropping.random(shape[::-1]).T)
-
-    def heard(self, step: int) -> Any:
-        return self._confirmed[:, step] if self.acknowledged else None
-
-    def carried(self, step: int, sent: Any, signal: Array) -> tuple[Any, Array]:
-        """Whether a message comes out in this step, and which."""
-        self._under_way.append((sent & self._arrives[:, step], signal))
-        return self._under_way.popleft() if step >= self._delay else (np.zeros_like(sent), signal)
-
-
-def _pattern(losses: Any, shape: tuple[int, int]) -> Any:
-    down = np.atleast_2d(checks.array("losses", losses))
-    if down.ndim > 2 or len(down) not in (1, shape[0]) or not down.size or not np.isin(down, (0, 1)).all():
-        raise ArgumentError(
-            f"losses must hold True or False for each step, in one row or in {shape[0]}; got shape {down.shape}. For a "
-            "share of the steps, use link=Link(loss=...)."
-        )
-    return np.broadcast_to(down[:, np.arange(shape[1]) % down.shape[1]] > 0, shape)

@@ -1,15 +1,14 @@
 """How many messages in a row a loop provably stands to lose. docs/links.md has the argument."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Map
 from koetc_learn.lmi.certificate import decimals
-from koetc_learn.lmi.outage import Proof, Search, Stretches, holds
-from koetc_learn.loop.closed_loop import Loop
+from koetc_learn.lmi.outage import Proof, Search, Stretches, proof_holds
 from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.rig import RigLoop
 
 MOST_LOSSES, LONGEST_STRETCH = 50, 200
 MOST_WORK = 3e6  # lengths times p³, so that the exact check takes a second or two
@@ -27,17 +26,17 @@ class Outage:
     def rate(self) -> float:
         return self.proof.rate
 
-    def holds_for(self, loop: Loop) -> bool:
+    def holds_for(self, loop: RigLoop) -> bool:
         """In exact arithmetic."""
         policy, lengths = loop.policy, _lengths(loop, self.from_silence, self.losses)
         fits = self.proof.P.shape == (policy.p, policy.p) and self.proof.multipliers.shape == (lengths,)
         if why_no_proof(loop) or not fits or not 0 < lengths <= _longest(policy):
             return False
         exact = replace(policy, maps=None).converted(decimals)
-        return holds(lambda: _stretches(exact, self.from_silence, decimals), self.proof)
+        return proof_holds(lambda: _stretches(exact, self.from_silence, decimals), self.proof)
 
 
-def why_no_proof(loop: Loop) -> str | None:
+def why_no_proof(loop: RigLoop) -> str | None:
     if not loop.policy.hold.built_in():
         return "the proof covers the built-in holds alone"
     if loop.policy.coupled:
@@ -47,11 +46,11 @@ def why_no_proof(loop: Loop) -> str | None:
     return None
 
 
-def remembers_inputs(loop: Loop) -> bool:
+def remembers_inputs(loop: RigLoop) -> bool:
     return bool(loop.logged_range is not None or loop.coords.delays or loop.link.delay)
 
 
-def certify_outages(loop: Loop, S: Array) -> Outage | None:
+def certify_outages(loop: RigLoop, S: Array) -> Outage | None:
     """The most losses that can be proved, or None. A proof from silence comes first, since it allows for pushes."""
     if not loop.link.loss or why_no_proof(loop):
         return None
@@ -59,7 +58,7 @@ def certify_outages(loop: Loop, S: Array) -> Outage | None:
     return max(found[: 1 if loop.policy.hold.runs_model else 2], key=lambda outage: outage.losses, default=None)
 
 
-def _largest(loop: Loop, S: Array, from_silence: bool) -> Outage | None:
+def _largest(loop: RigLoop, S: Array, from_silence: bool) -> Outage | None:
     lengths = [_lengths(loop, from_silence, losses) for losses in range(1, MOST_LOSSES + 1)]
     if not (lengths := [count for count in lengths if 0 < count <= _longest(loop.policy)]):
         return None
@@ -76,7 +75,7 @@ def _largest(loop: Loop, S: Array, from_silence: bool) -> Outage | None:
     return outage if outage and outage.holds_for(loop) else None
 
 
-def _lengths(loop: Loop, from_silence: bool, losses: int) -> int:
+def _lengths(loop: RigLoop, from_silence: bool, losses: int) -> int:
     """The longest stretch that so many losses can cause, or 0 if it has no bound."""
     policy, retries = loop.policy, loop.link.acknowledged
     if from_silence:
@@ -91,7 +90,7 @@ def _longest(policy: Policy) -> float:
     return min(LONGEST_STRETCH, MOST_WORK / policy.p**3)
 
 
-def _stretches(policy: Policy, from_silence: bool, exact: Any) -> Stretches:
+def _stretches(policy: Policy, from_silence: bool, exact: Map) -> Stretches:
     eye = exact(np.eye(policy.p))
     step = np.block([[policy.A, policy.B @ policy.K], [0 * eye, exact(policy.hold.linear_step(policy))]])
     if not from_silence:

@@ -1,145 +1,246 @@
-"""Closed-loop runs on an ensemble: the one loop of `design`'s trial and of all of training."""
+"""The one rollout, which `design`, `train` and `simulate` call too, and the figures that are taken from its runs."""
 
 import math
+from collections import defaultdict, deque
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from koetc_learn._support.arrays import both
-from koetc_learn.dictionaries.base import Map
-from koetc_learn.loop.closed_loop import sensor_step
-from koetc_learn.loop.estimator import Estimator
-from koetc_learn.loop.link import Link
-from koetc_learn.loop.policy import Memory, Policy
-from koetc_learn.models.dynamics import Ensemble
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array, Given, Values
+from koetc_learn._support.arrays import as_number, both, is_tensor, join, library, like, quadratic
+from koetc_learn._support.devices import holds
+from koetc_learn.data.coordinates import Coordinates
+from koetc_learn.errors import ArgumentError
+from koetc_learn.lmi.layers import cost_weight
+from koetc_learn.loop.closed_loop import ClosedLoop, Sensor
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import Dynamics, MeasuredDynamics, checked_step
 
-RARE_OUTAGE = 0.05  # the share of them that is longer
-STRETCH = 30  # steps that can be differentiated through: a few intervals between messages
-
-
-class Loops(NamedTuple):
-    """One loop, or a batch of candidates whose lifts are `lift(x) @ bases[i]`."""
-
-    lift: Map
-    policy: Policy
-    estimator: Estimator
-    bases: Tensor | None = None
-
-    def lifted(self, windows: Tensor) -> Tensor:
-        """Of (..., candidates, runs, d)."""
-        z = self.lift(windows.flatten(0, -2)).view(*windows.shape[:-1], -1)
-        return z if self.bases is None else z @ self.bases
+SETTLED = 0.01  # of the starting norm
 
 
-class Scenario(NamedTuple):
-    """Where runs begin, and what they face. The first two axes are (members, runs)."""
+def rollout(
+    plant: Given,
+    loop: ClosedLoop,
+    x0: Given,
+    steps: int = 100,
+    *,
+    noise: Given = None,
+    jitter: Callable[..., Values] | None = None,
+    until: Callable[[Values], bool] | None = None,
+) -> "Rollout":
+    """Run a closed loop on a plant, with gradients. The first step always sends.
 
-    plant: Tensor  # its state
-    past: Tensor  # the estimator's memory
-    setpoint: Tensor
-    load: Tensor
-    target: Tensor  # the outputs at which the loop should come to rest
-    holding: Tensor  # and the input that keeps them there
-    noise: Tensor  # (members, runs, steps + 1, n)
-    probe: Tensor  # whether the run is there to expose a weakness, and is left out of the means
-    losses: Tensor  # (members, runs, steps + 1, 2): the link's `Fates`. No steps if it loses nothing
-    pushes: Tensor  # (members, runs, steps, n): jumps of the outputs, each after its step. No steps if there are none
+    The gradient of the states and inputs is exact, with every message kept at its step. That of `sent` is a
+    straight-through estimate: each decision is 0 or 1, and is differentiated as `error / (error + threshold)`.
 
-    def without_losses(self) -> "Scenario":
-        return self._replace(losses=self.losses[:, :, :0])
+    Args:
+        plant: a function `f(x, u)` of tensors (N, n) and (N, m), the result of `surrogate`, or a `Plant` in torch.
+        x0: one start (n,), a batch (N, n), or a batch for each design (b, N, n). If it is a tensor, the runs take its
+            device and precision, and else the loop's. (`design`, `train` and `simulate` pass a whole `Scenario`.)
+        noise: what is added to the measurements. It has the shape of the result's inputs, with n columns.
+        until: a test of the states (..., N, n) that ends all runs early.
+        jitter: for the exploration of `train` alone; see `Policy.step`.
 
+    Returns:
+        The runs, with the axes of `simulate`'s. A batch of designs adds a leading one.
 
-class Trace(NamedTuple):
-    """The axes are (steps, members, candidates, runs, columns)."""
-
-    error: Tensor  # the true outputs less their target, the last included
-    effort: Tensor  # the input less the one that holds the target
-    sent: Tensor  # 0 or 1, without columns
-    windows: Tensor  # what the dictionary saw, the last included
-    inputs: Tensor
-    levels: Tensor  # the inputs as the policy sees them
-    holding: Tensor  # the part of the signal beyond z; no columns without tracking
-    plant: Tensor  # at the end, without steps
-    past: Tensor
-    believed: Tensor  # the levels that the sensor takes to have acted
-    pushes: Tensor  # the scenario's, for one candidate
-
-
-def straight_through(sent: Tensor, error: Tensor, threshold: Any, due: Tensor | None) -> Tensor:
-    """A decision that is 0 or 1 forward, and the sigmoid of `log(error / threshold)` backward."""
-    if not error.requires_grad:
-        return sent
-    soft = error / (error + threshold + torch.finfo(error.dtype).tiny ** 0.4)  # the root keeps its square finite
-    soft = soft if due is None else soft * ~due
-    return sent + (soft - soft.detach())
-
-
-def drawn_losses(link: Link, noise: Tensor, rng: np.random.Generator, whole: bool = False) -> Tensor:
-    """For runs with this noise. The rarest outages are cut short, unless `whole`: luck would decide those runs."""
-    if not link.loses:
-        return noise.new_zeros(*noise.shape[:2], 0, 2, dtype=torch.bool)
-    losses = link.drawn(noise.shape[:3], rng, longest=math.inf if whole else link.longer_in(RARE_OUTAGE))
-    return torch.as_tensor(np.stack(losses, -1), device=noise.device)
-
-
-def _at_rest(loops: Loops, memory: Memory, past: Tensor, y: Tensor) -> Memory:
-    """Before the run, both ends hold what keeps the plant where it is. That counts if the first message is lost, or
-    if the input can only move at a rate.
+    Raises:
+        KoetcError: if a shape is wrong, or the plant is not written in torch.
     """
-    policy, tracked = loops.policy, list(loops.estimator.tracked)
-    w = loops.estimator.lifted(y, y[..., tracked])[0]
-    signal = policy.signal(memory.held[..., : policy.p], loops.estimator.read(past, w, w[..., tracked])[1])
-    held = torch.cat([signal, memory.held[..., policy.width :]], -1)
-    return memory._replace(held=policy.with_last_input(held, policy.command(policy.level(signal))))
+    if isinstance(x0, Scenario):
+        scenario, loop = x0, loop.replaced()
+    else:
+        plant, loop, scenario = _given(plant, loop, x0, steps, noise)
+    policy, estimator, xp = loop.policy, loop.estimator, library(scenario.plant)
+    shape, record = np.broadcast_shapes(scenario.plant.shape[:-1], policy.shape), defaultdict(list)
 
+    def flat(part: Values) -> Values:
+        """As `Dynamics` take a batch."""
+        return None if part is None else part.reshape(plant.members, -1, part.shape[-1])
 
-def roll_out(
-    ensemble: Ensemble,
-    loops: Loops,
-    scenario: Scenario,
-    link: Link,
-    jitter: Callable[..., Any] | None = None,
-    over: Callable[[Tensor], bool] | None = None,
-) -> Trace:
-    """The first step sends. `jitter(step, window)` makes the runs explore; see `Policy.step`.
+    start = next(scenario.step_by_step(shape))
+    x = plant.outputs(state := flat(start.plant)).reshape(*shape, -1)
+    sensor = _first_sensor(loop, start, loop.deviation(x))
+    received, under_way = sensor.memory.held, deque[tuple[Values, Values]]()
+    for k, now in zip(range(scenario.steps), scenario.step_by_step(shape), strict=False):
+        # The sensor's side measures and decides.
+        y = loop.deviation(x) if now.noise is None else loop.deviation(x) + now.noise
+        y = y if now.misread is None else xp.where(xp.isnan(now.misread), y, loop.deviation(now.misread))
+        explore = jitter and partial(jitter, k)
+        window, signal, decision, sensor, read = loop.sense(sensor, y, now.setpoint, now.present, now.heard, explore)
+        sent, u, _, error, threshold, level = decision
 
-    `over(outputs)` may end the runs before their noise does. A delay of the link is the ensemble's business.
-    """
-    (members, runs), policy, estimator = scenario.probe.shape, loops.policy, loops.estimator
-    shape = members, 1 if loops.bases is None else len(loops.bases), runs, -1
-    plant, past, setpoint, load = (part[:, None].expand(shape).contiguous() for part in scenario[:4])
-    noises = scenario.noise.permute(2, 0, 1, 3)[:, :, None].expand(-1, *shape).unbind()
-    plant, memory = plant.flatten(1, 2), policy.first_memory(past.new_zeros(shape[:3]))
-    if len(losses := scenario.losses.permute(2, 3, 0, 1)[:, :, :, None]) or policy.rates is not None:
-        memory = _at_rest(loops, memory, past, ensemble.outputs(plant).view(shape))
-    received, pushes = memory.held, scenario.pushes.permute(2, 0, 1, 3)[:, :, None]
-    record: list[tuple[Tensor, ...]] = []
-    for step, noise in enumerate(noises):
-        outputs = ensemble.outputs(plant).view(shape)
-        if step == len(noises) - 1 or (over is not None and step > 1 and over(outputs)):
-            break
-        explore = jitter and partial(jitter, step)
-        window, signal, (sent, u, memory, _, _, believed), past = sensor_step(
-            estimator, loops.lifted, policy, past, memory, outputs + noise, setpoint,
-            straight_through if step else None, explore, losses[step, 1] if len(losses) and link.acknowledged else None,
-        )  # fmt: skip
-        level = believed
-        if len(losses) and link.parts_the_ends:
-            delivered = both(sent if policy.hold.switch_gradient else sent > 0.5, losses[step, 0])
-            level, received = policy.acted(delivered, signal, received, explore and explore(window)[1])
+        # Over a link that can fail, the actuator's side runs on what has reached it.
+        delivered = sent
+        if now.arrives is not None:
+            under_way.append((both(sent if policy.straight_through else sent > 0.5, now.arrives), signal))
+            delivered, message = under_way.popleft() if k >= now.delay else (xp.zeros_like(now.arrives), signal)
+            level, received = policy.act(delivered, message, received, explore and explore(window)[1])
             u = policy.command(level)
-        record.append((outputs, window, sent, u, level, signal[..., policy.p :], believed))
-        plant = ensemble.advance(plant, (u + load).flatten(1, 2), noise.flatten(1, 2))
-        if len(pushes):
-            plant = ensemble.pushed(plant, pushes[step].expand(shape).flatten(1, 2))
-    ys, windows, sent, inputs, levels, holding, beliefs = zip(*record, strict=True)
-    u, last = torch.stack(inputs), estimator.read(past, *estimator.lifted(outputs + noise, setpoint)[:2])[0]
-    return Trace(
-        torch.stack([*ys, outputs]) - scenario.target[:, None], u - scenario.holding[:, None], torch.stack(sent).to(u),
-        torch.stack([*windows, last]), u, torch.stack(levels), torch.stack(holding), plant.view(shape), past,
-        torch.stack(beliefs), pushes,
-    )  # fmt: skip
+        u = loop.applied(u)
+        if now.by_hand is not None and not xp.isnan(now.by_hand).all():
+            u = xp.where(xp.isnan(now.by_hand), u, now.by_hand)
+            sensor = loop.overruled(sensor, u - loop.coords.input)
+            received = policy.with_last_input(received, u - loop.coords.input)
+
+        found = {"x": x, "u": u, "sent": sent, "delivered": delivered, "error": error, "threshold": threshold}
+        if now.past is not None:  # training replays its runs
+            found |= {"window": window, "level": level, "believed": decision.level, "holding": signal[..., policy.p :]}
+        elif estimator.tracked:
+            found |= {"target": estimator.target(*read, now.setpoint), "holding": policy.holding_command(signal)}
+        for name, values in found.items():
+            record[name].append(values)
+
+        # The plant moves.
+        state = plant.advance(state, flat(u if now.load is None else u + now.load), flat(now.noise))
+        state = state if now.pushes is None else plant.pushed(state, flat(now.pushes))
+        x = plant.outputs(state).reshape(*shape, -1)
+        if now.bound is not None and not (inside := abs(loop.deviation(x)) <= now.bound).all():
+            inside = inside.all(-1)[..., None]
+            x, state = xp.where(inside, x, math.nan), xp.where(flat(inside), state, math.nan)
+        if until is not None and until(x):
+            break
+
+    record["x"].append(x)
+    if scenario.past is not None:  # and prices where they end
+        record["window"].append(
+            estimator.read(sensor.past, *estimator.lifted(x + scenario.noise[k + 1], now.setpoint)[:2])[0]
+        )
+    end = scenario._replace(plant=state.reshape(*shape, -1), past=sensor.past)
+    return Rollout(loop.coords, record, end, single=scenario is not x0 and len(np.shape(x0)) == 1)
+
+
+class Rollout:
+    """The runs of `rollout`, in the user's units. Leading axes are those of the designs and of the starts.
+
+    Attributes:
+        states: (..., steps + 1, n).
+        inputs: (..., steps, m).
+        sent: (..., steps), 1 where a message was sent and else 0, with a straight-through gradient.
+    """
+
+    def __init__(self, coords: Coordinates, record: dict[str, list[Values]], end: Scenario, single: bool) -> None:
+        """`end` is the scenario, with the plant and the estimator as the runs left them."""
+        self.coords, self.record, self.end, self._single = coords, record, end, single
+        self._stacks: dict[str, Values] = {}
+
+    def __getitem__(self, name: str) -> Values:
+        """What was recorded, as numbers, with the steps first."""
+        if name not in self._stacks:
+            self._stacks[name] = as_number(library(self.end.plant).stack(self.record[name]), self.end.plant)
+        return self._stacks[name]
+
+    @property
+    def states(self) -> Tensor:
+        return self._by_run(self["x"])
+
+    @property
+    def inputs(self) -> Tensor:
+        return self._by_run(self["u"])
+
+    @property
+    def sent(self) -> Tensor:
+        return self._by_run(self["sent"][..., None])[..., 0]
+
+    @cached_property
+    def errors(self) -> Values:
+        """The outputs less their target, with the steps first."""
+        return self["x"] - (self.coords.state if self.end.target is None else self.end.target)
+
+    @cached_property
+    def efforts(self) -> Values:
+        """The inputs less those that hold the target, likewise."""
+        return self["u"] - (self.coords.input if self.end.holding is None else self.end.holding)
+
+    def cost(self, Q: Given = 1.0, R: Given = 1.0) -> Tensor:
+        """(...): the sum of `x'Qx + u'Ru` over each run's steps, about the operating point.
+
+        Q and R are scalars, diagonals or matrices, and may be tensors.
+        """
+        Q, R = (
+            like(self.errors)(cost_weight(*one, self.errors, False))
+            for one in (("Q", Q, self.coords.n), ("R", R, self.coords.m))
+        )
+        return self._by_run(stage_costs(self.errors[:-1], self.efforts, Q, R)[..., None]).sum((-2, -1))
+
+    def __repr__(self) -> str:
+        return f"Rollout(states of shape {tuple(self.states.shape)}, sent on {self.sent.mean().item():.1%} of steps)"
+
+    def _by_run(self, values: Tensor) -> Tensor:
+        return (values[..., 0, :] if self._single else values).movedim(0, -2)
+
+
+def stage_costs(errors: Values, efforts: Values, Q: Values, R: Values) -> Values:
+    return quadratic(errors, Q) + quadratic(efforts, R)
+
+
+def norm_weights(Q: Array) -> Array:
+    """The squared norm weighs columns by Q's diagonal, so that their units do not matter, unless it ignores one."""
+    return np.diag(Q).copy() if np.diag(Q).all() else np.ones(len(Q))
+
+
+def weighted_norm(errors: Values, weights: Values) -> Values:
+    return ((errors * errors) @ weights) ** 0.5
+
+
+def still_to_come(norms: Values) -> Values:
+    """The largest from each step on, with the steps first. A run has settled once that is within its band."""
+    if is_tensor(norms):
+        return norms.flip(0).cummax(0).values.flip(0)
+    return np.maximum.accumulate(norms[::-1])[::-1]
+
+
+def _first_sensor(loop: ClosedLoop, scenario: Scenario, y: Values) -> Sensor:
+    """A loop that has been running holds, at both ends, what keeps the plant where it is.
+
+    That counts if the first message is lost, or if the input can only move at a rate.
+    """
+    policy, estimator, tracked, past = loop.policy, loop.estimator, list(loop.estimator.tracked), scenario.past
+    sensor = loop.first_sensor(
+        estimator.first(y) if past is None else past, scenario.heard is not None, scenario.skip_spikes
+    )
+    if past is None or (scenario.arrives is None and scenario.heard is None and policy.rates is None):
+        return sensor
+    w, held = estimator.lifted(y, y[..., tracked])[0], sensor.memory.held
+    signal = policy.signal(held[..., : policy.p], estimator.read(past, w, w[..., tracked])[1])
+    held = policy.with_last_input(join([signal, held[..., policy.width :]]), policy.command(policy.level(signal)))
+    return sensor._replace(memory=sensor.memory._replace(held=held))
+
+
+def _given(plant: Given, loop: Given, x0: Given, steps: Given, noise: Given) -> tuple[Dynamics, ClosedLoop, Scenario]:
+    """A user's arguments, checked and on one device."""
+    checks.instance(
+        "loop", loop, ClosedLoop, "ClosedLoop(dictionary, A, B, K, gamma, alpha); a Controller goes to simulate"
+    )
+    if not callable(plant):
+        raise ArgumentError(
+            f"plant must be a function f(x, u), such as make_plant(name) or surrogate(data); got {plant!r}."
+        )
+    start = x0 if is_tensor(x0) and x0.is_floating_point() else like(loop.policy.K)(checks.array("x0", x0))
+    (n, m), designs, steps = (loop.coords.n, loop.coords.m), loop.policy.shape[:-1], checks.whole("steps", steps, 1)
+    fits = (
+        start.shape[-1:] == (n,)
+        and start.numel()
+        and start.ndim < 4
+        and (not designs or start.shape[:-2] in ((), (1,), designs))
+    )
+    if not fits or not holds(start.isfinite()):
+        each = f", or ({designs[0]}, N, {n}) for each design its own" if designs else ""
+        raise ArgumentError(
+            f"x0 must be finite, and one start ({n},) or a batch (N, {n}){each}; got {tuple(start.shape)}."
+        )
+    shape = np.broadcast_shapes(start.shape[:-1], loop.policy.shape)
+    if noise is not None:
+        noise, wanted = (
+            like(start)(noise if is_tensor(noise) else checks.array("noise", noise)),
+            (*shape[: -1 if start.ndim == 1 else None], steps, n),
+        )
+        if noise.ndim < 2 or noise.shape != wanted[-noise.ndim :]:
+            raise ArgumentError(f"noise must have shape {wanted}, or its last axes; got {tuple(noise.shape)}.")
+        noise = noise.expand(wanted).reshape(*shape, steps, n).movedim(-2, 0)
+    dynamics = MeasuredDynamics(checked_step(plant, n, m, start), loop.coords)
+    return dynamics, loop.converted(like(start)), Scenario(start.expand(*shape, n), steps, noise=noise)

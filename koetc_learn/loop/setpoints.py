@@ -1,17 +1,16 @@
 """Checking set-points, and telling the user of those that the loop cannot be trusted to reach."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
-from koetc_learn.data.coordinates import within_half_a_turn
+from koetc_learn._support.aliases import Array, Flags, Given
 from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError
-from koetc_learn.loop.closed_loop import Loop
 from koetc_learn.loop.feedback import time_constant
+from koetc_learn.loop.rig import RigLoop
 
 # The estimate of a load overshoots after a change, so the holding input may stay beyond a limit for a while.
 PATIENCE = 2  # time constants
@@ -24,19 +23,19 @@ class Watch(NamedTuple):
     outside: bool = False
     steps_beyond: int = 0
 
-    def after(self, loop: Loop, setpoint: Array, holding: Array, steps: int = 0) -> tuple["Watch", list[str]]:
+    def after(self, loop: RigLoop, setpoint: Array, holding: Array, steps: int = 0) -> tuple["Watch", list[str]]:
         """`steps` replaces the usual patience, for a simulation that is shorter."""
-        outside, doubts = self.outside, []
+        outside, warnings = self.outside, []
         if setpoint.tolist() != self.setpoint.tolist():
             found = outside_the_data(loop, setpoint)
-            outside, doubts = bool(found), [] if outside else found
+            outside, warnings = bool(found), [] if outside else found
         steps_beyond = self.steps_beyond + 1 if beyond_limits(loop, holding) else 0
         if steps_beyond and steps_beyond == (steps or patience_of(loop)):
-            doubts.append(unreachable(loop, holding))
-        return Watch(setpoint, outside, steps_beyond), doubts
+            warnings.append(unreachable(loop, holding))
+        return Watch(setpoint, outside, steps_beyond), warnings
 
 
-def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Array:
+def checked_setpoint(loop: RigLoop, setpoint: Given, steps: int | None = None) -> Array:
     """As a deviation from the operating point: (tracked,), or (steps, tracked) when `steps` is given."""
     tracked = list(loop.estimator.tracked)
     if not tracked:
@@ -45,11 +44,10 @@ def checked_setpoint(loop: Loop, setpoint: Any, steps: int | None = None) -> Arr
         wanted = checks.schedule("setpoint", in_order("setpoint", setpoint, loop.tracked_names), len(tracked), steps)
     except ArgumentError as error:
         raise ArgumentError(f"{error} The tracked outputs are {loop.tracked_names}.") from None
-    wanted = wanted - loop.coords.state[tracked]
-    return wanted if loop.coords.turns is None else within_half_a_turn(wanted, loop.coords.turns[tracked])
+    return loop.coords.short(wanted - loop.coords.state[tracked], tracked)
 
 
-def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
+def outside_the_data(loop: RigLoop, setpoints: Array) -> list[str]:
     """`setpoints` are deviations (..., tracked)."""
     assert loop.logged_range is not None
     messages = []
@@ -64,7 +62,7 @@ def outside_the_data(loop: Loop, setpoints: Array) -> list[str]:
     return messages
 
 
-def beyond_limits(loop: Loop, holding: Array) -> Any:
+def beyond_limits(loop: RigLoop, holding: Array) -> Flags:
     """Whether holding inputs (..., m), as deviations, are more than the limits allow."""
     if loop.input_limits is None:
         return np.zeros(holding.shape[:-1], dtype=bool)
@@ -72,12 +70,12 @@ def beyond_limits(loop: Loop, holding: Array) -> Any:
     return ((holding < limits[0]) | (holding > limits[1])).any(-1)
 
 
-def patience_of(loop: Loop) -> int:
+def patience_of(loop: RigLoop) -> int:
     """In steps."""
     return math.ceil(PATIENCE * time_constant(loop.policy.alpha))
 
 
-def unreachable(loop: Loop, holding: Array) -> str:
+def unreachable(loop: RigLoop, holding: Array) -> str:
     needed = holding + loop.coords.input
     inputs = ", ".join(f"{name!r} = {u:.4g}" for name, u in zip(loop.coords.input_names, needed, strict=True))
     return (

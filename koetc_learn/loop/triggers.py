@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Values
 from koetc_learn._support.arrays import quadratic, squared
 from koetc_learn.errors import ArgumentError
 from koetc_learn.lmi.layers import gram_root
-from koetc_learn.loop.feedback import Feedback, time_constant
+from koetc_learn.loop.feedback import Feedback, Rule, time_constant
 from koetc_learn.loop.holds import Held, Hold, PredictiveHold, ZeroOrderHold
-from koetc_learn.loop.rule import Rule
 
 LARGEST_MARGIN = 0.5  # with more, every step sends anyway
 REGION_CAUTION = 1.0  # more hardly enlarges a region, and costs messages
@@ -32,42 +31,42 @@ class Instant:
     """
 
     feedback: Feedback  # A, B, K, alpha, gamma, deadband, heartbeat
-    signal: Any
-    held: Any
-    state: Any  # (..., state_size): the trigger's own, zero at first
-    silence: Any  # (...): steps since the last message
-    share: Any = None  # (...): of the deadband; see `Observer.lifted`
+    signal: Values
+    held: Values
+    state: Values  # (..., state_size): the trigger's own, zero at first
+    silence: Values  # (...): steps since the last message
+    share: Values = None  # (...): of the deadband; see `Observer.lifted`
 
     @property
-    def deadband(self) -> Any:
+    def deadband(self) -> Values:
         """The one that applies at these outputs. It is `feedback.deadband`, or with maps at most that."""
         return self.feedback.deadband if self.share is None else self.feedback.deadband * self.share
 
     @property
-    def z(self) -> Any:
+    def z(self) -> Values:
         """The lifted state (..., p)."""
         return self.feedback.parts(self.signal)[0]
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Values:
         """`e = z_held - z`. It includes the change of the holding input, and with maps the drift of its effect."""
         return self.feedback.error(self.held, self.signal)
 
     @property
-    def input(self) -> Any:
+    def input(self) -> Values:
         """What would be applied after a message (..., m)."""
         return self.feedback.input(self.signal)
 
     @property
-    def held_input(self) -> Any:
+    def held_input(self) -> Values:
         """What would be applied without one."""
         return self.feedback.lifted(self.feedback.level(self.held), self.signal)
 
-    def predict(self, u: Any) -> Any:
+    def predict(self, u: Values) -> Values:
         """The lifted model's next z under input u."""
         return self.feedback.predict(self.signal, u)
 
-    def lyapunov(self, z: Any) -> Any:
+    def lyapunov(self, z: Values) -> Values:
         """`V = z' S z`."""
         if self.feedback.S is None:
             raise ArgumentError("A trigger that calls now.lyapunov must set the class attribute uses_lyapunov = True.")
@@ -108,7 +107,7 @@ class Trigger(Rule):
     sees_the_error: ClassVar[bool] = True  # or goes by the clock alone
     bounds_the_input: ClassVar[bool] = False  # whether the state alone tells which inputs it holds; see `held_inputs`
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: Given) -> None:
         super().__init_subclass__(**kwargs)
         # These are facts about one rule, and must not be inherited by another.
         own = set(vars(cls))
@@ -119,11 +118,11 @@ class Trigger(Rule):
             if methods & own and fact not in own:
                 setattr(cls, fact, getattr(Trigger, fact))
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         """`(error, threshold)`, both at least zero and best squared. It sends when the error is the larger."""
         raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/extending.md.")
 
-    def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
+    def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
         """The next state. `sent` is 1 or 0, so write `sent * a + (1 - sent) * b` for a choice."""
         return now.state
 
@@ -131,7 +130,7 @@ class Trigger(Rule):
         """What is proved of the lifted model under this rule, in words. None, the default, if nothing is."""
         return None
 
-    def silent_form(self, feedback: Feedback) -> Any:
+    def silent_form(self, feedback: Feedback) -> Values:
         """A matrix (2 p, 2 p) whose quadratic form in `[z, e]` is at most the squared deadband in a silent step.
 
         The certificate for outages starts from it. None, the default, if there is none.
@@ -143,7 +142,7 @@ class Trigger(Rule):
         """The most steps from one message to the next, if the rule has such a bound."""
         return None
 
-    def storage(self, state: Any) -> Any:
+    def storage(self, state: Values) -> Values:
         """What joins V in the guarantee."""
         return 0
 
@@ -178,13 +177,13 @@ class StaticTrigger(Trigger):
 
     name, uses_gamma, bounds_the_input = "static", True, True
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         return squared(now.error), now.feedback.gamma**2 * squared(now.z) + now.deadband**2
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)
 
-    def silent_form(self, feedback: Feedback) -> Any:
+    def silent_form(self, feedback: Feedback) -> Values:
         return np.diag(np.repeat([-(feedback.gamma**2), 1], feedback.p))
 
     def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
@@ -197,18 +196,18 @@ class DynamicTrigger(StaticTrigger):
 
     name, state_size = "dynamic", 1
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         error, threshold = super().compare(now)
         return error, threshold + now.feedback.alpha * now.state[..., 0]
 
-    def update(self, now: Instant, sent: Any, error: Any, threshold: Any) -> Any:
+    def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
         left = threshold - (1 - sent) * error  # a message clears the error
         return ((left + abs(left)) / 2)[..., None]  # negative only where training explores
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V + η", feedback) + "; V alone may grow for a while"
 
-    def storage(self, state: Any) -> Any:
+    def storage(self, state: Values) -> Values:
         return state[..., 0]
 
 
@@ -230,11 +229,11 @@ class LyapunovTrigger(Trigger):
         self.caution = checks.number("caution", caution)
         self._cautious = bool(caution)  # which stays a flag when the numbers become tensors
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         after = self._after(now.feedback, now.signal, now.held_input)
         return after, self.allowed(now.feedback, now.lyapunov(now.z), now.deadband)
 
-    def _after(self, feedback: Feedback, signal: Any, u: Any) -> Any:
+    def _after(self, feedback: Feedback, signal: Values, u: Values) -> Values:
         """V after a step under u, and what caution adds."""
         following = feedback.predict(signal, u)
         value = quadratic(following, feedback.S)
@@ -243,7 +242,7 @@ class LyapunovTrigger(Trigger):
         fresh = feedback.predict(signal, feedback.input(signal))
         return value + self.caution * quadratic(following - fresh, feedback.S)
 
-    def allowed(self, feedback: Feedback, value: Any, deadband: Any = None) -> Any:
+    def allowed(self, feedback: Feedback, value: Values, deadband: Values = None) -> Values:
         """The most that V may be after a step from `value`."""
         rate = feedback.alpha * (1 - self.margin) ** 2 if self.margin is not None else feedback.alpha
         return rate * value + (feedback.deadband if deadband is None else deadband) ** 2
@@ -251,7 +250,7 @@ class LyapunovTrigger(Trigger):
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V", feedback)
 
-    def silent_form(self, feedback: Feedback) -> Any:
+    def silent_form(self, feedback: Feedback) -> Values:
         coupling, S = feedback.B @ feedback.K, feedback.S
         step = np.hstack([feedback.A + coupling, coupling])
         return step.T @ S @ step - np.block([[feedback.alpha * S, 0 * S], [0 * S, 0 * S]])
@@ -291,7 +290,7 @@ class PeriodicTrigger(Trigger):
     def __init__(self, period: int | None = None) -> None:
         self.period = None if period is None else checks.whole("period", period, 1)
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         return now.silence**2, ((self.period or 1) - 0.5) ** 2
 
     @property

@@ -1,63 +1,154 @@
 """Extended dynamic mode decomposition (EDMD): the lifted model `[A B] = Z1 [Z0; U0]^+`, by weighted least squares."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support import checks
+from koetc_learn._support.aliases import Array, Given, Map, Values
+from koetc_learn._support.arrays import is_tensor, join, like, to_array, unchanged
 from koetc_learn._support.devices import CPU, has_float64, holds, to_float64
+from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.linearisation import RADIUS, LinearisationPrior
 from koetc_learn.data.pairs import Pairs, Samples
+from koetc_learn.data.prepared import PreparedLog, check_sample_count
 from koetc_learn.data.regression import regress
 from koetc_learn.data.statistics import Statistics
-from koetc_learn.dictionaries.base import Map
-from koetc_learn.dictionaries.lift import Lift
-from koetc_learn.errors import DataError
+from koetc_learn.data.trajectories import Trajectories
+from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.dictionaries.lift import Lift, lifts_of, snapshot
+from koetc_learn.dictionaries.polynomial import Polynomial
+from koetc_learn.errors import ArgumentError, DataError
+from koetc_learn.models.dynamics import Dynamics
 
-PRIOR_SAMPLES = 1024  # the number of samples that the weight of the anchors is meant against
-SINGLE_PRECISION_RADIUS = 1e-3  # of the anchors: at their usual one, float32 would see only its own rounding
+PRIOR_SAMPLES = 1024  # the number of samples that the weight of the prior is meant against
+SINGLE_PRECISION_RADIUS = 1e-3  # of the prior's probes: at the usual one, float32 would see only its own rounding
 RANK_TOLERANCE = 1e-10
 
 RIDGE = 0.3  # on the features of an inexact lift
 
 
-def least_squares(
-    table: Tensor, p: int, ridge: Tensor, floor: float = 1e-11, prior: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return A and B from the weighted rows `[z, u, next z]` of `table`. Differentiable.
+def edmd(
+    data: "Trajectories | Snapshots",
+    dictionary: Dictionary | Sequence[Dictionary] | None = None,
+    *,
+    ridge: float | Tensor = RIDGE,
+    anchored: bool = False,
+    operating_point: Given = None,
+) -> tuple[Values, Values]:
+    """Fit `z+ = A z + B u` on the observables `z = dictionary(x)`, differentiably in the dictionary's parameters.
 
-    The coefficients on observable j cost `(ridge[j] * relative residual)^2`, so an exact lift comes out
-    exact however large the ridge. `floor` only keeps the factorisation defined on dependent columns.
-    `prior` holds further rows, which count in the fit but not in the residual.
+    It is the fit of `design`. Samples near the operating point weigh more, and on a noisy log instrumental variables
+    keep the noise from biasing A. The dictionary is taken as it is: call its `adapt` first if it has scales or centres.
+
+    Args:
+        data: the log. (`design` and `train` pass its `Snapshots`, which they have lifted already.)
+        dictionary: or a list of b dictionaries of one size, for a batch of models.
+        ridge: holds back the coefficients on the features, in step with the residual, so that an exact lift stays
+            exact. 0 switches it off, and a tensor (b,) gives a batch of models.
+        anchored: tie the linear part to the plant's linearisation, which a clean log gives to many digits.
+        operating_point: as in `design`. The dictionary then sees deviations from it.
+
+    Returns:
+        A (p, p) and B (p, m), or batches (b, p, p) and (b, p, m), on the dictionary's device and in its precision.
+
+    Raises:
+        KoetcError: if the dictionary does not fit the data, or the lifted data lack full rank.
+
+    >>> x = np.random.default_rng(0).normal(size=(20, 2))
+    >>> data = Trajectories([[[now], [0.5 * now + 2 * u]] for now, u in x], [[[u]] for _, u in x])
+    >>> from koetc_learn import Polynomial
+    >>> [matrix.round(decimals=6).item() for matrix in edmd(data, Polynomial(1, degree=1))]
+    [0.5, 2.0]
     """
-    regressors, targets = table[:, :-p], table[:, -p:]
-    width = regressors.shape[1]
-    scale = torch.linalg.vector_norm(regressors, dim=0) + 1e-150
-    eye = torch.eye(width, dtype=table.dtype, device=table.device)
-    basis, triangle = torch.linalg.qr(torch.cat([regressors / scale, floor * eye]))
-    projected = basis[:-width].T @ targets
-    residual = (targets - basis[:-width] @ projected).square().sum(0) / (targets.square().sum(0) + 1e-300)
-    penalty = torch.nn.functional.pad(ridge, (0, width - p)) * (residual.mean() + 1e-60).sqrt() / scale
+    snapshots = data if isinstance(data, Snapshots) else Snapshots.of_log(data, dictionary, anchored, operating_point)
+    rows, sizes, prior, floor, result = snapshots
+    ridge = like(rows)(ridge if is_tensor(ridge) else checks.number("ridge", ridge))
+    if ridge.ndim and rows.shape[:-2] not in ((), ridge.shape):
+        raise ArgumentError(f"ridge has shape {tuple(ridge.shape)}, for a batch of {len(rows)} dictionaries.")
+
+    p = sizes.shape[-1]
+    regressors, targets, width = rows[..., :-p], rows[..., -p:], rows.shape[-1] - p
+    scale = torch.linalg.vector_norm(regressors, dim=-2, keepdim=True) + 1e-150
+    eye = torch.eye(width, dtype=rows.dtype, device=rows.device)
+    basis, triangle = torch.linalg.qr(_stacked(regressors / scale, floor * eye))
+    projected = basis[..., :-width, :].mT @ targets
+    residual = (targets - basis[..., :-width, :] @ projected).square().sum(-2) / (targets.square().sum(-2) + 1e-300)
+    # The coefficients on observable j cost `(ridge * sizes[j] * relative residual)^2`.
+    strength = (ridge * (residual.mean(-1) + 1e-60).sqrt())[..., None] * torch.nn.functional.pad(sizes, (0, width - p))
     if prior is not None:
-        triangle, projected = (
-            torch.cat([prior[:, :-p] / scale, triangle]),
-            torch.cat([prior[:, -p:], projected]),
-        )
-    basis, triangle = torch.linalg.qr(torch.cat([triangle, eye * penalty]))
-    solution = torch.linalg.solve_triangular(triangle, basis[:-width].T @ projected, upper=True)
-    model = solution.T / scale
-    return model[:, :p], model[:, p:]
+        triangle, projected = _stacked(prior[..., :-p] / scale, triangle), _stacked(prior[..., -p:], projected)
+    basis, triangle = torch.linalg.qr(_stacked(triangle, eye * (strength[..., None, :] / scale)))
+    model = torch.linalg.solve_triangular(triangle, basis[..., :-width, :].mT @ projected, upper=True).mT / scale
+    return result(model[..., :p]), result(model[..., p:])
 
 
-def compress(tables: Iterable[Tensor]) -> Tensor:
-    """A triangular table with the same least-squares solutions as all the tables stacked."""
-    triangle: list[Tensor] = []
-    for table in tables:
-        triangle = [torch.linalg.qr(torch.cat([*triangle, table]), mode="r").R]
-    return triangle[0]
+class Snapshots(NamedTuple):
+    """Lifted data, in double precision, with all that their fit needs."""
+
+    rows: Tensor  # weighted `[z, u, next z]`, or a triangle with the same least-squares solutions
+    sizes: Tensor  # (p,): what the ridge is measured by on each observable, or 0 where there is none
+    prior: Tensor | None  # further rows, which count in the fit but not in its residual
+    floor: float = 1e-11  # only keeps the factorisation defined on dependent columns
+    result: Map = unchanged  # brings A and B to the user's precision
+
+    @classmethod
+    def of(cls, rows: Tensor, lift: Lift, m: int, prior: Tensor | None = None) -> "Snapshots":
+        """From rows that may begin with instruments: the first stage of two-stage least squares."""
+        if rows.shape[1] > 2 * (p := lift.mixing.shape[1]) + m:
+            instruments, regressors, targets = rows.split([p + m, p + m, p], 1)
+            rows = torch.cat([project(instruments, regressors), targets], 1)
+        sizes = torch.linalg.vector_norm(rows[:, :p], dim=0) * lift.nonlinear.to(rows.device)
+        return cls(rows, sizes, None if prior is None else prior.to(rows.device))
+
+    @classmethod
+    def of_log(cls, data: Given, dictionaries: Given, anchored: bool, operating_point: Given) -> "Snapshots":
+        log, each = PreparedLog.kept_for(data, operating_point), []
+        for lift in lifts_of(dictionaries, log.coords.n):
+            prior = prior_rows(log.prior if checks.flag("anchored", anchored) else None, lift, len(log.pairs))
+            rows = lifted_rows(lift, log.instrumented, log.statistics)
+            check_rank(rows.detach(), len(log.pairs), lift.mixing.shape[1], log.coords.m)
+            each.append(cls.of(rows, lift, log.coords.m, prior)[:3])
+        batch = [None if parts[0] is None else torch.stack(parts) for parts in zip(*each, strict=True)]
+        return cls._make([*(each[0] if isinstance(dictionaries, Dictionary) else batch), 1e-11, like(lift.mixing)])
+
+    def error(self, A: Tensor, B: Tensor) -> Tensor:
+        """Of the model on each row."""
+        return self.rows[:, -len(A) :] - self.rows[:, : -len(A)] @ torch.cat([A, B], 1).T
+
+
+def _stacked(upper: Tensor, lower: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(upper.shape[:-2], lower.shape[:-2]) if max(upper.ndim, lower.ndim) > 2 else ()
+    return torch.cat([upper.expand(*batch, -1, -1), lower.expand(*batch, -1, -1)], -2)
+
+
+@dataclass(frozen=True, eq=False)
+class LiftedDynamics(Dynamics):
+    """`z+ = A z + B u`, for arrays. A prediction is not lifted again, since a controller's is not."""
+
+    coords: Coordinates
+    lift: Map
+    A: Array
+    B: Array
+    readout: Array  # (p, n)
+
+    def first(self, window: Array) -> Array:
+        return self.lift(window)
+
+    def advance(self, state: Array, u: Array, noise: Values = None) -> Array:
+        return state @ self.A.T + u @ self.B.T
+
+    def outputs(self, state: Array) -> Array:
+        return state @ self.readout
+
+    def along(self, y: Array, u: Array) -> Array:
+        rows, lags = np.arange(y.shape[1]), range(self.coords.delays + 1)
+        past = [y[:, np.maximum(rows - lag, 0)] for lag in lags]
+        return self.lift(join(past + [u[:, np.maximum(rows - lag, 0)] * (rows >= lag)[:, None] for lag in lags[1:]]))
 
 
 def project(instruments: Tensor, regressors: Tensor) -> Tensor:
@@ -88,81 +179,71 @@ class Batch(NamedTuple):
         weights, count = statistics.weights(samples), len(statistics.redundant)
         if count:
             pins = RADIUS * np.diag(statistics.window_scale)[statistics.redundant]
-            anchors = LinearisationPrior(Samples(pins, np.zeros((count, statistics.coords.m)), 0 * pins), 1 / RADIUS)
-            samples, weights = anchors.after(samples, weights)
+            prior = LinearisationPrior(Samples(pins, np.zeros((count, statistics.coords.m)), 0 * pins), 1 / RADIUS)
+            samples, weights = prior.after(samples, weights)
         return cls.of(samples, weights)
 
-    @classmethod
-    def anchoring(cls, anchors: LinearisationPrior) -> "Batch":
-        return cls.of(anchors.samples, np.full(len(anchors.samples.now), anchors.weight))
-
-    def to(self, like: Tensor) -> "Batch":
-        return Batch(*(part.to(like.dtype).to(like.device) for part in self))
+    def to(self, example: Tensor) -> "Batch":
+        return Batch._make(map(like(example), self))
 
     def rows(self, lift: Map) -> Tensor:
         """The weighted rows `[z, u, next z]`, after the instruments' `[z, u]` if there are any."""
-        *lifted, following = lift(self.windows.flatten(0, 1)).chunk(len(self.windows))
+        *lifted, following = lift(self.windows)
         columns = [part for pair in zip(lifted, self.inputs, strict=True) for part in pair]
         return to_float64(torch.cat([*columns, following], 1) * self.weights)
 
 
-def resolved(rows: Tensor, p: int, m: int) -> Tensor:
-    """A table `[z, u, next z]` for `fit`, from rows that may begin with instruments."""
-    if rows.shape[1] == 2 * p + m:
-        return rows
-    instruments, regressors, targets = rows.split([p + m, p + m, p], 1)
-    return torch.cat([project(instruments, regressors), targets], 1)
+def prior_rows(prior: LinearisationPrior | None, lift: Lift, samples: int) -> Tensor | None:
+    """For a fit to so many samples: the prior's pull does not fade as the log grows."""
+    if prior is None:
+        return None
+    wider = 1 if lift.mixing.dtype == torch.float64 else SINGLE_PRECISION_RADIUS / RADIUS
+    probes = Samples._make([*(wider * part for part in prior.samples[:3]), None])
+    batch = Batch.of(probes, np.full(len(probes.now), prior.weight / wider))
+    return batch.to(lift.mixing).rows(lift) * (samples / PRIOR_SAMPLES) ** 0.5
 
 
-def prior_rows(anchors: LinearisationPrior, lift: Map, samples: int, like: Tensor) -> Tensor:
-    """The `prior` for a fit to so many samples: the anchors' pull does not fade as the log grows."""
-    batch, wider = Batch.anchoring(anchors), 1 if like.dtype == torch.float64 else SINGLE_PRECISION_RADIUS / RADIUS
-    batch = Batch(batch.windows * wider, batch.inputs * wider, batch.weights / wider)
-    return batch.to(like).rows(lift) * (samples / PRIOR_SAMPLES) ** 0.5
-
-
-def linear_fit(
-    samples: Samples, statistics: Statistics, anchors: LinearisationPrior | None = None
-) -> tuple[Array, Array]:
-    """A and B of the window itself, in coordinates where each column has size one."""
-    size, m = statistics.coords.size, statistics.coords.m
-    table = resolved(Batch.weighted(samples, statistics).rows(lambda windows: windows), size, m)
-    if anchors is not None:
-        table = torch.cat([table, Batch.anchoring(anchors).rows(lambda windows: windows)])
-    unit = table.numpy() / np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
-    model = regress(unit[:, :-size], unit[:, -size:])[0].T
-    return model[:, :size], model[:, size:]
-
-
-@torch.no_grad()
 def lifted_rows(lift: Lift, pairs: Pairs, statistics: Statistics) -> Tensor:
-    """The compressed rows of all pairs. Memory does not grow with their number."""
+    """The rows of all pairs. Without gradients they are compressed, and memory does not grow with their number."""
     evaluate = lift.evaluator()
-    batches = (Batch.weighted(samples, statistics).to(lift.mixing) for samples in pairs.chunks())
-    table = compress(batch.rows(evaluate) for batch in batches)
+    table = compress(Batch.weighted(chunk, statistics).to(lift.mixing).rows(evaluate) for chunk in pairs.chunks())
     if not holds(table.isfinite()):
         raise DataError("The dictionary gives NaN or infinity on these data. Check its features, or use scale=True.")
     return table
+
+
+def compress(tables: Iterable[Tensor]) -> Tensor:
+    """A triangular table with the same least-squares solutions as all the tables stacked. It has no derivative."""
+    kept: list[Tensor] = []
+    for table in tables:
+        kept = [*kept, table] if table.requires_grad else [torch.linalg.qr(torch.cat([*kept, table]), mode="r").R]
+    return torch.cat(kept)
+
+
+def linear_fit(
+    samples: Samples, statistics: Statistics, prior: LinearisationPrior | None = None
+) -> tuple[Array, Array]:
+    """A and B of the window itself, in coordinates where each column has size one."""
+    size, m = statistics.coords.size, statistics.coords.m
+    lift = Lift.linear(Polynomial(1, 1), size)
+    table = Snapshots.of(Batch.weighted(samples, statistics).rows(unchanged), lift, m).rows
+    table = table if prior is None else torch.cat([table, prior_rows(prior, lift, PRIOR_SAMPLES)])  # type: ignore[list-item]
+    unit = table.numpy() / np.r_[statistics.window_scale, statistics.input_scale, statistics.window_scale]
+    model = regress(unit[:, :-size], unit[:, -size:])[0].T
+    return model[:, :size], model[:, size:]
 
 
 def has_full_rank(table: Tensor, width: int) -> bool:
     """Whether the first `width` columns are independent, whatever their units."""
     columns = table[:, :width]
     unit = columns / (torch.linalg.vector_norm(columns, dim=0) + 1e-300)
-    return len(table) >= width and bool(torch.linalg.svdvals(unit)[-1] > RANK_TOLERANCE)
+    return len(table) >= width and holds(torch.linalg.svdvals(unit)[-1] > RANK_TOLERANCE)
 
 
-def check_sample_count(samples: int, p: int, m: int) -> None:
-    if samples < p + m:
-        raise DataError(
-            f"Too few samples: {p} observables and {m} inputs need at least {p + m} transitions for full rank, "
-            f"and the data have {samples}. Log more, or use a smaller dictionary."
-        )
-
-
-def check_rank(table: Tensor, p: int, m: int) -> None:
+def check_rank(table: Tensor, samples: int, p: int, m: int) -> None:
     """The paper's Assumption 1: `[Z0; U0]` has full row rank."""
-    if has_full_rank(table, p + m):
+    check_sample_count(samples, p, m)
+    if has_full_rank(table := table[:, -2 * p - m :], p + m):
         return
     first = next(width for width in range(1, p + m + 1) if not has_full_rank(table, width))
     if first > p:
@@ -178,45 +259,34 @@ def check_rank(table: Tensor, p: int, m: int) -> None:
     )
 
 
-class LiftedTables:
-    """`table` stands for all pairs, and `training_table` for those that are not `held_out`."""
+class LiftedLog:
+    """A log under a fixed lift, compressed in one pass. `everything` stands for all pairs.
 
+    `training` stands for those that are not `held_out`, and is None if they alone determine no model.
+    """
+
+    @torch.no_grad()
     def __init__(
         self,
         lift: Lift,
         pairs: Pairs,
         statistics: Statistics,
-        anchors: LinearisationPrior | None = None,
+        prior: LinearisationPrior | None = None,
         device: torch.device = CPU,
     ) -> None:
-        self.lift, self.p, self.m = lift, lift.mixing.shape[1], pairs.coords.m
-        check_sample_count(len(pairs), self.p, self.m)
-        with torch.no_grad():
-            self._prior = None if anchors is None else prior_rows(anchors, lift, len(pairs), lift.mixing)
-        parts = pairs.split()
-        self.held_out = parts[1]
-        lift.to(device if has_float64(device) else CPU)
-        self.training_table, *rest = (lifted_rows(lift, part, statistics) for part in parts if len(part))
-        self.table = compress([self.training_table, *rest])
+        p, m, (training, self.held_out) = lift.mixing.shape[1], pairs.coords.m, pairs.split()
+        check_sample_count(len(pairs), p, m)
+        there, pull = (
+            snapshot(lift, lambda part: part.to(device if has_float64(device) else CPU)),
+            prior_rows(prior, lift, len(pairs)),
+        )
+        tables = [lifted_rows(there, part, statistics) for part in (training, self.held_out) if len(part)]
         # Blocks of time leave gaps of `delays` pairs between them, which only a long log can do without.
-        if sum(map(len, parts)) < 0.99 * len(pairs):
-            self.table = lifted_rows(lift, pairs, statistics)
-        lift.to(CPU)
-        check_rank(self.table[:, -2 * self.p - self.m :], self.p, self.m)
-
-    @property
-    def can_hold_out(self) -> bool:
-        return has_full_rank(self.training_table, self.p + self.m)
-
-    def fit(self, table: Tensor, ridge: float = RIDGE) -> tuple[Array, Array]:
-        table = resolved(table, self.p, self.m)
-        feature_sizes = torch.linalg.vector_norm(table[:, : self.p], dim=0) * self.lift.nonlinear.to(table.device)
-        prior = None if self._prior is None else self._prior.to(table.device)
-        A, B = least_squares(table, self.p, ridge * feature_sizes, prior=prior)
-        return A.cpu().numpy(), B.cpu().numpy()
-
-    def residual(self, A: Array, B: Array, size: Array) -> float:
-        """The model's rms error, relative to the lifted state, with each observable divided by its `size`."""
-        table = resolved(self.table, self.p, self.m).cpu().numpy()
-        error = table[:, -self.p :] - table[:, : -self.p] @ np.hstack([A, B]).T
-        return float(np.linalg.norm(error / size) / np.linalg.norm(table[:, : self.p] / size))
+        complete = len(training) + len(self.held_out) >= 0.99 * len(pairs)
+        check_rank(table := compress(tables) if complete else lifted_rows(there, pairs, statistics), len(pairs), p, m)
+        self.everything = Snapshots.of(table, lift, m, pull)._replace(result=to_array)
+        self.training = (
+            Snapshots.of(tables[0], lift, m, pull)._replace(result=to_array)
+            if has_full_rank(tables[0], p + m)
+            else None
+        )

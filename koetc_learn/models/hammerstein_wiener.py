@@ -5,18 +5,14 @@
 h(u) is called the *level*, and g and f the *coupling*. All are deviations from the operating point.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.arrays import join
-from koetc_learn.models.dynamics import Filtering
-from koetc_learn.models.state_space import PARTS, InnovationsModel, StateSpaceEnsemble, shifted_in
+from koetc_learn._support.aliases import Array, Named, Values
+from koetc_learn._support.arrays import Convertible, join, times
+from koetc_learn.models.state_space import InnovationsModel, StateSpaceEnsemble, shifted_in
 
 GAIN_RANGE = 16.0  # g stays within this factor of 1, also where its table is continued. Exact in single precision
 
@@ -28,29 +24,29 @@ class Curves:
     Tables may have a leading axis of members; x is then (members, N, columns).
     """
 
-    def __init__(self, knots: Any, values: Any) -> None:
+    def __init__(self, knots: Values, values: Values) -> None:
         parts = _as_bends(knots, values)
         self._knots, self._bends, self._slope, self._offset = (p[:, None] for p in parts) if knots.ndim > 2 else parts
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Values) -> Values:
         return (abs(x[..., None] - self._knots) * self._bends).sum(-1) + (x * self._slope + self._offset)
 
 
 class CurveSums:
     """Several results, each the sum of one curve for each column. `values` are (results, columns, K)."""
 
-    def __init__(self, knots: Any, values: Any) -> None:
+    def __init__(self, knots: Values, values: Values) -> None:
         _, bends, slopes, offsets = _as_bends(knots[..., None, :, :], values)
         self._bends, self._slopes = bends.reshape(*bends.shape[:-2], -1).mT, slopes.mT
         parts = knots[..., 1:-1], offsets.sum(-1)
         self._knots, self._offset = (part[:, None] for part in parts) if knots.ndim > 2 else parts
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Values) -> Values:
         distances = abs(x[..., None] - self._knots).reshape(*x.shape[:-1], -1)
         return distances @ self._bends + (x @ self._slopes + self._offset)
 
 
-def _as_bends(knots: Any, values: Any) -> tuple[Any, Any, Any, Any]:
+def _as_bends(knots: Values, values: Values) -> tuple[Values, Values, Values, Values]:
     """The inner knots, and b, s and c of `sum(b |x - knot|) + s x + c`."""
     slopes = (values[..., 1:] - values[..., :-1]) / (knots[..., 1:] - knots[..., :-1])
     inner, bends, slope = (
@@ -62,14 +58,14 @@ def _as_bends(knots: Any, values: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class StaticMaps:
+class StaticMaps(Convertible):
     """Tables as arrays or tensors, perhaps with a leading axis of members."""
 
-    sensor: Any  # (2, n, K): y, and φ(y)
-    actuator: Any  # (2, m, K): u, and h(u)
-    knots: Any = None  # (n or 2 n, K): of what the coupling reads, which is w and perhaps its rates ẇ
+    sensor: Values  # (2, n, K): y, and φ(y)
+    actuator: Values  # (2, m, K): u, and h(u)
+    knots: Values = None  # (n or 2 n, K): of what the coupling reads, which is w and perhaps its rates ẇ
     # (2 m or 2 m + m n, n or 2 n, K): g - 1, then f, then for each input the factors on the rates that add to f
-    coupling: Any = None
+    coupling: Values = None
     lifted: Curves = field(init=False)  # y -> w
     measured: Curves = field(init=False)  # w -> y
     level: Curves = field(init=False)  # u -> h(u)
@@ -95,7 +91,7 @@ class StaticMaps:
     def formula(self) -> str:
         return "w = φ(y), v = " + ("h(u)", "g(w) h(u) + f(w)", "g(w) h(u) + f(w, ẇ)")[self.coupled + self.reads_rates]
 
-    def terms(self, reading: Any) -> tuple[Any, Any]:
+    def terms(self, reading: Values) -> tuple[Values, Values]:
         """g - 1 and f, at `[w]` or `[w, ẇ]`."""
         n, m, sums = self.sensor.shape[-2], self.actuator.shape[-2], self._sums(reading)
         gain, shift = sums[..., :m].clip(1 / GAIN_RANGE - 1, GAIN_RANGE - 1), sums[..., m : 2 * m]
@@ -103,7 +99,7 @@ class StaticMaps:
             return gain, shift
         return gain, shift + (sums[..., 2 * m :].reshape(*shift.shape, n) * reading[..., None, n:]).sum(-1)
 
-    def holding_input(self, v: Any, w: Any) -> Any:
+    def holding_input(self, v: Values, w: Values) -> Values:
         """The u that gives the lifted input v while the outputs rest at w."""
         gain, shift = self.terms(self.at_rest(w)) if self.coupled else (0, 0)
         return self.command((v - shift) / (1 + gain))
@@ -114,23 +110,20 @@ class StaticMaps:
             return None
         return np.where(np.isfinite(limits), self.level(np.nan_to_num(limits, posinf=0, neginf=0)), limits)
 
-    def at_rest(self, w: Any) -> Any:
+    def at_rest(self, w: Values) -> Values:
         """What the coupling reads there."""
         return join([w, 0 * w]) if self.reads_rates else w
 
-    def steepness(self) -> Any:
+    def steepness(self) -> Values:
         """(n, K): φ's slope around each knot, over the steepest of its output."""
         spans = self.sensor[..., 2:] - self.sensor[..., :-2]
         slopes = spans[1] / spans[0]
         slopes = join([slopes[:, :1], slopes, slopes[:, -1:]])
         return slopes / slopes[range(len(slopes)), slopes.argmax(1)][:, None]
 
-    def tables(self) -> dict[str, Any]:
+    def tables(self) -> Named:
         given = {one.name: getattr(self, one.name) for one in fields(self) if one.init}
         return {name: table for name, table in given.items() if table is not None}
-
-    def converted(self, convert: Callable[[Any], Any]) -> "StaticMaps":
-        return StaticMaps(**{name: convert(table) for name, table in self.tables().items()})
 
     @staticmethod
     def stacked(members: Sequence["StaticMaps"]) -> "StaticMaps":
@@ -153,75 +146,45 @@ def readings(model: InnovationsModel, maps: StaticMaps, outputs: Array) -> Array
     return np.vstack([outputs[:, None] * rows for rows in [model.C, model.rates()][: 1 + maps.reads_rates]]).T
 
 
+@dataclass(frozen=True, eq=False)
 class HammersteinWiener(StateSpaceEnsemble):
-    """The past inputs in its state are levels. The coupling acts when they arrive."""
+    """Linear cores, each between its own maps. The past inputs in its state are levels, which couple as they arrive."""
 
-    reading: Tensor  # (members, size, k)
-    arriving: Tensor  # (members, size + m, m): picks the level that acts now from `[s, level]`
-
-    def __init__(self, **parts: Tensor) -> None:
-        super().__init__(*(parts.pop(name) for name in PARTS))
-        for name, value in parts.items():
-            self.register_buffer(name, value.contiguous())
+    maps: StaticMaps
+    reading: Values = None  # (members, size, k), for coupled maps
+    arriving: Values = None  # (members, size + m, m): picks the level that acts now from `[s, level]`
+    _entry: Values = field(init=False)  # (members, m, order): B
 
     @classmethod
     def around(
         cls, models: Sequence[InnovationsModel], outputs: Array, inputs: Array, members: Sequence[StaticMaps]
     ) -> "HammersteinWiener":
-        core, m, parts = (
-            StateSpaceEnsemble.of(models, outputs, inputs),
-            len(inputs),
-            StaticMaps.stacked(members).tables(),
-        )
-        if members[0].coupled:
-            size, order = core.output.shape[1], core.transition.shape[2]
-            parts["reading"] = np.stack(
-                [np.pad(readings(one, members[0], outputs), ((0, size - one.order), (0, 0))) for one in models]
-            )
-            places = [
-                [order + (d - 1) * m + j if d else size + j for j, d in enumerate(one.dead_times)] for one in models
-            ]
-            parts["arriving"] = np.eye(size + m)[places].mT
-        return cls(**core.state_dict(), **{name: torch.tensor(part) for name, part in parts.items()})
+        core, m = StateSpaceEnsemble.of(models, outputs, inputs), len(inputs)
+        found = cls(**vars(core), maps=StaticMaps.stacked(members))
+        if not members[0].coupled:
+            return found
+        size, order = core.output.shape[1], core.transition.shape[2]
+        reading = [np.pad(readings(one, members[0], outputs), ((0, size - one.order), (0, 0))) for one in models]
+        places = [[order + (d - 1) * m + j if d else size + j for j, d in enumerate(one.dead_times)] for one in models]
+        return replace(found, reading=np.stack(reading), arriving=np.eye(size + m)[places].mT)
 
-    def maps(self) -> list[StaticMaps]:
-        tables = self._tables()
-        return [StaticMaps(**{name: part[k].numpy() for name, part in tables.items()}) for k in range(len(self.start))]
+    def advance(self, state: Values, u: Values, noise: Values = None) -> Values:
+        level = self.maps.level(u)
+        if not self.maps.coupled:
+            return super().advance(state, level, noise)
+        known, (gain, shift) = self._known(state, level, noise), self.maps.terms(times(state, self.reading))
+        added = shift + gain * times(known[..., : self.arriving.shape[1]], self.arriving)
+        return shifted_in(times(added, self._entry, times(known, self.transition)), level, state)
 
-    def _tables(self) -> dict[str, Tensor]:
-        return {name: part for name, part in self.state_dict().items() if name not in (*PARTS, "reading", "arriving")}
+    def outputs(self, state: Values) -> Values:
+        return self.maps.measured(super().outputs(state))
 
-    def ensemble(self) -> Filtering:
-        maps = StaticMaps(**self._tables())
-        entry = self.arriving.mT @ self.transition[:, : self.arriving.shape[1]] if maps.coupled else None
-        return _Between(self, maps, entry)
+    def pushed(self, state: Values, push: Values) -> Values:
+        return super().pushed(state, self.maps.lifted(self.outputs(state) + push) - super().outputs(state))
 
+    def __post_init__(self) -> None:
+        entry = self.arriving.mT @ self.transition[:, : self.arriving.shape[1]] if self.arriving is not None else None
+        object.__setattr__(self, "_entry", entry)
 
-@dataclass(frozen=True, eq=False)
-class _Between:
-    core: HammersteinWiener
-    maps: StaticMaps
-    entry: Tensor | None  # (members, m, order): B
-
-    def first(self, window: Tensor) -> Tensor:
-        return self.core.first(self.maps.lifted(window))
-
-    def outputs(self, state: Tensor) -> Tensor:
-        return self.maps.measured(self.core.outputs(state))
-
-    def coloured(self, white: Tensor) -> Tensor:
-        return self.core.coloured(white)
-
-    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
-        core, level = self.core, self.maps.level(u)
-        if self.entry is None:
-            return core.advance(state, level, noise)
-        known, (gain, shift) = torch.cat([state, level, noise], -1), self.maps.terms(torch.bmm(state, core.reading))
-        added = torch.addcmul(shift, gain, torch.bmm(known[..., : core.arriving.shape[1]], core.arriving))
-        return shifted_in(torch.baddbmm(torch.bmm(known, core.transition), added, self.entry), level, state)
-
-    def innovation(self, state: Tensor, y: Tensor) -> Tensor:
-        return self.core.innovation(state, self.maps.lifted(y))
-
-    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
-        return self.core.pushed(state, self.maps.lifted(self.outputs(state) + push) - self.core.outputs(state))
+    def _inner(self, y: Values) -> Values:
+        return self.maps.lifted(y)

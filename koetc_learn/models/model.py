@@ -1,15 +1,15 @@
 """The result of `fit`, and a controller's `model`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, PathLike
+from koetc_learn._support.aliases import Array, Foreign, Given, Named, PathLike
 from koetc_learn._support.devices import own_modes
 from koetc_learn._support.display import html_table
 from koetc_learn.data.coordinates import Coordinates, within_half_a_turn
@@ -18,19 +18,8 @@ from koetc_learn.data.trajectories import Trajectories, stretches
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, warn
 from koetc_learn.models import spectrum
-from koetc_learn.models.prediction import (
-    WARM_UP,
-    CorePredictor,
-    Episodes,
-    LiftedPredictor,
-    Predictor,
-    Score,
-    batches,
-    check_columns,
-    free_run,
-    free_run_score,
-    horizon_scores,
-)
+from koetc_learn.models.edmd import LiftedDynamics
+from koetc_learn.models.prediction import WARM_UP, Episodes, Score, batches, check_columns, free_run, predictions
 from koetc_learn.models.state_space import StateSpaceEnsemble, with_past_inputs
 
 if TYPE_CHECKING:
@@ -39,7 +28,7 @@ if TYPE_CHECKING:
     from koetc_learn.loop.estimator import Observer
 
 
-MOST_ROWS, STRETCH = 50_000, 2000  # of a log, from which predictions start. More would not move a mean
+MOST_ROWS, STRETCH_ROWS = 50_000, 2000  # of a log, from which predictions start. More would not move a mean
 OUTSIDE = 0.25  # of the rows, beyond the logged range by half its width
 DIVERGED = 5.0  # times the logged range, by which a free run has left it
 
@@ -58,7 +47,7 @@ class Model:
     state_range: Array  # the rows (low, high) between which most logged states lie
     observer: "Observer | None" = None
     cores: StateSpaceEnsemble | None = None  # with an observer: the model, and then any others that the data allow
-    info: dict[str, Any] = field(default_factory=dict)
+    info: Named = field(default_factory=dict)
     shown: Trajectories | None = None  # a piece of the log, for `plot`. It is not saved
 
     def __post_init__(self) -> None:
@@ -77,12 +66,12 @@ class Model:
         return self.coords.state.copy(), self.coords.input.copy()
 
     @cached_property
-    def predictor(self) -> Predictor:
+    def dynamics(self) -> LiftedDynamics | StateSpaceEnsemble:
         if self.cores is not None:
-            return CorePredictor(self.cores)
-        return LiftedPredictor(self.coords, self.lift_module, *self.matrices)
+            return self.cores.nominal()
+        return LiftedDynamics(self.coords, self.lift_module, *self.matrices, self.lift_module.readout(self.coords.n))
 
-    def lift(self, x: Any) -> Array:
+    def lift(self, x: Given) -> Array:
         """States (..., n) in the user's units -> observables (..., p).
 
         With delays, this takes the plant to have rested at x. To give its past, pass the whole window
@@ -100,7 +89,7 @@ class Model:
         else:
             y, setpoint = coords.deviation(x), np.zeros((*x.shape[:-1], len(observer.tracked)))
             windows = observer.read(observer.first(y), *observer.lifted(y, setpoint)[:2])[0]
-        return self.lift_module(torch.from_numpy(windows)).numpy()
+        return self.lift_module(windows)
 
     def predict(self, data: Trajectories, warmup: int = 1) -> list[Array]:
         """An array like each of `data.states`: its first `warmup` rows, and then a free run on the logged inputs.
@@ -110,9 +99,9 @@ class Model:
         check_columns(data, self.coords)
         warmup, found = checks.whole("warmup", warmup, 1), [x.copy() for x in data.states]
         with own_modes(), np.errstate(all="ignore"):
-            for indices, y, u in batches(list(zip(data.states, data.inputs, strict=True)), self.coords):
+            for indices, y, u in batches(data.episodes, self.coords):
                 for index, run in (
-                    zip(indices, free_run(self.predictor, y, u, warmup), strict=True) if y.shape[1] > warmup else ()
+                    zip(indices, free_run(self.dynamics, y, u, warmup), strict=True) if y.shape[1] > warmup else ()
                 ):
                     found[index][warmup:] = self.coords.nearest(run + self.coords.state)
             self._warn_if_diverged(np.abs(np.vstack(found) - data.state_rows).max(0), data)
@@ -130,22 +119,30 @@ class Model:
             return self.scores(data, [checks.whole("horizon", horizon, 1)], warmup)[0]
         log, warmup = self._log(data, warmup, 1, whole=True)
         with own_modes(), np.errstate(all="ignore"):
-            found = free_run_score(self.predictor, self.coords, log, warmup)
+            runs = [
+                (y[:, warmup:], free_run(self.dynamics, y, u, warmup), y[:, warmup - 1 : warmup]) for _, y, u in log
+            ]
+            found = Score.of(self.coords, None, runs)
         self._warn_if_diverged(found.error, data)
         return found
 
     def scores(self, data: Trajectories, horizons: Sequence[int], warmup: int | None = None) -> list[Score]:
-        """At those of the horizons for which the episodes are long enough."""
+        """At those of the horizons for which the episodes are long enough. Every row starts a prediction."""
         log, warmup = self._log(data, warmup, min(horizons), longest=max(horizons))
+        found: dict[int, list[tuple[Array, Array, Array]]] = {}
         with own_modes(), np.errstate(all="ignore"):
-            return horizon_scores(self.predictor, self.coords, log, warmup, horizons)
+            for _, y, u in log:
+                for h, rows in enumerate(islice(predictions(self.dynamics, y, u, warmup), max(horizons)), 1):
+                    if h in horizons:
+                        found.setdefault(h, []).append((y[:, warmup - 1 + h :], rows, y[:, warmup - 1 : -h]))
+            return [Score.of(self.coords, h, found[h]) for h in sorted(found)]
 
     @property
     def eigenvalues(self) -> Array:
         """Of A, by falling modulus. They are real numbers if all are real."""
         return self._eigenpairs[0].copy()
 
-    def eigenfunctions(self, x: Any) -> Array:
+    def eigenfunctions(self, x: Given) -> Array:
         """(..., n) -> (..., p), in the order of the eigenvalues. x is taken as `lift` takes it."""
         return self.lift(x) @ self._eigenpairs[1]
 
@@ -156,13 +153,13 @@ class Model:
         """
         found = np.array(self.info.get("residuals", [None] * len(self.eigenvalues)), dtype=float)
         if data is not None:
-            found = self.residuals(self.predictor, data)
+            found = self.residuals(self.dynamics, data)
         return spectrum.Spectrum(self.eigenvalues, found, self.coords.sample_time)
 
-    def residuals(self, predictor: Predictor, data: Trajectories) -> Array:
-        """Of this model's own predictor, or of one that was fitted without these data."""
+    def residuals(self, dynamics: LiftedDynamics | StateSpaceEnsemble, data: Trajectories) -> Array:
+        """Of this model's own dynamics, or of those that were fitted without these data."""
         with own_modes():
-            return spectrum.residuals(self.eigenvalues, predictor, *self._log(data, None, 1))
+            return spectrum.residuals(self.eigenvalues, dynamics, *self._log(data, None, 1))
 
     def plot(self, path: PathLike | None = None, data: Trajectories | None = None) -> "Figure":
         """Draw predictions against the log, their error against the horizon, the spectrum and the eigenfunctions.
@@ -174,7 +171,7 @@ class Model:
 
         return plot_model(self, path, data)
 
-    def state_space(self) -> Any:
+    def state_space(self) -> Foreign:
         """A python-control `StateSpace` from the inputs to the logged states, as deviations. Needs that extra.
 
         With maps it is their linear core, from v to w. A dead time becomes further states.
@@ -192,7 +189,7 @@ class Model:
         """Write one safetensors file, atomically. `load` opens it."""
         from koetc_learn.io.saved import save_model
 
-        save_model(path, {one.name: getattr(self, one.name) for one in fields(self)})
+        save_model(path, self)
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
@@ -205,11 +202,10 @@ class Model:
         ]
 
     def _repr_html_(self) -> str:
-        remarks = [(kind, text) for kind in ("note", "warning") for text in self.info.get(f"{kind}s", [])]
-        return html_table("Model", self.settings() + remarks) + self.spectrum()._repr_html_()
+        return html_table("Model", self.settings(), self.info) + self.spectrum()._repr_html_()
 
     def __repr__(self) -> str:
-        sensing = f"delays={self.coords.delays}" if self.cores is None else f"observer={len(self.predictor.A)}"
+        sensing = f"delays={self.coords.delays}" if self.cores is None else f"observer={len(self.dynamics.A)}"
         return f"Model({type(self.lift_module.dictionary).__name__}, p={len(self.A)}, {sensing})"
 
     @cached_property
@@ -229,9 +225,9 @@ class Model:
         """The episodes with room for the warm-up and so many steps, or else stretches from all over a long log."""
         check_columns(data, self.coords)
         warmup = self.usual_warmup(data) if warmup is None else checks.whole("warmup", warmup, 1)
-        episodes = list(zip(data.states, data.inputs, strict=True))
+        episodes = data.episodes
         if not whole and data.samples > MOST_ROWS:
-            episodes = stretches(data, length := max(STRETCH, 4 * (warmup + longest)), max(MOST_ROWS, 2 * length))
+            episodes = stretches(data, length := max(STRETCH_ROWS, 4 * (warmup + longest)), max(MOST_ROWS, 2 * length))
         if not (episodes := [(x, u) for x, u in episodes if len(x) >= warmup + steps]):
             raise ArgumentError(
                 f"No episode has room for {warmup} rows of warm-up and {steps} steps: the longest has "

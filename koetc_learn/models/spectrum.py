@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.display import Rows, as_text, html_rows, printable
-from koetc_learn.models.prediction import Episodes, Predictor
+from koetc_learn._support.aliases import Array, Flags
+from koetc_learn._support.display import Rows, Tabular
+from koetc_learn.models.edmd import LiftedDynamics
+from koetc_learn.models.prediction import Episodes
+from koetc_learn.models.state_space import StateSpaceEnsemble
 
 SPURIOUS = 0.5  # of the change that an eigenvalue predicts in one step, that its residual may reach
 LEAST_CHANGE = 0.02  # so that a mode at 1 is not called spurious for any residual at all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spectrum:
+class Spectrum(Tabular):
     """Each array has an entry for each eigenvalue. Times are in seconds, or without a sample time in samples.
 
     Attributes:
@@ -40,7 +41,7 @@ class Spectrum:
         return np.abs(np.angle(self.eigenvalues)) / (2 * np.pi * (self.sample_time or 1))
 
     @property
-    def doubtful(self) -> NDArray[np.bool_]:
+    def doubtful(self) -> Flags:
         return self.residuals > SPURIOUS * np.maximum(np.abs(1 - self.eigenvalues), LEAST_CHANGE)
 
     def table(self) -> Rows:
@@ -59,12 +60,6 @@ class Spectrum:
             if value.imag >= 0
         ]
 
-    def __repr__(self) -> str:
-        return printable(as_text(self.table(), ""))
-
-    def _repr_html_(self) -> str:
-        return html_rows(self.table())
-
 
 def eigenpairs(A: Array) -> tuple[Array, Array]:
     """By falling modulus. Column j gives eigenfunction j from z, has length one, and its largest entry is positive."""
@@ -74,12 +69,14 @@ def eigenpairs(A: Array) -> tuple[Array, Array]:
     return values[order], (vectors * np.abs(largest) / largest)[:, order]
 
 
-def residuals(eigenvalues: Array, model: Predictor, log: Sequence[Episodes], warmup: int) -> Array:
+def residuals(
+    eigenvalues: Array, model: LiftedDynamics | StateSpaceEnsemble, log: Sequence[Episodes], warmup: int
+) -> Array:
     """Those of Colbrook and Townsend's residual DMD. Each of `eigenvalues` gets that of its match in `model`."""
     values, vectors = eigenpairs(model.A)
     missed, size = np.zeros((2, len(values)))
     for _, y, u in log:
-        states = model.states(y, u)[:, warmup - 1 :]
+        states = model.along(y, u)[:, warmup - 1 :]
         surprise = states[:, 1:] - model.advance(states[:, :-1], u[:, warmup - 1 : -1])
         for total, rows in ((missed, surprise), (size, states[:, :-1])):
             total += np.square(np.abs(rows[..., : len(values)] @ vectors)).sum((0, 1))

@@ -2,21 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
-import torch
 from scipy.linalg import solve_discrete_are
-from torch import Tensor, nn
 
-from koetc_learn._support.aliases import Array
-from koetc_learn._support.arrays import join
-from koetc_learn.models.dynamics import Filtering
+from koetc_learn._support.aliases import Array, Values
+from koetc_learn._support.arrays import join, times, zeros
+from koetc_learn.models.dynamics import Dynamics
 
 DEPENDENT = 0.02  # outputs that differ by less than this share of their spread count as one
 LEAST_PROCESS_NOISE = 1e-6  # relative to the innovations; without any, a mode on the unit circle has no filter
-
-PARTS = ("start", "transition", "output", "noise")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +32,6 @@ class InnovationsModel:
     @property
     def order(self) -> int:
         return len(self.A)
-
-    def transformed(self, T: Array) -> "InnovationsModel":
-        """The same model for the state `T x`."""
-        inverse = np.linalg.inv(T)
-        return replace(self, A=T @ self.A @ inverse, B=T @ self.B, C=self.C @ inverse, L=T @ self.L)
 
     def later(self, steps: int) -> "InnovationsModel":
         """With so much more dead time."""
@@ -116,7 +107,7 @@ def acting_inputs(u: Array, dead_times: Sequence[int]) -> Array:
     return np.column_stack([u[max(dead_times) - d : len(u) - d, j] for j, d in enumerate(dead_times)])
 
 
-def shifted_in(state: Any, u: Any, before: Any) -> Any:
+def shifted_in(state: Values, u: Values, before: Values) -> Values:
     """`[state; u; the older inputs of before]`: the part of that model's step that needs no arithmetic."""
     if state.shape[-1] == before.shape[-1]:
         return state
@@ -132,18 +123,15 @@ def powers(matrix: Array, count: int) -> Array:
     return stack
 
 
-class StateSpaceEnsemble(nn.Module):
-    """The `Ensemble` with `x+ = [s, u, v] @ transition` and `y = s @ output + v`, in the user's units."""
+@dataclass(frozen=True, eq=False)
+class StateSpaceEnsemble(Dynamics):
+    """Plausible linear models `x+ = [s, u, v] @ transition` and `y = s @ output + v`, in the user's units."""
 
-    start: Tensor  # (members, n, size): the state of a plant that rests at given outputs
-    transition: Tensor  # (members, size + m + n, order): the rest of s are past inputs
-    output: Tensor  # (members, size, n)
-    noise: Tensor  # (members, n, n): v is unit white noise times this
-
-    def __init__(self, start: Tensor, transition: Tensor, output: Tensor, noise: Tensor) -> None:
-        super().__init__()
-        for name, value in zip(PARTS, (start, transition, output, noise), strict=True):
-            self.register_buffer(name, value.contiguous())
+    lag: ClassVar[int] = 1
+    start: Values  # (members, n, size): the state of a plant that rests at given outputs
+    transition: Values  # (members, size + m + n, order): the rest of s are past inputs
+    output: Values  # (members, size, n)
+    noise: Values  # (members, n, n): v is unit white noise times this
 
     @classmethod
     def of(cls, models: Sequence[InnovationsModel], outputs: Array, inputs: Array) -> "StateSpaceEnsemble":
@@ -159,15 +147,13 @@ class StateSpaceEnsemble(nn.Module):
             start, C = (np.pad(part, (lines, (0, 0))) for part in (start / outputs, C * outputs))
             transition = np.hstack([A[:order], B[:order], L / outputs])
             members.append((start.T, transition.T, C, np.linalg.cholesky(model.covariance).T * outputs))
-        return cls(*(torch.from_numpy(np.stack(part)) for part in zip(*members, strict=True)))
+        return cls(*(np.array(part, order="C") for part in zip(*members, strict=True)))
 
-    def models(self, outputs: Any = 1.0, inputs: Any = 1.0) -> list[InnovationsModel]:
+    def models(self, outputs: Values = 1.0, inputs: Values = 1.0) -> list[InnovationsModel]:
         """The members again, for these units and without their padding."""
         size, (order, n), found = self.output.shape[1], (self.transition.shape[2], self.noise.shape[2]), []
         m = self.transition.shape[1] - size - n
-        for step, output, noise in zip(
-            *(part.numpy() for part in (self.transition, self.output, self.noise)), strict=True
-        ):
+        for step, output, noise in zip(self.transition, self.output, self.noise, strict=True):
             own = np.flatnonzero(output[:order].any(1) | step.any(0))
             delayed = np.vstack([step[size : size + m], step[order:size]])[:, own].reshape(-1, m, len(own))
             dead_times = np.abs(delayed).sum(2).argmax(0)
@@ -176,32 +162,44 @@ class StateSpaceEnsemble(nn.Module):
             found.append(InnovationsModel(A, B, C, L, root.T @ root, tuple(dead_times.tolist())))
         return found
 
-    def maps(self) -> list[Any]:
-        """Of each member, if it has any."""
-        return []
+    @property
+    def members(self) -> int:
+        return len(self.start)
 
-    def first(self, window: Tensor) -> Tensor:
-        return window @ self.start
+    @property
+    def A(self) -> Array:
+        """Of the first member."""
+        return self.models()[0].A
 
-    def outputs(self, state: Tensor) -> Tensor:
-        return torch.bmm(state, self.output)
+    def nominal(self) -> Self:
+        """The first member alone."""
+        return self.converted(lambda part: part[:1])
 
-    def coloured(self, white: Tensor) -> Tensor:
+    def first(self, window: Values) -> Values:
+        return self._inner(window) @ self.start
+
+    def advance(self, state: Values, u: Values, noise: Values = None) -> Values:
+        return shifted_in(times(self._known(state, u, noise), self.transition), u, state)
+
+    def outputs(self, state: Values) -> Values:
+        return times(state, self.output)
+
+    def coloured(self, white: Values) -> Values:
         return white @ self.noise
 
-    def advance(self, state: Tensor, u: Tensor, noise: Tensor) -> Tensor:
-        return shifted_in(torch.bmm(torch.cat([state, u, noise], -1), self.transition), u, state)
+    def pushed(self, state: Values, push: Values) -> Values:
+        return state + push @ self.start
 
-    def innovation(self, state: Tensor, y: Tensor) -> Tensor:
-        return y - self.outputs(state)
+    def along(self, y: Array, u: Array) -> Array:
+        """By the Kalman filter, which takes what it did not expect as the noise."""
+        states = [self.first(y[None, :, 0])]
+        for seen, applied in zip(y.swapaxes(0, 1)[:-1, None], u.swapaxes(0, 1)[:, None], strict=False):
+            states.append(self.advance(states[-1], applied, self._inner(seen) - states[-1] @ self.output))
+        return np.stack(states, 2)[0]
 
-    def pushed(self, state: Tensor, push: Tensor) -> Tensor:
-        return state + self.first(push)
+    def _inner(self, y: Values) -> Values:
+        """The outputs as the linear part has them."""
+        return y
 
-    def nominal(self) -> "StateSpaceEnsemble":
-        """The first member alone."""
-        return type(self)(**{name: part[:1] for name, part in self.state_dict().items()})
-
-    def ensemble(self) -> Filtering:
-        """For its present device and precision."""
-        return self
+    def _known(self, state: Values, u: Values, noise: Values) -> Values:
+        return join([state, u, zeros((*u.shape[:-1], self.noise.shape[-1]), u) if noise is None else noise])

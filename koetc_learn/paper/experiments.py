@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.loop.holds import ZeroOrderHold
@@ -44,7 +44,7 @@ def compared(quantity: str, paper: str, ours: str, agrees: Any, *, inferred: str
 class PrintedRun(NamedTuple):
     states: Array
     inputs: Array
-    sent: Any
+    sent: Flags
     error: Array
     threshold: Array
 

@@ -4,23 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Map
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError, DataError
-from koetc_learn.lmi.layers import GainLayer
+from koetc_learn.lmi.gains import lqr
+from koetc_learn.plants.adapters import GymPlant, from_control, is_control_system
 from koetc_learn.plants.benchmarks import make_plant
-from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Batched, Plant
-from koetc_learn.plants.python_control import from_control, is_control_system
 from koetc_learn.plants.rigs import Rig
 
 ESCAPE = 20  # an episode is cut where it leaves this multiple of the start box
 
 
-def as_plant(plant: Any, sample_time: float | None = None) -> Any:
+def as_plant(plant: Given, sample_time: float | None = None) -> Any:
     """Resolve names and python-control systems. Anything else is returned as it is."""
     if isinstance(plant, str):
         return make_plant(plant)
@@ -28,14 +26,14 @@ def as_plant(plant: Any, sample_time: float | None = None) -> Any:
 
 
 def collect(
-    plant: Any,
+    plant: Given,
     episodes: int = 100,
     steps: int | None = None,
     *,
-    policy: Callable[[Array], Any] | None = None,
-    dither: Any = None,
-    noise: Any = 0.0,
-    disturbance: Any = 0.0,
+    policy: Map | None = None,
+    dither: Given = None,
+    noise: Given = 0.0,
+    disturbance: Given = 0.0,
     seed: int = 0,
 ) -> Trajectories:
     """Log episodes from random starts, under feedback plus a Gaussian dither that fades near the origin.
@@ -112,6 +110,6 @@ def _linearised_lqr(plant: Plant, step: Batched) -> Callable[[Array], Array]:
     moved = step(probes[:, : plant.n], probes[:, plant.n :])
     if moved.shape[1] != plant.n:
         raise ArgumentError(f"The plant returned {moved.shape[1]} states, and its box has {plant.n}.")
-    jacobian = torch.from_numpy((moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes))
-    K = GainLayer(plant.alpha, "torch", Q=plant.Q, R=plant.R)(jacobian[:, : plant.n], jacobian[:, plant.n :]).numpy()
+    jacobian = (moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes)
+    K = lqr(jacobian[:, : plant.n], jacobian[:, plant.n :], plant.Q, plant.R, plant.alpha)
     return lambda x: x @ K.T

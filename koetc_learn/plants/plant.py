@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Map, Transition, Values
 from koetc_learn.errors import ArgumentError
-
-Function = Callable[[Any, Any], Any]
+from koetc_learn.models.dynamics import Dynamics
 
 
 class Plant:
@@ -29,15 +28,15 @@ class Plant:
 
     def __init__(
         self,
-        step: Function,
+        step: Transition,
         box: Sequence[float],
         inputs: int = 1,
         *,
         alpha: float = 0.95,
-        dither: Any = 1.0,
+        dither: Given = 1.0,
         steps: int = 100,
-        Q: Any = 1.0,
-        R: Any = 0.1,
+        Q: Given = 1.0,
+        R: Given = 0.1,
         sample_time: float | None = None,
         name: str = "plant",
         state_names: Sequence[str] | None = None,
@@ -55,7 +54,7 @@ class Plant:
         self.R = checks.weight_matrix("R", R, self.m, definite=True)
         self.state_names, self.input_names = state_names, input_names
 
-    def __call__(self, x: Any, u: Any) -> Any:
+    def __call__(self, x: Values, u: Values) -> Values:
         return self.step(x, u) if isinstance(x, Tensor) else self.step(checks.array("x", x), checks.array("u", u))
 
     def __repr__(self) -> str:
@@ -66,7 +65,7 @@ class Plant:
         return np.random.default_rng([checks.whole("seed", seed), 1]).uniform(-self.box, self.box, (count, self.n))
 
 
-def runge_kutta(derivative: Function, x: Any, u: Any, dt: float) -> Any:
+def runge_kutta(derivative: Transition, x: Values, u: Values, dt: float) -> Values:
     k1 = derivative(x, u)
     k2 = derivative(x + dt / 2 * k1, u)
     k3 = derivative(x + dt / 2 * k2, u)
@@ -115,7 +114,7 @@ class Batched:
             f"{self.name} failed on arguments of shapes {shapes}. As arrays: {errors[0]!r}. As tensors: {errors[2]!r}."
         ) from errors[0]
 
-    def _by_row(self, convert: Callable[..., Any], *arrays: Array) -> Array:
+    def _by_row(self, convert: Map, *arrays: Array) -> Array:
         rows = []
         for sample in zip(*arrays, strict=True):
             try:
@@ -124,7 +123,7 @@ class Batched:
                 rows.append(np.full_like(sample[0], np.inf))
         return np.stack(rows)
 
-    def _whole(self, convert: Callable[..., Any], *arrays: Array) -> Array:
+    def _whole(self, convert: Map, *arrays: Array) -> Array:
         result = checks.array(self.name, self.function(*map(convert, arrays)))
         if len(result) != len(arrays[0]):
             raise ArgumentError(f"it returned shape {result.shape} for {len(arrays[0])} samples")
@@ -137,3 +136,27 @@ def _single(values: Array) -> torch.Tensor:
 
 def _close(batch: Array, rows: Array, rounding: float) -> bool:
     return bool((np.abs(batch - rows) <= rounding * np.abs(rows).max(1, keepdims=True)).all())
+
+
+class FunctionPlant(Dynamics):
+    """A user's function of arrays or tensors, for the simulator. `measure` gives the outputs of its state."""
+
+    def __init__(self, step: Transition, measure: Map | None) -> None:
+        self._step, self._measure = (
+            Batched(step, "The plant"),
+            np.asarray if measure is None else Batched(measure, "measure"),
+        )
+
+    def advance(self, state: Array, u: Array, noise: Values = None) -> Array:
+        # The user's function never sees the state of a run that is lost.
+        rows, following = (
+            slice(None) if not (lost := np.isnan(state[0, :, 0])).any() else ~lost,
+            np.full(state.shape, np.nan),
+        )
+        if (moved := self._step(state[0, rows], u[0, rows])).shape[1] != state.shape[2]:
+            raise ArgumentError(f"The plant returned {moved.shape[1]} states for a state of {state.shape[2]}.")
+        following[0, rows] = moved
+        return following
+
+    def outputs(self, state: Array) -> Array:
+        return self._measure(state[0])[None]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Named, Transition, Values
 from koetc_learn._support.arrays import library
-from koetc_learn.plants.plant import Function, Plant, runge_kutta
+from koetc_learn.plants.plant import Plant, runge_kutta
 
 
 class Rig(Plant):
@@ -21,17 +21,17 @@ class Rig(Plant):
 
     def __init__(
         self,
-        step: Function,
+        step: Transition,
         box: Sequence[float],
         *,
         noise: Sequence[float],
-        Q: Any,
+        Q: Given,
         dwell: int,
         feedback: Callable[[Array, Array], Any] | None = None,
         tour: Sequence[Any] = (),
         load: Sequence[float] = (),
         limits: tuple[float, float] | None = None,
-        **settings: Any,
+        **settings: Given,
     ) -> None:
         super().__init__(step, box, **settings)
         self.tour, self.load, self.limits = np.array(tour, float).reshape(-1, len(noise)), np.array(load), limits
@@ -39,7 +39,7 @@ class Rig(Plant):
         self.outputs = len(self.noise)
         self.Q = checks.weight_matrix("Q", Q, self.outputs, definite=False)
 
-    def measure(self, x: Any) -> Any:
+    def measure(self, x: Values) -> Values:
         """The outputs, without their noise."""
         return x[..., : self.outputs]
 
@@ -57,7 +57,7 @@ class Rig(Plant):
         return policy
 
 
-def _levitator(x: Any, u: Any) -> Any:
+def _levitator(x: Values, u: Values) -> Values:
     """A ball 15 mm below a coil that carries 1 A. The states are its fall in mm, its speed and the extra current."""
     pull = (1 + x[..., 2]) ** 2 * (15 / (15 + x[..., 0])) ** 2
     return library(x).stack([x[..., 1], 9810 * (1 - pull), (u[..., 0] / 8 - x[..., 2]) / 0.008], -1)
@@ -67,19 +67,19 @@ def _levitator_pd(y: Array, before: Array) -> Array:
     return 1.0 * y + 5.0 * (y - before)
 
 
-def _heated_air(x: Any, u: Any) -> Any:
+def _heated_air(x: Values, u: Values) -> Values:
     """The outlet's sensor, and the heater, whose loss grows faster than its temperature."""
     return library(x).stack(
         [(x[..., 1] - x[..., 0]) / 2, (0.4 * u[..., 0] - x[..., 1] - 0.005 * x[..., 1] ** 2) / 6], -1
     )
 
 
-def _air_heater(x: Any, u: Any) -> Any:
+def _air_heater(x: Values, u: Values) -> Values:
     """The states after the first two are the inputs on their way down the duct, newest first."""
     return library(x).concatenate([runge_kutta(_heated_air, x[..., :2], x[..., -1:], 0.5), u, x[..., 2:-1]], -1)
 
 
-def _four_tanks(x: Any, u: Any) -> Any:
+def _four_tanks(x: Values, u: Values) -> Values:
     """Each pump fills its own lower tank and, through an upper one, the other. Levels are in cm about 16 and 9."""
     xp = library(x)
     out = [rate * (xp.sqrt((level + x[..., i]).clip(0)) - level**0.5) for i, (rate, level) in enumerate(_OUTLETS)]
@@ -87,25 +87,25 @@ def _four_tanks(x: Any, u: Any) -> Any:
     return xp.stack(lower + [0.035 * u[..., 1 - i] - out[2 + i] for i in (0, 1)], -1)
 
 
-def _mixed_base(x: Any, u: Any) -> Any:
+def _mixed_base(x: Values, u: Values) -> Values:
     """The probe's reading less 7, and the tank's excess of base in mmol/l."""
     xp = library(x)
     return xp.stack([(1.1 * xp.arcsinh(x[..., 1] / 0.1) - x[..., 0]) / 6, (0.02 * u[..., 0] - x[..., 1]) / 60], -1)
 
 
-def _titration(x: Any, u: Any) -> Any:
+def _titration(x: Values, u: Values) -> Values:
     """The states after the first two are the doses in the pipe, newest first."""
     return library(x).concatenate([runge_kutta(_mixed_base, x[..., :2], x[..., -1:], 4.0), u, x[..., 2:-1]], -1)
 
 
-def _cone_tank(x: Any, u: Any) -> Any:
+def _cone_tank(x: Values, u: Values) -> Values:
     """The gauge and the level, in cm about 20. The tank widens upwards, and an equal-percentage valve fills it."""
     xp, level = library(x), (20 + x[..., 1]).clip(0.1)
     net = 40 * (xp.exp(u[..., 0] / 40) - xp.sqrt(level / 20))
     return xp.stack([(x[..., 1] - x[..., 0]) / 6, net / (30 + 0.2 * level**2)], -1)
 
 
-def _mixing_tank(x: Any, u: Any) -> Any:
+def _mixing_tank(x: Values, u: Values) -> Values:
     """Water of 70 and 10 °C flows in. The level about 20 cm, then the thermometer and the water about 40 °C."""
     xp, level = library(x), (20 + x[..., 0]).clip(1)
     hot, cold = (0.25 * xp.exp(u[..., i] / 30) for i in (0, 1))
@@ -114,7 +114,7 @@ def _mixing_tank(x: Any, u: Any) -> Any:
 
 
 _OUTLETS = ((0.15, 16), (0.15, 16), (0.07, 9), (0.07, 9))
-RIGS: dict[str, dict[str, Any]] = {
+RIGS: dict[str, Named] = {
     "levitator": {
         "step": partial(runge_kutta, _levitator, dt=0.004), "sample_time": 0.004, "box": [1, 0, 0], "noise": [0.01],
         "feedback": _levitator_pd, "dither": 0.5, "dwell": 15, "alpha": 0.9, "Q": 1, "R": 1, "steps": 240,

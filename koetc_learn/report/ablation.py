@@ -4,25 +4,21 @@ import hashlib
 import json
 import re
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Named
 from koetc_learn._support.devices import threads
 from koetc_learn._support.display import plain
 from koetc_learn.designing.design import solve
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning, SolverError
+from koetc_learn.errors import DataError, InfeasibleError, SolverError, without_warnings
 from koetc_learn.identify.fit import lifted_model
 from koetc_learn.io.files import write_json
 from koetc_learn.loop.controller import Controller
-from koetc_learn.report.ablation_summary import Record
 from koetc_learn.report.comparison import Comparison, under_pushes
 from koetc_learn.report.protocol import MEASURES, SETTLING, Protocol
 from koetc_learn.training import driver
@@ -39,13 +35,13 @@ class Cell:
 
     name: str
     method: str
-    settings: dict[str, Any]
+    settings: Named
     protocol: Protocol
     problem: Callable[[], Problem]
     dictionary: Dictionary
     objective: Objective
     schedule: Schedule
-    design_options: dict[str, Any]
+    design_options: Named
     through_plant: bool
     with_baselines: bool  # their curves take seconds and hardly depend on the seed, so only the first has them
 
@@ -60,18 +56,18 @@ class Cell:
         return f"{label}-seed{self.schedule.seed}-{digest.hexdigest()[:8]}"
 
 
-def finished(cells: Sequence[Cell], out: Path) -> list[Record]:
+def finished(cells: Sequence[Cell], out: Path) -> list[Named]:
     paths = (out / "cells" / cell.folder / "result.json" for cell in cells)
     return [json.loads(path.read_text("utf-8")) for path in paths if path.exists()]
 
 
-def run_cell(cell: Cell, out: Path) -> Record:
+def run_cell(cell: Cell, out: Path) -> Named:
     """Run the cell unless it has finished before. An infeasible cell is a result, with its reason."""
     if done := finished([cell], out):
         return done[0]
     folder, started = out / "cells" / cell.folder, time.perf_counter()
-    record: Record = {"cell": cell.name, "method": cell.method, "seed": cell.schedule.seed, "problem": None}
-    with threads(1), warnings.catch_warnings(action="ignore", category=KoetcWarning):
+    record: Named = {"cell": cell.name, "method": cell.method, "seed": cell.schedule.seed, "problem": None}
+    with threads(1), without_warnings():
         try:
             problem = cell.problem()
             controller = _controller(cell, problem)
@@ -90,15 +86,13 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
         return driver.run(
             TrainingModule(problem, cell.dictionary, cell.objective, cell.schedule, plant), progress=False
         )
-    if (
-        cell.method == "prediction" and problem.estimation is None
-    ):  # an observer's maps are fitted for prediction anyway
-        model = lifted_model(problem.pairs, problem.statistics, cell.dictionary, np.zeros(0), cell.schedule.seed)
+    if cell.method == "prediction" and problem.observed is None:  # an observer's maps are fitted for prediction anyway
+        model = lifted_model(problem.estimation.log, cell.dictionary, cell.schedule.seed)
         return solve(problem, model, **cell.design_options | {"scale": True})
     return solve(problem, cell.dictionary, **cell.design_options)
 
 
-def _judged(controller: Controller, cell: Cell, problem: Problem) -> Record:
+def _judged(controller: Controller, cell: Cell, problem: Problem) -> Named:
     """Each cell meets the baselines on its own data, noise and starts."""
     protocol, pushed = replace(cell.protocol, pushes=None), under_pushes(controller, cell.protocol, problem)
     run, figures, _ = outcome = protocol.outcomes(controller)[0]

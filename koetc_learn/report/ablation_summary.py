@@ -5,11 +5,11 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Named
 from koetc_learn._support.display import Rows, as_csv, as_markdown, plain
 from koetc_learn.io.files import write_text
 from koetc_learn.report import figures
@@ -17,8 +17,6 @@ from koetc_learn.report.comparison import ON_DELTA, SAME_LIFT, draw_baselines
 from koetc_learn.report.page import Section, Verdict, write_report
 from koetc_learn.report.protocol import LEEWAY, MEASURES, SETTLING, STEADY, Measure
 from koetc_learn.verify.claims import TITLES, Claim
-
-Record = dict[str, Any]
 
 _CSV_COLUMNS = (
     "cell",
@@ -56,29 +54,29 @@ _ABOUT = (
 )
 
 
-def by_cell(records: Sequence[Record]) -> dict[str, list[Record]]:
+def by_cell(records: Sequence[Named]) -> dict[str, list[Named]]:
     cells = defaultdict(list)
     for record in records:
         cells[record["cell"]].append(record)
     return cells
 
 
-def solved(records: Sequence[Record]) -> list[Record]:
+def solved(records: Sequence[Named]) -> list[Named]:
     return [record for record in records if record["problem"] is None]
 
 
-def values(records: Sequence[Record], name: str, baseline: bool = False) -> np.ndarray:
+def values(records: Sequence[Named], name: str, baseline: bool = False) -> np.ndarray:
     """JSON holds the infinite cost of a diverged run as null."""
     sources = [record["baseline"] if baseline else record for record in records]
     return np.array([math.inf if source[name] is None else source[name] for source in sources], dtype=float)
 
 
-def measure(record: Record) -> Measure:
+def measure(record: Named) -> Measure:
     """Cells that an earlier release finished say only whether they were noisy."""
     return MEASURES[record.get("measure", "steady" if record["noisy"] else "settling")]
 
 
-def ratios(seeds: Sequence[Record]) -> np.ndarray:
+def ratios(seeds: Sequence[Named]) -> np.ndarray:
     """For each seed what it spends, its pace and its cost, over its baseline's. One that diverged gives no ratio."""
     names = measure(seeds[0]).spent, measure(seeds[0]).pace, "cost"
     ours, base = (np.transpose([values(seeds, name, side) for name in names]) for side in (False, True))
@@ -86,22 +84,22 @@ def ratios(seeds: Sequence[Record]) -> np.ndarray:
         return np.where(np.isfinite(base), ours / base, np.nan)
 
 
-def medians(seeds: Sequence[Record]) -> np.ndarray:
+def medians(seeds: Sequence[Named]) -> np.ndarray:
     """Of `ratios`, over the seeds that have one."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(ratios(seeds), 0)
 
 
-def lost(seeds: Sequence[Record], baseline: bool = False) -> np.ndarray:
+def lost(seeds: Sequence[Named], baseline: bool = False) -> np.ndarray:
     return values(seeds, "runs") - values(seeds, measure(seeds[0]).saved, baseline)
 
 
-def pushed_ratios(seeds: Sequence[Record], rival: str, figure: str = "at_equal_cost") -> np.ndarray:
+def pushed_ratios(seeds: Sequence[Named], rival: str, figure: str = "at_equal_cost") -> np.ndarray:
     """For each seed its messages over that rival's. NaN where a run diverged, or none was pushed."""
     return np.array([((record.get("pushes") or {}).get(figure) or {}).get(rival) for record in seeds], dtype=float)
 
 
-def write_summary(records: Sequence[Record], out: Path, plant: str) -> tuple[Verdict, Rows]:
+def write_summary(records: Sequence[Named], out: Path, plant: str) -> tuple[Verdict, Rows]:
     rows = [
         [
             *(record.get(name) for name in _CSV_COLUMNS),
@@ -135,7 +133,7 @@ def write_summary(records: Sequence[Record], out: Path, plant: str) -> tuple[Ver
     return verdict, summary
 
 
-def table(records: Sequence[Record]) -> Rows:
+def table(records: Sequence[Named]) -> Rows:
     relative = [f"{name} / baseline" for name in ("messages", "settling", "cost")]
     rows = [["cell", "γ*", "messages", "bytes", "sent", *relative, "pushed / clock", "lost", "consistent", "note"]]
     for name, seeds in by_cell(records).items():
@@ -170,7 +168,7 @@ def _spread(numbers: np.ndarray) -> str:
     return middle if len(numbers) == 1 else f"{middle} ({numbers.min():.3g} to {numbers.max():.3g})"
 
 
-def _verdict(records: Sequence[Record]) -> Verdict:
+def _verdict(records: Sequence[Named]) -> Verdict:
     safe = {
         name: medians(seeds)
         for name, seeds in by_cell(records).items()
@@ -186,7 +184,7 @@ def _verdict(records: Sequence[Record]) -> Verdict:
     )
 
 
-def _claims(records: Sequence[Record]) -> list[Claim]:
+def _claims(records: Sequence[Named]) -> list[Claim]:
     good, result = solved(records), []
     for name, title in (TITLES | {"consistent": "Consistent with held-out or validation data"}).items():
         count = sum(bool(record[name]) for record in good)
@@ -200,7 +198,7 @@ def _claims(records: Sequence[Record]) -> list[Claim]:
     return result
 
 
-def draw_ablation(axes: Any, records: Sequence[Record], plant: str) -> None:
+def draw_ablation(axes: Axes, records: Sequence[Named], plant: str) -> None:
     """Lower left is better. Bars span the seeds; filled markers are learned."""
     costs = []
     for index, (name, seeds) in enumerate(by_cell(solved(records)).items()):
@@ -215,7 +213,8 @@ def draw_ablation(axes: Any, records: Sequence[Record], plant: str) -> None:
             (lost(seeds) > lost(seeds, True)).any()
         )
         axes.errorbar(
-            *middle, xerr=spans[:, :1], yerr=spans[:, 1:], fmt="osD^v"[index % 5], markersize=7, elinewidth=0.8,
+            middle[0], middle[1], xerr=spans[:, :1], yerr=spans[:, 1:], fmt="osD^v"[index % 5],
+            markersize=7, elinewidth=0.8,
             color=figures.COLOURS[index % 6], markerfacecolor=None if seeds[0]["method"] == "learned" else "white",
             label=figures.literal(name) + "".join(remarks), zorder=3,
         )  # fmt: skip
@@ -224,7 +223,7 @@ def draw_ablation(axes: Any, records: Sequence[Record], plant: str) -> None:
     axes.set_title(figures.literal(plant))
 
 
-def _curves(records: Sequence[Record]) -> dict[str, Array]:
+def _curves(records: Sequence[Named]) -> dict[str, Array]:
     """Those of one seed of the first learned cell, and for each further hold the periodic rival with the same lift."""
     curves: dict[str, Array] = {}
     for record in sorted(records, key=lambda record: record["method"] != "learned"):

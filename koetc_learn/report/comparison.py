@@ -7,11 +7,12 @@ from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.linalg import block_diag, solve_discrete_are
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Named, Values
 from koetc_learn._support.arrays import squared
 from koetc_learn._support.display import Rows
 from koetc_learn.data.regression import rms
@@ -67,7 +68,7 @@ class Contest:
             for name, one in rows.items()
         ]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Named:
         return {
             **{name: getattr(self.figures, name) for name in ("sent", "cost", "runs", "converged")},
             "compared_with": {name: asdict(one) for name, one in self.rivals.items()},
@@ -108,7 +109,7 @@ class Point(NamedTuple):
     def label(self) -> str:
         return self.rival.label.format(name=self.rival.name, setting=self.setting, s="s" * (self.setting > 1))
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Named:
         return {"setting": self.setting, **asdict(self.figures)}
 
 
@@ -171,7 +172,7 @@ def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -
     baseline = linear_for(None)
     linear = baseline if problem.hold.label == baseline.hold else linear_for(problem.hold)
     size, spread = (
-        float(np.linalg.norm(rms(baseline.lift_windows(problem.samples.now)))),
+        float(np.linalg.norm(rms(baseline.lift_module(problem.samples.now)))),
         problem.statistics.input_scale,
     )
     rivals = [
@@ -191,7 +192,7 @@ def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -
 def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
     """The rivals have the controller's model and hold. Its own gain and the LQR of its model both compete."""
     against, baseline, yardsticks, _ = _in_recovery(controller, problem, protocol)
-    spread = problem.sensing.spread[1]
+    spread = problem.estimation.spread[1]
 
     def with_lqr(delta: float) -> Policy:
         return send_on_delta(controller, delta, spread).with_gain(sampled_gain(controller, 1, problem.Q))
@@ -214,7 +215,11 @@ def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) 
     baseline = replace(
         linear_baseline(problem, True, problem.hold), surrogate=controller.surrogate, info=controller.info
     )
-    linear, spread, own = replace(baseline, observer=controller.observer), problem.sensing.spread[1], controller.policy
+    linear, spread, own = (
+        replace(baseline, observer=controller.observer),
+        problem.estimation.spread[1],
+        controller.policy,
+    )
     rivals = [
         Baseline(OWN_CURVE, controller, DEADBAND_FACTORS, lambda factor: replace(own, deadband=factor * own.deadband)),
         Baseline(
@@ -295,11 +300,11 @@ class _SendOnDelta(Trigger):
     def __init__(self, spread: Array) -> None:
         self.spread = spread
 
-    def compare(self, now: Instant) -> tuple[Any, Any]:
+    def compare(self, now: Instant) -> tuple[Values, Values]:
         return squared((now.input - now.held_input) / self.spread), now.feedback.deadband**2
 
 
-def send_on_delta(linear: Controller, delta: Any, spread: Array) -> Policy:
+def send_on_delta(linear: Controller, delta: float, spread: Array) -> Policy:
     """Transmit when that would change the input by `delta` times its `spread`. No certificate covers this."""
     return replace(linear.policy, trigger=_SendOnDelta(spread), deadband=delta)
 
@@ -332,7 +337,7 @@ def plot_tradeoff(comparison: Comparison, on_surrogate: bool) -> Figure:
     return figure
 
 
-def draw_baselines(axes: Any, curves: Mapping[str, Array], costs: Sequence[float], measure: Measure) -> None:
+def draw_baselines(axes: Axes, curves: Mapping[str, Array], costs: Sequence[float], measure: Measure) -> None:
     """Add the baseline and the curves, rows of (messages, cost), and scale the axes to show `costs` as well."""
     axes.plot(1, 1, "o", color="black", label="baseline", zorder=2)
     for index, (name, curve) in enumerate(curves.items()):

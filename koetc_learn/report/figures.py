@@ -1,11 +1,14 @@
 """What all figures share."""
 
+import textwrap
+from collections.abc import Iterable
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
-from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.aliases import Named, PathLike
 from koetc_learn.errors import ArgumentError
 from koetc_learn.io.files import atomic
 
@@ -24,7 +27,7 @@ def new_figure(
 
 def new_mosaic(
     layout: list[Any], size: tuple[float, float], heights: list[float], *, pyplot: bool
-) -> tuple[Figure, dict[str, Any]]:
+) -> tuple[Figure, Named]:
     """The same, with axes by the names in `layout`."""
     figure = _blank(size, pyplot)
     axes = figure.subplot_mosaic(layout, height_ratios=heights)
@@ -39,7 +42,7 @@ def _blank(size: tuple[float, float], pyplot: bool) -> Any:
     return make(figsize=size, layout="constrained")
 
 
-def _styled(axes: Any) -> Any:
+def _styled(axes: Iterable[Axes]) -> Any:
     for one in axes:
         one.set_prop_cycle(color=COLOURS)
         one.spines[["top", "right"]].set_visible(False)
@@ -47,7 +50,7 @@ def _styled(axes: Any) -> Any:
     return axes
 
 
-def log_scale(axes: Any) -> None:
+def log_scale(axes: Axes) -> None:
     """For y, with plain numbers: the first label in mathematics takes half a second to set."""
     axes.set_yscale("log")
     axes.yaxis.set(
@@ -55,7 +58,7 @@ def log_scale(axes: Any) -> None:
     )
 
 
-def add_legend(figure: Figure, axes: Any) -> None:
+def add_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         figure.legend(handles, labels, loc="outside right center", fontsize=8.5, frameon=False)
@@ -73,3 +76,12 @@ def save(figure: Figure, path: PathLike) -> None:
         if kind not in figure.canvas.get_supported_filetypes():
             raise ArgumentError(f"Cannot save a figure as {scratch.suffix}. Use .png, .pdf or .svg.")
         figure.savefig(scratch, dpi=110, format=kind)
+
+
+def wrapped(name: str) -> str:
+    """A column's name, as the label of an axis."""
+    return textwrap.fill(literal(name), 16)
+
+
+def time_label(sample_time: float | None) -> str:
+    return "time (s)" if sample_time else "step"

@@ -1,8 +1,6 @@
 """What a log can support before anything is designed, as findings, as text and as a figure."""
 
 import math
-import textwrap
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,29 +9,28 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from koetc_learn._support.aliases import Given
 from koetc_learn._support.display import as_text
 from koetc_learn.data.damage import check_columns_vary, refusing_degenerate_logs
 from koetc_learn.data.diagnostics import (
     InputReport,
-    coverage_warnings,
-    equilibrium_warnings,
     examine_inputs,
     input_warnings,
-    range_warnings,
 )
 from koetc_learn.data.operating_point import centred, drift, make_coordinates
 from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.prepared import PreparedLog
+from koetc_learn.data.regression import spectral_radius
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, instrumented
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
-from koetc_learn.errors import DataError, InfeasibleError, KoetcWarning
+from koetc_learn.designing.problem import Options, Problem, placement_warnings
+from koetc_learn.errors import DataError, InfeasibleError, without_warnings
 from koetc_learn.identify.candidates import signs_of_missing_state
 from koetc_learn.identify.estimation import EstimatedState
 from koetc_learn.identify.rates import LinearModel
 from koetc_learn.io.logs.table import Table, cell_numbers
 from koetc_learn.report import figures
-from koetc_learn.report.model_plots import checked
+from koetc_learn.report.model_plots import ModelCheck
 from koetc_learn.verify.held_out import POOR_FIT, prediction_fit
 
 DELAYS = (0, 1, 2, 3, 4, 6, 8, 10)
@@ -44,7 +41,7 @@ GOOD_WITH_ONE_DELAY = 0.8  # the fit many steps ahead; below it, a difference of
 class Inspection:
     """Findings on linear models. `obstacle` says why the data support no controller, if they do not."""
 
-    def __init__(self, data: Trajectories, operating_point: Any = None, delays: int | None = None) -> None:
+    def __init__(self, data: Trajectories, operating_point: Given = None, delays: int | None = None) -> None:
         self.data, self.notes = data, list(data.notes)
         self.warnings: list[str] = []
         self.obstacle: str | None = None
@@ -74,7 +71,7 @@ class Inspection:
         if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
             self._examine_with(likely if delays is None else [delays])
 
-    def _operating_point(self, given: Any) -> Any:
+    def _operating_point(self, given: Given) -> Any:
         # Angles are seen from their circular mean, or those that rest at the wrap would seem to surround zero.
         turns = self.data.turns
         mean = np.angle(np.exp(2j * np.pi * self.data.state_rows[: 10**5] / (turns + (turns == 0))).mean(0))
@@ -120,22 +117,22 @@ class Inspection:
     def _examine_observer(self) -> bool:
         """Whether the data support one."""
         try:
-            with warnings.catch_warnings(action="ignore", category=KoetcWarning):
+            with without_warnings():
                 problem = Problem.of(self.data, Options(observer="auto", operating_point=self.point))
         except (DataError, InfeasibleError) as error:
             self.notes.append(f"An observer would suit these data, but none was found. {error}")
             return False
-        assert problem.estimation is not None
-        self.observer = found = problem.estimation
+        assert problem.observed is not None
+        self.observer = found = problem.observed
         self.coords, self.noise, self.inputs = problem.logged.coords, found.noise, found.models.inputs
-        self.warnings = [doubt for doubt in problem.warnings if doubt not in self.data.notes]
-        model = LinearModel(problem.samples, problem.statistics, found.anchors)
+        self.warnings = [warning for warning in problem.warnings if warning not in self.data.notes]
+        model = LinearModel(problem.samples, problem.statistics, found.prior())
         model.Q = problem.Q * np.outer(*[problem.statistics.window_scale] * 2) + 1e-8 * np.eye(len(model.A))
         self._set_rates(model, problem.alpha)
         return True
 
     def _set_rates(self, model: LinearModel, suggested: float) -> None:
-        open_loop = float(np.abs(np.linalg.eigvals(model.A)).max() ** 2)
+        open_loop = spectral_radius(model.A) ** 2
         self.rates = min(model.fastest_alpha(), suggested), suggested, max(min(open_loop, 1.0), suggested)
 
     def _examine_with(self, candidates: list[int]) -> None:
@@ -148,32 +145,26 @@ class Inspection:
         return self._examine()
 
     def _examine(self) -> None:
-        self.coords = make_coordinates(self.data, self.point, self.delays)[0]
-        pairs = Pairs(self.data, self.coords)
-        samples = pairs.sample(SAMPLE_LIMIT)
-        statistics = Statistics.of(samples, self.coords)
-        self.noise, self.drift = statistics.noise, drift(samples, self.coords)[0]
-        self.inputs = examine_inputs(pairs)
-        self.off_equilibrium = (
-            range_warnings(samples, self.coords)
-            or coverage_warnings(pairs)
-            or equilibrium_warnings(samples, self.coords)
-        )
+        log = PreparedLog.of(self.data, self.point, self.delays)
+        self.coords, self.noise, self.drift = log.coords, log.statistics.noise, drift(log.samples, log.coords)[0]
+        self.inputs, self.off_equilibrium = examine_inputs(log.pairs), placement_warnings(log, must_be_at_rest=True)
         self.warnings = self.off_equilibrium + input_warnings(self.inputs)
         if min(self.fits.get(self.delays, (1.0,))) < POOR_FIT:
             self.warnings.append(
                 "A linear model fits poorly: the plant is strongly nonlinear or noisy, or a state is missing."
             )
         if not self.inputs:
-            raise DataError(f"Too few samples: {len(pairs)} transitions are not enough for statistics. Log more.")
-        model = LinearModel(instrumented(pairs, statistics).sample(SAMPLE_LIMIT), statistics)
+            raise DataError(f"Too few samples: {len(log.pairs)} transitions are not enough for statistics. Log more.")
+        model = LinearModel(log.instrumented.sample(SAMPLE_LIMIT), log.statistics)
         self._set_rates(model, model.natural_alpha())
 
 
 def describe(found: Inspection) -> str:
     data, coords = found.data, found.coords
     period = "unknown (give data.time or data.sample_time)" if data.sample_time is None else f"{data.sample_time:.5g} s"
-    rows: list[list[Any]] = [["column", "role", "min", "max", "operating point", "noise", "drift a step", "excitation"]]
+    rows: list[list[object]] = [
+        ["column", "role", "min", "max", "operating point", "noise", "drift a step", "excitation"]
+    ]
     for index, name in enumerate(data.state_names):
         column = data.state_rows[:, index]
         numbers = (column.min(), column.max(), coords.state[index], found.noise[index], found.drift[index])
@@ -242,7 +233,7 @@ def _about_the_state(found: Inspection) -> list[str]:
     else:
         lines = ["The columns behave like a whole state: past samples add little."]
     if (observer := found.observer) is not None:
-        check = checked(observer)
+        check = ModelCheck.of(observer)
         lines += [
             f"An observer will do better than delays. {observer.describe()}",
             *([check.describe()] if check else []),
@@ -267,7 +258,7 @@ def draw(found: Inspection) -> Figure:
             color=figures.COLOURS[column >= data.n],
         )
         panel.axhline(levels[column], color="black", linewidth=0.8, linestyle=":")
-        panel.set_ylabel(textwrap.fill(figures.literal(names[column]), 16))
+        panel.set_ylabel(figures.wrapped(names[column]))
     axes[0].set_title("The log, with the operating point dotted", fontsize=11)
     axes[-2].set_xlabel(
         ("time (s)" if data.sample_time else "sample") + (", episodes end to end" if len(data.states) > 1 else "")
@@ -286,7 +277,7 @@ def draw(found: Inspection) -> Figure:
 
 def describe_columns(table: Table) -> str:
     """Each column's range, so that states and inputs can be chosen."""
-    rows: list[list[Any]] = [["index", "column", "rows", "min", "max", ""]]
+    rows: list[list[object]] = [["index", "column", "rows", "min", "max", ""]]
     columns = []
     with suppress(DataError):  # one pass over the file, unless a column cannot be read at all
         columns = table.read(list(range(len(table.names))))

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from koetc_learn._support.aliases import Foreign, Named
 from koetc_learn._support.display import as_text
 from koetc_learn.designing.problem import Problem
 from koetc_learn.io.files import write_json
 from koetc_learn.loop.controller import Controller
 from koetc_learn.report import figures
 from koetc_learn.report.comparison import EVERY_STEP, Contest, plot_tradeoff, under_pushes
-from koetc_learn.report.model_plots import checked, plot_forecast, plot_maps
+from koetc_learn.report.model_plots import ModelCheck, plot_maps
 from koetc_learn.report.page import Advice, Section, Verdict, write_report
 from koetc_learn.report.protocol import Protocol
 from koetc_learn.report.run_plots import plot_phase, plot_responses, plot_training
@@ -47,13 +48,7 @@ class Judgement:
     def regions(self) -> list[Region]:
         """From the data and, if there is one, on the plant. None where this kind of controller has no region."""
         controller, plant = self.controller, self.protocol.plant
-        if why_no_region(
-            controller.observer is not None,
-            controller.coords,
-            controller.trigger_rule,
-            controller.link,
-            controller.input_rates,
-        ):
+        if why_no_region(controller.law):
             return []
         return [region(controller), *([region(controller, plant)] if plant and plant.outputs == plant.n else [])]
 
@@ -88,7 +83,7 @@ class Judgement:
             lines.append("  Trained through the plant, not from data alone.")
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Named:
         controller, main, comparison, relative = self.controller, self.main, self.main.comparison, {}
         curves = comparison.curves if comparison else {}
         if comparison is not None:
@@ -124,7 +119,7 @@ class Judgement:
             },
         }
 
-    def write(self, out: Path, title: str, file: Any = None) -> str:
+    def write(self, out: Path, title: str, file: Foreign = None) -> str:
         """Write the files, and return the summary for the terminal. `file` is the controller's, if not in `out`."""
         controller, advice = self.controller, self.advice(shlex.quote(str(file or _nearby(out))))
         write_json(out / "metrics.json", self.record())
@@ -159,11 +154,11 @@ class Judgement:
             runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
             figure = plot_responses(runs, self.protocol.phase_names(controller))
             yield _drawn("Responses", "", figure, out / "responses.png")
-        found = self.problem and self.problem.estimation
+        found = self.problem and self.problem.observed
         if found and found.models.maps:
             yield _drawn("The learned maps", MAPS, plot_maps(found), out / "maps.png")
-        if found and (check := checked(found)):
-            figure = plot_forecast(check.forecast, coords)
+        if found and (check := ModelCheck.of(found)):
+            figure = check.plot()
             yield _drawn("Measured against predicted", check.describe(), figure, out / "prediction.png")
         self.run.plot(out / "closed_loop.png")
         yield Section("Closed loop", image=out / "closed_loop.png")
@@ -176,7 +171,7 @@ class Judgement:
             yield _drawn("Phase portrait", note, plot_phase(self.run, self.regions, logged), out / "phase.png")
 
 
-def _drawn(title: str, text: str, figure: Any, path: Path) -> Section:
+def _drawn(title: str, text: str, figure: Figure, path: Path) -> Section:
     figures.save(figure, path)
     return Section(title, text, image=path)
 

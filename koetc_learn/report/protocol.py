@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Given, Named
 from koetc_learn._support.arrays import quadratic
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError
@@ -16,11 +16,12 @@ from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.policy import Policy
+from koetc_learn.loop.rollout import SETTLED
 from koetc_learn.loop.scenario import checked_interval, mean_interval
 from koetc_learn.plants.collection import collect
 from koetc_learn.plants.plant import Plant
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.verify.run import SETTLED, Metrics, Run, part_of
+from koetc_learn.verify.run import Metrics, Run, part_of
 from koetc_learn.verify.simulator import run_policies
 
 LEEWAY = 1.15  # over the baseline's settling time and cost, within which a saving counts
@@ -161,10 +162,10 @@ class Protocol:
     disturbance: float = 0.0
     starts: int = 200
     steps: int | None = None
-    x0: Any = None
+    x0: Given = None
     drop_rate: float = 0.0
     seed: int = 0
-    losses: Any = None
+    losses: Given = None
     link: Link | None = None  # in place of the controller's
     pushes: int | str | None = None  # with them runs begin at rest, and `steps` stands in for "auto"
 
@@ -266,7 +267,7 @@ class Protocol:
             noise = np.hypot(
                 self.noise * box[: self.plant.outputs], self.plant.noise if isinstance(self.plant, Rig) else 0
             )
-        events: dict[str, Any] = {}
+        events: Named = {}
         if controller.observer is not None:
             record = controller.info["observer"]
             steps = int(np.clip(EVENT_SPACING * time_constant(controller.alpha), 50, 2000)) + 2 * max(

@@ -1,18 +1,17 @@
 """The job of `koetc fit`: models of several dictionaries, ranked on data that they have not seen."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Given
 from koetc_learn._support.display import Rows, as_text, plain
 from koetc_learn.data.pairs import HELD_OUT_EVERY, Pairs, pace
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
-from koetc_learn.errors import DataError, KoetcError, KoetcWarning
+from koetc_learn.errors import DataError, KoetcError, without_warnings
 from koetc_learn.identify.fit import fit
 from koetc_learn.io.files import write_text
 from koetc_learn.models.model import Model
@@ -27,12 +26,12 @@ class Ranking:
     """Each dictionary is fitted to four fifths of the log and scored on the rest. The best is then fitted to all."""
 
     def __init__(
-        self, data: Trajectories, dictionaries: Mapping[str, Dictionary], horizon: int | None, **options: Any
+        self, data: Trajectories, dictionaries: Mapping[str, Dictionary], horizon: int | None, **options: Given
     ) -> None:
         training, self.held_out = _split(data)
         self.models: dict[str, Model] = {}
         self.refused: dict[str, KoetcError] = {}
-        with warnings.catch_warnings(action="ignore", category=KoetcWarning):  # the last fit gives them once
+        with without_warnings():  # the last fit gives them once
             for name, dictionary in dictionaries.items():
                 try:
                     self.models[name] = fit(training, dictionary, **options)
@@ -108,7 +107,7 @@ class Ranking:
 
 def _split(data: Trajectories) -> tuple[Trajectories, Trajectories]:
     """Every fifth episode, or of a few the last fifth of each: a free run needs room."""
-    episodes = list(zip(data.states, data.inputs, strict=True))
+    episodes = data.episodes
     if len(episodes) >= HELD_OUT_EVERY:
         parts = [
             [one for k, one in enumerate(episodes, 1) if (k % HELD_OUT_EVERY == 0) == held] for held in (False, True)

@@ -4,18 +4,27 @@ import base64
 import io
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from koetc_learn._support.aliases import Array, PathLike
+from koetc_learn._support.aliases import Array, Flags, PathLike
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.controller import Controller
-from koetc_learn.report.figures import COLOURS, SURROGATE_NOTE, literal, log_scale, new_figure, save
+from koetc_learn.report.figures import (
+    COLOURS,
+    SURROGATE_NOTE,
+    literal,
+    log_scale,
+    new_figure,
+    save,
+    time_label,
+    wrapped,
+)
 from koetc_learn.verify.region import TITLES, Region
-from koetc_learn.verify.run import Record, Run
+from koetc_learn.verify.run import Run
 
 WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve
 MOST_PANELS = 4  # up to this many states each get their own axis, since their units differ
@@ -26,20 +35,20 @@ LEVELS = (0.01, 0.04, 0.12, 0.25, 0.45, 0.7, 0.9)  # shares of the picture that 
 MOST_OUTPUTS, MOST_INPUTS = 4, 2  # that get a panel
 
 
-def plot_run(run: Record, path: PathLike | None, index: int | None) -> Figure:
+def plot_run(run: Run, path: PathLike | None, index: int | None) -> Figure:
     figure = _draw_run(run, index, pyplot=path is None)
     if path is not None:
         save(figure, path)
     return figure
 
 
-def run_as_html(run: Record) -> str:
+def run_as_html(run: Run) -> str:
     picture = io.BytesIO()
     _draw_run(run, None, pyplot=False).savefig(picture, format="png", dpi=70)
     return f'<img alt="The run" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
-def _draw_run(run: Record, index: int | None, pyplot: bool) -> Figure:
+def _draw_run(run: Run, index: int | None, pyplot: bool) -> Figure:
     coords, pick = run.controller.coords, _chosen(run, index)
     sent, states, inputs = run.sent[pick], run.states[pick], run.inputs[pick]
     time: Array = np.arange(len(sent) + 1, dtype=np.float64) * (coords.sample_time or 1.0)
@@ -69,7 +78,7 @@ def _draw_run(run: Record, index: int | None, pyplot: bool) -> Figure:
     draw_trigger(axes[-2], time[:-1], run.error[pick], run.threshold[pick], sent)
     alive = np.isfinite(inputs).all(1)
     draw_intervals(axes[-1], time[:-1], sent & alive)
-    axes[-1].set_xlabel("time (s)" if coords.sample_time else "step")
+    axes[-1].set_xlabel(time_label(coords.sample_time))
     outcome = "DIVERGED" if run.diverged[pick] else "converged" if run.converged[pick] else "did NOT converge"
     title = f"Sent on {(sent & alive).sum()} of {alive.sum()} steps; {outcome}"
     title += f" (run {pick[0] + 1} of {len(run.sent)})" if pick else ""
@@ -78,7 +87,7 @@ def _draw_run(run: Record, index: int | None, pyplot: bool) -> Figure:
     return figure
 
 
-def draw_trigger(axes: Any, time: Array, error: Array, threshold: Array, sent: Any) -> None:
+def draw_trigger(axes: Axes, time: Array, error: Array, threshold: Array, sent: Flags) -> None:
     """The error as the trigger saw it. At step 0 nothing is held yet, so there is no error."""
     error = np.r_[np.nan, error[1:]]
     axes.plot(time, np.where(np.isfinite(threshold), threshold, np.nan), color=COLOURS[1], label="threshold")
@@ -90,7 +99,7 @@ def draw_trigger(axes: Any, time: Array, error: Array, threshold: Array, sent: A
     axes.legend(fontsize=8, ncols=3, loc="upper right")
 
 
-def draw_intervals(axes: Any, time: Array, sent: Any) -> None:
+def draw_intervals(axes: Axes, time: Array, sent: Flags) -> None:
     events = np.flatnonzero(sent)
     gaps = np.diff(events)
     axes.vlines(time[events[1:]], 0, gaps, color=COLOURS[2], linewidth=1)
@@ -127,7 +136,7 @@ def plot_training(controller: Controller) -> Figure:
     return figure
 
 
-def _chosen(run: Record, index: int | None) -> tuple[int, ...]:
+def _chosen(run: Run, index: int | None) -> tuple[int, ...]:
     if run.sent.ndim == 1:
         return ()
     if index is None:
@@ -137,7 +146,7 @@ def _chosen(run: Record, index: int | None) -> tuple[int, ...]:
     return (index % len(run.sent),)
 
 
-def plot_phase(run: Record, regions: Sequence[Region] = (), logged: Array | None = None) -> Figure:
+def plot_phase(run: Run, regions: Sequence[Region] = (), logged: Array | None = None) -> Figure:
     """With more than two states, V and the regions are cut at the operating point, and the rest is projected."""
     controller, states, sent = run.controller, run.states[:RUNS, :, :2], run.sent[:RUNS]
     coords, (figure, (axes,)) = controller.coords, new_figure(1, 1, (7.5, 6))
@@ -201,7 +210,7 @@ def plot_responses(runs: Mapping[str, Run], events: Sequence[str]) -> Figure:
         shown = axes[column].get_ylim()
         axes[column].set_ylim(max(shown[0], 2 * low - high), min(shown[1], 2 * high - low))
     for panel, name in zip(axes, coords.state_names[:n] + coords.input_names[:m], strict=False):
-        panel.set_ylabel(_label(name))
+        panel.set_ylabel(wrapped(name))
     for index, event in enumerate(events):
         for panel in axes[:-1]:  # a line would hide the message that comes with the event
             panel.axvline(time[index * steps // len(events)], color="grey", linewidth=0.6)
@@ -209,14 +218,10 @@ def plot_responses(runs: Mapping[str, Run], events: Sequence[str]) -> Figure:
             time[index * steps // len(events)], 1.03, event, transform=axes[0].get_xaxis_transform(), fontsize=9
         )
     axes[-1].set_yticks(-np.arange(len(runs)), [f"{run.sent[0].sum()}" for run in runs.values()])
-    axes[-1].set(ylabel="messages", xlabel="time (s)" if coords.sample_time else "step")
+    axes[-1].set(ylabel="messages", xlabel=time_label(coords.sample_time))
     legend = {label: line for panel in axes[:n] for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
     if ours.on_surrogate:
         figure.suptitle(SURROGATE_NOTE, fontsize=11)
     figure.align_ylabels()
     return figure
-
-
-def _label(name: str) -> str:
-    return textwrap.fill(literal(name), 16)

@@ -31,13 +31,13 @@ def verdict_of(main: Contest, pushed: Contest | None, claims: Claims) -> Verdict
         return Verdict("bad" if ends.growing.any() else "caution", f"On {where}, all runs came near, but {seen}.")
     text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
     comparison, better = _comparison(main)
-    doubts = [
+    warnings = [
         (main.protocol.plant is None, f" {optimism(controller)} Nothing has been tested on the real plant."),
         (not claims.certified.holds, " The certificate does not cover this loop."),
         (claims.consistent.holds is False, " The data do not back the certificate everywhere."),
         (bool(controller.warnings), " Read the warnings."),
     ]
-    caveats = "".join(doubt for applies, doubt in doubts if applies)
+    caveats = "".join(warning for applies, warning in warnings if applies)
     return Verdict("good" if better and not caveats else "caution", f"{text}{comparison}.{_pushes(pushed)}{caveats}")
 
 
@@ -92,7 +92,7 @@ class Findings:
             f"To get C: koetc export controller={file} format=c",
         ]
         if gains or reading:
-            return Advice("caution", "It works" + (", and could do better." if gains else ", with doubts."), steps)
+            return Advice("caution", "It works" + (", and could do better." if gains else ", with warnings."), steps)
         return Advice("good", "Try it on the rig." if self.main.run.on_surrogate else "Use it.", steps)
 
     def _faults(self) -> Iterator[str]:

@@ -2,21 +2,20 @@
 
 import hashlib
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.aliases import Named, PathLike
 from koetc_learn._support.display import plain
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.options import Options
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import StorageError
 from koetc_learn.io import tensor_files
 from koetc_learn.io.tensor_files import prefixed, under
-from koetc_learn.loop.rule import Rule
+from koetc_learn.loop.feedback import Rule
 
 if TYPE_CHECKING:
     from koetc_learn.training.stages import TrainingModule
@@ -73,17 +72,17 @@ def _named(rule: Rule) -> str:
     return " ".join([rule.kind(), *arguments])
 
 
-def _identity(module: "TrainingModule") -> dict[str, Any]:
+def _identity(module: "TrainingModule") -> Named:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
     data = hashlib.sha256(problem.logged.data.state_rows.data)
     data.update(problem.logged.data.input_rows.data)
-    Q = problem.sensing.output_weight
-    return problem.sensing.identity() | {
+    Q = problem.estimation.output_weight
+    return problem.estimation.identity() | {
         "data": data.hexdigest(),
         "dictionary": module.learner.lift.dictionary.kind(),
         "alpha": problem.alpha,
-        "maps": (maps := problem.sensing.observer.maps) and maps.formula,
+        "maps": (maps := problem.estimation.estimator.maps) and maps.formula,
         "delays": problem.logged.coords.delays,
         "hold": _named(problem.hold),
         "trigger": _named(problem.trigger),
@@ -99,8 +98,8 @@ def _identity(module: "TrainingModule") -> dict[str, Any]:
 
 
 def migrated(
-    state: dict[str, Tensor], progress: dict[str, Any], fresh_state: dict[str, Tensor], fresh_progress: dict[str, Any]
-) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    state: dict[str, Tensor], progress: Named, fresh_state: dict[str, Tensor], fresh_progress: Named
+) -> tuple[dict[str, Tensor], Named]:
     """From versions 1 to 3. What they lack is as in a module that has not begun, and their best is scored anew."""
     state, first = dict(state), fresh_state.get("learner.log_tolerance.0", fresh_state["first"][:0]).reshape(-1)
     tolerance, widening = state.pop("learner.tolerance", None), state.pop("learner.widening.0", None)

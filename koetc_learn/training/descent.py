@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
+from koetc_learn._support.aliases import Named
 from koetc_learn.errors import ArgumentError, KoetcError, SolverError
 from koetc_learn.training.checkpoints import VERSION, migrated
 from koetc_learn.training.learner import Design, Learner
@@ -53,7 +53,7 @@ class Descent(LightningModule):
         self.register_buffer("carried", self.loss.first_carried.clone())
         self.home = self.first.device  # a Trainer hands its module back on the CPU
         # Everything else that a checkpoint must hold, as JSON values.
-        self.progress: dict[str, Any] = {
+        self.progress: Named = {
             "step": 0, "best_step": 0, "best_score": None, "steps_taken_back": 0, "history": [],
             "begun": False, "feature_error": None, "closed_loop": False, "idle_validations": 0, "skipped": 0,
         }  # fmt: skip
@@ -105,10 +105,10 @@ class Descent(LightningModule):
         if self.progress["history"][-1]["step"] < self.progress["step"]:  # stopped between two validations
             self._validate()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Named) -> None:
         checkpoint.update(progress=self.progress, koetc_version=VERSION)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Named) -> None:
         if "koetc_version" not in checkpoint:
             old = checkpoint["state_dict"], checkpoint["progress"]
             checkpoint["state_dict"], checkpoint["progress"] = migrated(*old, self.state_dict(), self.progress)
@@ -166,10 +166,10 @@ class Descent(LightningModule):
         with torch.no_grad():
             design = self._feasible_design()
             if len(self.learner.log_tolerance):
-                factor, result = self.validation.with_best_deadband(design.loops)
+                factor, result = self.validation.with_best_deadband(design.loop)
                 self.learner.log_tolerance[0].add_(math.log(factor))
             else:
-                result = self.validation.judge(design.loops).summary()
+                result = self.validation.judge(design.loop).summary()
         progress["history"].append({"step": progress["step"], "gamma_star": design.gamma_star.item(), **result})
         for logger in self.loggers:
             logger.log_metrics(self._latest(), progress["step"])
@@ -195,7 +195,7 @@ class Descent(LightningModule):
         now = self.learner.position()
         self.learner.move_to(self.best)
         with suppress(KoetcError):
-            self.progress["best_score"] = self.validation.judge(self.learner().loops).summary()["score"]
+            self.progress["best_score"] = self.validation.judge(self.learner().loop).summary()["score"]
         self.learner.move_to(now)
 
 
@@ -213,7 +213,7 @@ class _Epoch:
 def make_adam(learner: Learner) -> torch.optim.Adam:
     by_states = min(1, FULL_PACE_STATES / len(learner.metric))
     by_features = min(1, FULL_PACE_FEATURES / max(len(learner.mixing), 1))
-    groups: list[dict[str, Any]] = [
+    groups: list[Named] = [
         {"params": [learner.metric, learner.state_gain], "pace": by_states},
         {"params": [learner.feature_gain, *learner.shape], "pace": by_features},
         {"params": [learner.mixing], "pace": FEATURE_PACE * by_features},

@@ -20,6 +20,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from tqdm.auto import tqdm
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Given
 from koetc_learn.errors import StorageError, errors_only, warn
 from koetc_learn.loop.controller import Controller
 from koetc_learn.training.checkpoints import save_checkpoint
@@ -106,7 +107,7 @@ def _keep_result(controller: Controller, out: Path) -> None:
         warn([f"{error} The new controller is {other}."])
 
 
-def make_loggers(out: Path | None, tensorboard: bool, given: Any = None) -> list[Logger]:
+def make_loggers(out: Path | None, tensorboard: bool, given: Given = None) -> list[Logger]:
     """The user's, beside the CSV log in `out`. As in Lightning, False means none at all."""
     if given is False:
         return []
@@ -119,11 +120,11 @@ def make_loggers(out: Path | None, tensorboard: bool, given: Any = None) -> list
     return loggers
 
 
-def checked_callbacks(given: Any) -> list[Callback]:
+def checked_callbacks(given: Given) -> list[Callback]:
     return _listed("callbacks", given, Callback, 'EarlyStopping("validation/score")')
 
 
-def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
+def _listed(name: str, given: Given, kind: type, example: str) -> list[Any]:
     items = [] if given is None else given if isinstance(given, (list, tuple)) else [given]
     return [checks.instance(f"Each of {name}", item, kind, f"lightning.pytorch's {example}") for item in items]
 

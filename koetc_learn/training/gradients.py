@@ -7,16 +7,17 @@ of the plant, but needs many runs.
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from koetc_learn.loop.link import Link
+from koetc_learn.loop.closed_loop import ClosedLoop
 from koetc_learn.loop.policy import Policy
-from koetc_learn.loop.rollout import Loops, Scenario, Trace
+from koetc_learn.loop.rollout import Rollout
+from koetc_learn.loop.scenario import Scenario
 from koetc_learn.loop.triggers import Instant
 from koetc_learn.training.task import Task
 
@@ -30,35 +31,27 @@ USUAL_CLOSENESS = (0.003, 2.0)  # its bounds
 class Sample(NamedTuple):
     """Runs for one gradient step. What has steps is (steps, members, 1, runs)."""
 
-    trace: Trace
+    run: Rollout
     z: Tensor  # the lift of its windows, with gradients
     log_probability: Tensor  # of each run's random choices, up to a constant
     closeness: Tensor  # the usual |log(error / threshold)|, which sizes the next step's exploration
 
 
-class Gradient(Protocol):
-    repeats: int  # of each scenario, side by side
-
-    def sample(
-        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
-    ) -> Sample:
-        """`progress` runs from 0 to 1 over the training."""
-
-
 class ThroughTheLoop:
-    repeats = 1
+    repeats = 1  # of each scenario, side by side
 
     def __init__(self, task: Task, practice: Scenario) -> None:
         self._task = task
 
     def sample(
-        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
+        self, loop: ClosedLoop, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
     ) -> Sample:
-        trace = self._task.run(loops, scenario)
-        return Sample(trace, loops.lifted(trace.windows), torch.zeros_like(trace.sent[0]), closeness)
+        """`progress` runs from 0 to 1 over the training."""
+        run = self._task.run(loop, scenario)
+        return Sample(run, loop.lift(run["window"]), torch.zeros_like(run["sent"][0]), closeness)
 
 
-class LikelihoodRatio:
+class LikelihoodRatio(ThroughTheLoop):
     """Each decision and each input gets a small random change. The weights move towards the better runs' choices."""
 
     repeats = REPEATS
@@ -68,38 +61,37 @@ class LikelihoodRatio:
         with torch.no_grad():
             baseline = task.run(task.baseline, practice)
         # Each input for a window of size one, and more for long intervals, over which the plant averages a dither.
-        early = slice(len(baseline.sent) // 2)
-        gain = (baseline.effort[early].abs() / self._size(baseline.windows[early])).nan_to_num(0, 0, 0)
-        self._dither = gain.flatten(0, -2).mean(0) * baseline.sent.mean(0).median().rsqrt()
+        early = slice(len(baseline["sent"]) // 2)
+        gain = (baseline.efforts[early].abs() / self._size(baseline["window"][early])).nan_to_num(0, 0, 0)
+        self._dither = gain.flatten(0, -2).mean(0) * baseline["sent"].mean(0).median().rsqrt()
 
     def sample(
-        self, loops: Loops, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
+        self, loop: ClosedLoop, scenario: Scenario, closeness: Tensor, progress: float, rng: np.random.Generator
     ) -> Sample:
         task, share = self._task, EXPLORATION * FINAL_EXPLORATION**progress
-        members, runs, steps = scenario.noise.shape[:3]
-        shape, temperature, dither = (steps - 1, members, 1, runs), share * closeness, share * self._dither
+        shape, temperature, dither = (
+            (scenario.steps, *scenario.plant.shape[:-1]),
+            share * closeness,
+            share * self._dither,
+        )
         factors = (temperature * task.tensor(rng.logistic(size=shape))).exp()
         changes = dither * task.tensor(rng.normal(size=(*shape, len(dither))))
-        with torch.inference_mode():  # the cheapest, but autograd takes only copies of its tensors
-            trace = task.run(loops, scenario, lambda step, window: (factors[step], changes[step] * self._size(window)))
-        trace = Trace._make(part.clone() for part in trace)
+        with torch.inference_mode():  # the cheapest. What is stacked afterwards can meet gradients
+            run = task.run(loop, scenario, lambda step, window: (factors[step], changes[step] * self._size(window)))
 
-        counts = task.counts(trace)
-        z = _lifted(loops, trace.windows, counts)
-        y = (
-            trace.error[:-1]
-            + (scenario.target[:, :, None] + scenario.noise[:, :, : len(trace.sent)]).permute(2, 0, 1, 3)[:, :, None]
-        )
-        shares = loops.estimator.lifted(y, scenario.setpoint[:, None].expand(*y.shape[:-1], -1))[2]
-        signals = torch.cat([_ahead(loops, z[:-1], trace), trace.holding], -1)
-        mean, margins = replayed(loops.policy, signals, trace, shares, scenario.losses, task.problem.link)
+        counts = task.counts(run)
+        z = _lifted(loop, run["window"], counts)
+        y = run["x"][:-1] + scenario.noise[: len(counts)]
+        shares = loop.estimator.lifted(y, scenario.setpoint.expand(*y.shape[:-1], -1))[2]
+        signals = torch.cat([_ahead(loop, z[:-1], run), run["holding"]], -1)
+        mean, margins = replayed(loop.policy, signals, run, shares)
         explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
-        decisions = explored * logsigmoid((2 * trace.sent - 1) * margins / temperature.where(explored, 1))
-        inputs = ((trace.levels - mean) / (dither * self._size(trace.windows[:-1])).clamp_min(tiny)).square().sum(-1)
+        decisions = explored * logsigmoid((2 * run["sent"] - 1) * margins / temperature.where(explored, 1))
+        inputs = ((run["level"] - mean) / (dither * self._size(run["window"][:-1])).clamp_min(tiny)).square().sum(-1)
         # A decision that no weight can change, such as a period's, is not worth exploring.
-        usual = torch.where(task.moving(trace) & (margins != 0), margins.detach().abs(), math.nan).nanmedian()
+        usual = torch.where(task.moving(run) & (margins != 0), margins.detach().abs(), math.nan).nanmedian()
         usual = usual.nan_to_num(1).clamp(*USUAL_CLOSENESS) * margins.requires_grad
-        return Sample(trace, z, torch.where(counts, decisions - inputs / 2, 0), usual)
+        return Sample(run, z, torch.where(counts, decisions - inputs / 2, 0), usual)
 
     def _size(self, windows: Tensor) -> Tensor:
         return torch.linalg.vector_norm(windows / self._scale, dim=-1, keepdim=True)
@@ -108,39 +100,36 @@ class LikelihoodRatio:
 def replayed(
     policy: Policy,
     signals: Tensor,
-    trace: Trace,
+    run: Rollout,
     share: Tensor | None = None,
-    losses: Any = None,
-    link: Link | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
 
     Both are functions of the design, given what the runs measured, decided and applied.
     """
-    sent = delivered = heard = trace.sent > 0
-    if link is not None and link.loses:
-        arrives, confirmed = losses[:, :, : len(sent)].permute(3, 2, 0, 1)[:, :, :, None]
-        delivered, heard = sent & arrives, sent & confirmed if link.acknowledged else sent
-    silence, held = _since(sent).to(signals.dtype), _held(policy, signals, heard, trace.believed)
+    sent, apart = run["sent"] > 0, run.end.arrives is not None
+    heard = sent if run.end.heard is None else sent & run.end.heard[: len(sent), ..., 0]
+    delivered = run["delivered"] > 0 if apart else heard
+    silence, held = _since(sent).to(signals.dtype), _held(policy, signals, heard, run["believed"])
     error, threshold = _compared(
         Instant(policy, signals, held, signals[..., :0], silence, share), policy, heard.to(silence)
     )
     free = (silence > 0) & (silence < (policy.heartbeat or len(sent))) & ~(sent & ~heard).roll(1, 0)
     tiny = torch.finfo(signals.dtype).tiny ** 0.5
     margins = (error.clamp_min(tiny).log() - threshold.clamp_min(tiny).log()) * free
-    received = _held(policy, signals, delivered, trace.levels) if link and link.parts_the_ends else held
+    received = _held(policy, signals, delivered, run["level"]) if apart else held
     levels = policy.level(torch.where(delivered[..., None], signals, received))
     if policy.rates is not None:
-        levels = policy.slewed(levels, torch.cat([0 * trace.inputs[:1], trace.inputs[:-1]]))
+        levels = policy.slewed(levels, torch.cat([0 * run["u"][:1], run["u"][:-1]]))
     return levels, margins
 
 
-def _ahead(loops: Loops, z: Tensor, trace: Trace) -> Tensor:
+def _ahead(loop: ClosedLoop, z: Tensor, run: Rollout) -> Tensor:
     """Across the inputs that were on their way in each step. A run begins with none."""
-    late = len(loops.estimator.on_their_way(trace.past))
-    inputs = torch.cat([trace.believed.new_zeros(late, *trace.believed.shape[1:]), trace.believed])
+    late = len(loop.estimator.on_their_way(run.end.past))
+    inputs = torch.cat([run["believed"].new_zeros(late, *run["believed"].shape[1:]), run["believed"]])
     for first in range(late):
-        z = loops.policy.predict(z, inputs[first : first + len(z)])
+        z = loop.policy.predict(z, inputs[first : first + len(z)])
     return z
 
 
@@ -182,10 +171,10 @@ def _compared(every: Instant, policy: Policy, sent: Tensor) -> list[Tensor]:
     return [torch.stack(part) for part in zip(*pairs, strict=True)]
 
 
-def _lifted(loops: Loops, windows: Tensor, counts: Tensor) -> Tensor:
+def _lifted(loop: ClosedLoop, windows: Tensor, counts: Tensor) -> Tensor:
     """The steps after a run is done are about half, and are left at zero."""
     if not counts.is_cpu:  # a GPU would have to wait for their count
-        return loops.lifted(windows)
+        return loop.lift(windows)
     needed = torch.cat([torch.ones_like(counts[:1]), counts])
-    z = loops.lift(windows[needed])
+    z = loop.lift(windows[needed])
     return z.new_zeros(*needed.shape, z.shape[1]).index_put((needed,), z)

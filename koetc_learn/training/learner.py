@@ -9,23 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from koetc_learn._support.aliases import Array
-from koetc_learn._support.devices import CPU, to_float64
+from koetc_learn._support.arrays import to_array
+from koetc_learn._support.devices import CPU, to_float64, to_tensor
 from koetc_learn.data.linearisation import LinearisationPrior
 from koetc_learn.data.pairs import Pairs
+from koetc_learn.data.prepared import check_sample_count
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
-from koetc_learn.dictionaries.base import Dictionary, Map
+from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import DataError
 from koetc_learn.identify.features import fit_features
 from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, certify, lyapunov_matrices, shaped_lyapunov
 from koetc_learn.lmi.layers import GainLayer, ThresholdLayer
+from koetc_learn.loop.closed_loop import ClosedLoop
 from koetc_learn.loop.controller import Controller
-from koetc_learn.loop.estimator import Estimator
-from koetc_learn.loop.feedback import holding_error, rate_shaping
-from koetc_learn.loop.policy import Policy
-from koetc_learn.loop.rollout import Loops
-from koetc_learn.models.edmd import Batch, check_sample_count, least_squares, lifted_rows, prior_rows, resolved
+from koetc_learn.models.edmd import Batch, Snapshots, edmd, lifted_rows, prior_rows
 
 METRIC_BOUND = 3.5  # cond(W) stays below exp(sqrt(2) * 3.5) = 141
 DORMANT = 0.02  # the size of the features at the start, relative to the state
@@ -46,21 +45,12 @@ SHAPED_SHARE = 0.98  # of the largest γ that a shape allows, at which S has no 
 
 @dataclass(frozen=True)
 class Design:
-    """One state of the learner, as tensors that carry gradients."""
+    """One state of the learner, as tensors that carry gradients. The loop's policy always has S."""
 
-    loops: Loops
+    loop: ClosedLoop
     gamma_star: Tensor
-    lyapunov: Tensor  # S
     residual: Tensor  # the lifted model's mean squared error, relative to the lifted state
     penalty: Tensor  # the dictionary's own loss
-
-
-@dataclass(frozen=True)
-class Regularisation:
-    """How A and B are fitted in each step."""
-
-    anchors: LinearisationPrior  # the linear part that they are tied to; see docs/method.md
-    feature_ridge: float
 
 
 @dataclass(frozen=True)
@@ -75,13 +65,13 @@ class Trainable:
 class Learner(nn.Module):
     """Holds `z = [W s; M features(s)]` and the free gain K0, where s is the window at unit size.
 
-    K0 starts at the linear design and ignores the features, so the first design is feasible.
+    K0 starts at the linear design and ignores the features, so the first design is feasible. In each step A and B
+    are fitted anew, tied to the `prior`, and with this `ridge` on the features; see docs/method.md.
     """
 
     feature_basis: Tensor
     input_scale: Tensor
     first_gain: Tensor
-    limits: Tensor | None
 
     def __init__(
         self,
@@ -89,33 +79,27 @@ class Learner(nn.Module):
         dictionary: Dictionary,
         linear: Controller,
         trainable: Trainable,
-        fit: Regularisation,
+        prior: LinearisationPrior,
+        ridge: float,
         batch_samples: int,
     ) -> None:
         super().__init__()
-        self.problem, self.trainable, self.fit = problem, trainable, fit
+        self.problem, self.trainable, self.prior, self.ridge = problem, trainable, prior, ridge
         statistics, size, training = problem.statistics, problem.coords.size, problem.pairs.split()[0]
         scaling = (linear.lift_module.scaling @ linear.lift_module.mixing).numpy()
         self.lift = Lift.as_given(dictionary, problem.logged.coords, training.sample(batch_samples).now, scaling)
         # The batch has a bounded size however long the log, and no held-out sample.
         samples = training.sample(max(batch_samples, SAMPLES_PER_COLUMN * (len(self.lift.mixing) + problem.coords.m)))
-        with torch.no_grad():
-            states = torch.from_numpy(samples.now @ scaling)
-            features = self.lift.dictionary.evaluator()(states[:, : self.lift.dictionary.n]).numpy()
+        states, features = np.hsplit(self.lift.mixed(to_tensor(np.eye(len(self.lift.mixing))))(samples.now), [size])
         count = features.shape[1]
         check_sample_count(len(samples.now), size + count, problem.coords.m)
-        _check_observables(np.hstack([states[:, : problem.coords.n].numpy(), features]))
+        _check_observables(np.hstack([states[:, : problem.coords.n], features]))
         self.batch = self.logged_batch = Batch.weighted(samples, statistics)
-        buffers = {
-            "input_scale": statistics.input_scale,
-            "first_gain": linear.gain / statistics.input_scale[:, None],
-            "limits": linear.policy.limits,
-        }
-        for name, values in buffers.items():
-            self.register_buffer(name, None if values is None else torch.tensor(values), persistent=False)
+        gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
+        self.register_buffer("input_scale", torch.tensor(statistics.input_scale), persistent=False)
+        self.register_buffer("first_gain", gain.clone(), persistent=False)
         self.register_buffer("feature_basis", torch.tensor(_decorrelation(features)))
 
-        gain = torch.tensor(linear.gain / statistics.input_scale[:, None])
         self.gain_size = float(gain.square().mean().sqrt().clamp_min(SMALLEST_GAIN))
         self.metric = nn.Parameter(gain.new_zeros(size, size))
         self.mixing = nn.Parameter(DORMANT * torch.eye(count, dtype=torch.float64))
@@ -130,39 +114,27 @@ class Learner(nn.Module):
         self.shape = nn.ParameterList([nn.Parameter(shape)] if trainable.lyapunov else [])
 
     def forward(self) -> Design:
-        mixing, free_gain = self._matrices()
-        lift, p, problem = self.lift.evaluator(mixing), len(mixing), self.problem
-        self.batch = self.batch.to(mixing)
-        table = self._table(self.batch.rows(lift), p)
-        A, B = self._model(table, lift, mixing, len(table))
+        """The chain: the lift, EDMD, the two layers, and the closed loop."""
+        (mixing, free_gain), alpha = self._matrices(), self.problem.alpha
+        lift, self.batch = self.lift.mixed(mixing), self.batch.to(mixing)
+        A, B, residual = self._model(self.batch.rows(lift), lift, len(self.batch.weights))
         K = self._gain(A, B, free_gain)
         gamma_star = self.threshold_layer(A, B, K)
-        error = table[:, -p:] - table[:, :-p] @ torch.cat([A, B], 1).T
-        residual = error.square().sum() / table[:, :p].square().sum()
 
         cap, share = self._gamma_bounds()
         if len(self.shape):
-            gamma, S = shaped_lyapunov(A, B, K, to_float64(self.shape[0]), problem.alpha, cap, share)
+            gamma, S = shaped_lyapunov(A, B, K, to_float64(self.shape[0]), alpha, cap, share)
         else:
-            gamma, inside = (share * gamma_star).clamp_max(cap), (LYAPUNOV_SHARE * gamma_star).clamp_max(cap)
-            S = lyapunov_matrices(A[None], B[None], K[None], problem.alpha, inside[None])[0]
+            gamma = (share * gamma_star).clamp_max(cap)
+            S = lyapunov_matrices(A, B, K, alpha, (LYAPUNOV_SHARE * gamma_star).clamp_max(cap))
         A, B, K, S, gamma, gamma_star, residual = map(self._here, (A, B, K, S, gamma, gamma_star, residual))
-        gain, estimator = K * self.input_scale[:, None], problem.sensing.observer.converted(self._tensor)
-        rates = None if problem.step_rates is None else self._tensor(problem.step_rates)
-        policy = Policy(
-            A, B / self.input_scale, gain, problem.alpha, gamma, self._deadband(mixing), self.limits,
-            holding_error(gain) if estimator.tracked or estimator.reading is not None else None,
-            S if problem.trigger.uses_lyapunov or len(self.shape) else None,
-            problem.heartbeat, problem.hold.converted(self._tensor), problem.trigger.converted(self._tensor),
-            maps=estimator.maps, reading=self._reading(estimator, mixing),
-            rates=rates, rate_shaping=rate_shaping(A, B / self.input_scale, gain, problem.alpha, rates),
-        )  # fmt: skip
-        return Design(Loops(lift, policy, estimator), gamma_star, S, residual, self._penalty())
+        loop = self.problem.closed_loop(lift, A, B, K, gamma, self._deadband(mixing), S)
+        return Design(loop, gamma_star, residual, self._penalty())
 
     def fit_features(self, batch: Batch, iterations: int) -> float:
         """Start from features that predict the state in `batch`, and return their relative error."""
         lift = self._frozen_lift()
-        found = fit_features(lift, batch.to(lift.mixing), self.fit.anchors, iterations)
+        found = fit_features(lift, batch.to(lift.mixing), self.prior, iterations)
         with torch.no_grad():
             self.lift.load_state_dict(lift.state_dict())
             self.feature_basis.copy_(found.basis)
@@ -173,7 +145,7 @@ class Learner(nn.Module):
     def absorb_correction(self, design: Design) -> bool:
         """Make the corrected gain the free one, if they differ. Beyond the rate's edge, its gradient is mirrored."""
         size, (mixing, free_gain) = len(self.metric), self._matrices()
-        correction = (design.loops.policy.K / self.input_scale[:, None] - self._here(free_gain)) / self.gain_size
+        correction = (design.loop.policy.K / self.input_scale[:, None] - self._here(free_gain)) / self.gain_size
         if correction.abs().max() < SMALL_CORRECTION:
             return False
         self.state_gain.add_(correction[:, :size] @ mixing[:size, :size])
@@ -212,18 +184,14 @@ class Learner(nn.Module):
             rows, count = self.batch.to(lift.mixing).rows(lift), len(self.batch.weights)
         else:
             rows, count = lifted_rows(lift, pairs, self.problem.statistics), len(pairs)
-        A, B = self._model(self._table(rows, len(lift.mixing)), lift, lift.mixing, count)
-        return lift, A, B / torch.from_numpy(self.problem.statistics.input_scale)
+        return lift, *self._model(rows, lift, count)[:2]
 
     @torch.no_grad()
     def controller(self, pairs: Pairs | None) -> Controller:
         """The certified controller of `frozen_model(pairs)`."""
         lift, A, B = self.frozen_model(pairs)
-        scale = torch.from_numpy(self.problem.statistics.input_scale)
-        K = self._gain(A, B * scale, self._matrices()[1].to(CPU))
-        shape = self.shape[0].to(CPU).double().numpy() if len(self.shape) else None
-        gain = (K * scale[:, None]).numpy()
-        certificate = certify(A.numpy(), B.numpy(), gain, self.problem.alpha, *self._gamma_bounds(), shape)
+        K, shape = self._gain(A, B, self._matrices()[1].to(CPU)), to_array(self.shape[0]) if len(self.shape) else None
+        certificate = certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, *self._gamma_bounds(), shape)
         return self.problem.controller(lift, certificate, float(self._deadband(lift.mixing)))
 
     def _gamma_bounds(self) -> tuple[float, float]:
@@ -232,17 +200,7 @@ class Learner(nn.Module):
 
     @torch.no_grad()
     def _frozen_lift(self) -> Lift:
-        lift = copy.deepcopy(self.lift).to(CPU).double().eval()
-        lift.mixing = self._matrices()[0].to(CPU).double()
-        return lift
-
-    def _reading(self, estimator: Estimator, mixing: Tensor) -> Tensor | None:
-        if estimator.reading is None:
-            return None
-        size = len(self.metric)
-        to_z = to_float64(self.lift.scaling @ mixing[:size, :size])
-        reading = torch.linalg.solve_ex(to_z, to_float64(self._tensor(estimator.reading))).result
-        return nn.functional.pad(self._here(reading), (0, 0, 0, len(mixing) - size))
+        return copy.deepcopy(self.lift.mixed(self._matrices()[0])).to(CPU).double().eval()
 
     def _deadband(self, mixing: Tensor) -> Tensor:
         if not len(self.log_tolerance):
@@ -263,33 +221,25 @@ class Learner(nn.Module):
         free_gain = self.gain_size * torch.cat([state_gain, to_float64(self.feature_gain)], 1)
         return torch.block_diag(self._here(W), self.feature_basis @ self.mixing), free_gain
 
-    def _table(self, rows: Tensor, p: int) -> Tensor:
-        return self._unit_inputs(resolved(rows, p, self.problem.coords.m), p)
-
-    def _unit_inputs(self, table: Tensor, p: int) -> Tensor:
-        return table / nn.functional.pad(self.input_scale.to(table.device).to(table.dtype), (p, p), value=1.0)
-
-    def _model(self, table: Tensor, lift: Map, mixing: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """A, and B for inputs of unit size, from a table that stands for `count` samples."""
-        size, p = self.problem.coords.size, len(mixing)
-        prior = self._unit_inputs(prior_rows(self.fit.anchors, lift, count, mixing), p)
+    def _model(self, rows: Tensor, lift: Lift, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B and their relative squared error, from rows that stand for `count` samples."""
+        size, p = self.problem.coords.size, len(lift.mixing)
+        snapshots = Snapshots.of(rows, lift, self.problem.coords.m, prior_rows(self.prior, lift, count))
         # The ridge is absolute: a feature that is still small gets no dynamics, and so no slow mode.
-        is_feature = torch.arange(p, device=table.device) >= size
-        ridges = self.fit.feature_ridge * torch.linalg.vector_norm(table[:, :size]) / size**0.5 * is_feature
-        A, B = least_squares(table, p, ridges, RANK_FLOOR, prior)
+        is_feature, z = torch.arange(p, device=rows.device) >= size, snapshots.rows[:, :p]
+        sizes = torch.linalg.vector_norm(z[:, :size]) / size**0.5 * is_feature
+        A, B = edmd(snapshots._replace(sizes=sizes, floor=RANK_FLOOR), ridge=self.ridge)
         if p > size:
             # No input reaches a feature near the operating point, so the features' own modes must meet the rate.
             slowest = torch.linalg.eigvals(A[size:, size:].detach().nan_to_num(0, 0, 0)).abs().max()
             shrink = (FEATURE_MODES * self.problem.alpha**0.5 / slowest).clamp_max(1)
             A = A * torch.where(is_feature & is_feature[:, None], shrink, 1)
-        return A, B
+        return A, B, snapshots.error(A, B).square().sum() / z.square().sum()
 
     def _gain(self, A: Tensor, B: Tensor, free_gain: Tensor) -> Tensor:
-        """K0, with the correction of least effort that makes it meet the decay rate."""
-        return free_gain + self.gain_layer(A + B @ free_gain, B)
-
-    def _tensor(self, values: Array | float) -> Tensor:
-        return self.metric.new_tensor(values)
+        """K0, with the correction of least effort that makes it meet the decay rate. K0 is for inputs of size one."""
+        scale = self.input_scale.to(B)
+        return (free_gain + self.gain_layer(A + (B * scale) @ free_gain, B * scale)) * scale[:, None]
 
     def _here(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.metric.dtype).to(self.metric.device)

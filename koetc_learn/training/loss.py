@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from koetc_learn._support.aliases import Map
 from koetc_learn._support.arrays import quadratic
-from koetc_learn.dictionaries.base import Map
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.estimator import Estimator
-from koetc_learn.loop.rollout import STRETCH, Scenario, roll_out
+from koetc_learn.loop.rollout import rollout
+from koetc_learn.loop.scenario import Scenario
 from koetc_learn.models.surrogate import MEMBERS
-from koetc_learn.training.gradients import Gradient, Sample
+from koetc_learn.training.gradients import Sample, ThroughTheLoop
 from koetc_learn.training.learner import Design
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.settings import Objective
-from koetc_learn.training.task import Task, Trials
+from koetc_learn.training.task import STRETCH, Task, Trials
 from koetc_learn.training.validation import CLOSE_CALL, risk_of
 
 STARTS = 24  # for each member, in one step
@@ -38,7 +39,7 @@ class Loss:
     def __init__(
         self,
         task: Task,
-        gradient: Callable[[Task, Scenario], Gradient],
+        gradient: Callable[[Task, Scenario], ThroughTheLoop],
         estimator: Estimator,
         objective: Objective,
         rng: np.random.Generator,
@@ -49,16 +50,16 @@ class Loss:
         self._log_ceilings = task.tensor([bound.ceiling for bound in task.bounds.values()]).log()
         # Exploring has a price, which the baseline must pay too, or the ceilings would bind early.
         with torch.no_grad():
-            baseline = task.baseline._replace(estimator=estimator)
-            trace = self.gradient.sample(baseline, practice, self.first_carried[0], 0.5, rng).trace
-        self.trials = task.trials(practice, task.figures(trace, smooth=True))
+            baseline = task.baseline.replaced(estimator=estimator)
+            run = self.gradient.sample(baseline, practice, self.first_carried[0], 0.5, rng).run
+        self.trials = task.trials(practice, task.figures(run, smooth=True))
 
     def __call__(self, design: Design, carried: Tensor, rng: np.random.Generator, progress: float = 0.0) -> Terms:
-        task, objective, policy = self.task, self.objective, design.loops.policy
+        task, objective, policy = self.task, self.objective, design.loop.policy
         chosen = rng.integers(self.trials.saved.shape[-1], size=(MEMBERS, STARTS))
         trials = self.trials.pick(chosen.repeat(self.gradient.repeats, 1))
-        sample = self.gradient.sample(design.loops, trials.scenario, carried[0], progress, rng)
-        figures = task.figures(sample.trace, smooth=True)
+        sample = self.gradient.sample(design.loop, trials.scenario, carried[0], progress, rng)
+        figures = task.figures(sample.run, smooth=True)
         tamed = {name: _tamed(figures[name], reference.value) for name, reference in trials.references.items()}
         ratios = task.ratios(tamed, trials, lambda values: self._expected(values, sample))
 
@@ -82,7 +83,7 @@ class Loss:
             "reconstruction": design.penalty,
         }
         if self.region is not None:
-            terms["region"] = self.region.loss(design.loops.lift, policy, rng)
+            terms["region"] = self.region.loss(design.loop, rng)
         total = sample.z.new_zeros(())
         for name, term in terms.items():
             factor = policy.hold.loss_weights.get(name, 1) * policy.trigger.loss_weights.get(name, 1)
@@ -99,8 +100,8 @@ class Loss:
 
     def _decay(self, design: Design, sample: Sample, trials: Trials) -> Tensor:
         """By how much V falls short of the certificate's promise on the ensemble, summed over a run."""
-        policy, counted = design.loops.policy, self.task.moving(sample.trace) & trials.references["peak"].weight
-        V = quadratic(sample.z, design.lyapunov) + torch.finfo(sample.z.dtype).tiny ** 0.5
+        policy, counted = design.loop.policy, self.task.moving(sample.run) & trials.references["peak"].weight
+        V = quadratic(sample.z, policy.S) + torch.finfo(sample.z.dtype).tiny ** 0.5
         return ((V[1:] / (policy.alpha * V[:-1] + policy.deadband**2)).log().relu() * counted).sum(0).mean()
 
 
@@ -132,11 +133,10 @@ def extra_terms(objective: Objective, design: Design, task: Task, scenario: Scen
     """They get runs of their own, which are short and differentiated through."""
     if not objective.extra:
         return {}
-    short = scenario._replace(noise=scenario.noise[:, :, : STRETCH + 1])
-    trace = roll_out(task.ensemble, design.loops, short, task.problem.link)
-    rollouts = Rollouts._make(part.flatten(1, 3) for part in (trace.error[:-1], trace.effort, trace.sent[1:]))
-    policy, terms = design.loops.policy, {}
-    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loops.lift, rollouts)
+    run = rollout(task.plant, design.loop, scenario._replace(steps=min(scenario.steps, STRETCH)))
+    rollouts = Rollouts._make(part.flatten(1, 3) for part in (run.errors[:-1], run.efforts, run["sent"][1:]))
+    policy, terms = design.loop.policy, {}
+    view = DesignView(policy.A, policy.B, policy.K, design.gamma_star, design.loop.lift, rollouts)
     for name, function in objective.extra.items():
         term = function(view)
         if not torch.is_tensor(term) or term.numel() != 1:

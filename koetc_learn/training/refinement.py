@@ -4,7 +4,6 @@ The gradient steps see a loop that explores, which blurs where an interval gains
 will run. A change of metric is a similarity transform, so nothing is refitted.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,11 +18,9 @@ from koetc_learn._support.aliases import Array
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.problem import Problem
 from koetc_learn.errors import InfeasibleError, SolverError
-from koetc_learn.lmi.certificate import certify, lyapunov_matrices
+from koetc_learn.lmi.certificate import certify
 from koetc_learn.lmi.layers import ThresholdLayer
 from koetc_learn.loop.controller import Controller
-from koetc_learn.loop.feedback import rate_shaping
-from koetc_learn.loop.rollout import Loops
 from koetc_learn.training.learner import Trainable
 from koetc_learn.training.settings import Schedule
 from koetc_learn.training.task import Trials
@@ -58,14 +55,14 @@ class Refinement:
         self.size = problem.coords.size
         self.upper = torch.triu_indices(self.size, self.size)
         self.factors_from = self.upper.shape[1] + problem.coords.m * self.size + 3
-        self.noises_to = self.factors_from + trainable.deadband + problem.sensing.filter_settings
+        self.noises_to = self.factors_from + trainable.deadband + problem.estimation.filter_settings
         self.dimension = self.noises_to + problem.free_heartbeat
-        self.loops, self.W = (
-            validation.task.loops_of(controller),
+        self.lift, self.W = (
+            validation.task.loop_of(controller).lift_module,
             controller.lift_module.mixing[: self.size, : self.size],
         )
         self.A, self.B, self.K = map(torch.from_numpy, (controller.A, controller.B, controller.gain))
-        self.input_size = torch.from_numpy(rms(controller.lift_windows(problem.samples.now) @ controller.gain.T))
+        self.input_size = torch.from_numpy(rms(controller.lift_module(problem.samples.now) @ controller.gain.T))
 
     def search(self, start: dict[str, float], generations: int, schedule: Schedule, report: Report) -> Candidate:
         """The best on the whole validation set. `start` is what validation says of the controller as it is."""
@@ -109,28 +106,16 @@ class Refinement:
             return scores, None
         points, here = points[feasible.numpy()], self.validation.task.tensor
         T, A, B, K, share = self._decode(points)
+        estimators = self.problem.estimation.estimators(self._noises(points))
+        heartbeats = here(self.heartbeats(points))[:, None] if self.problem.free_heartbeat else None
         try:
-            gamma = self._gamma(A, B, K, share)
-            S = lyapunov_matrices(A, B, K, self.problem.alpha, gamma) if self.problem.trigger.uses_lyapunov else None
+            A, B, K, gamma, deadband = map(here, (A, B, K, self._gamma(A, B, K, share), self._deadband(K, points)))
+            lift = self.lift.mixed(self.lift.mixing @ here(T))
+            loop = self.problem.closed_loop(lift, A, B, K, gamma, deadband, None, estimators, heartbeats)
         except (InfeasibleError, SolverError):
             return scores, None
-        reading = self.controller.policy.reading
-        policy = replace(
-            self.loops.policy.with_gain(here(K)), A=here(A), B=here(B), gamma=here(gamma),
-            deadband=here(self._deadband(K, points)), S=None if S is None else here(S),
-            reading=None if reading is None else here(torch.linalg.inv(T) @ torch.from_numpy(reading)),
-        )  # fmt: skip
-        if policy.rate_shaping is not None:
-            policy = replace(
-                policy, rate_shaping=rate_shaping(self.A, policy.B, policy.K, self.problem.alpha, policy.rates)[:, None]
-            )
-        if self.problem.free_heartbeat:
-            policy = replace(policy, heartbeat=here(self.heartbeats(points))[:, None])
-        estimators = self.problem.sensing.estimators(self._noises(points)).converted(here)
-        figures = self.validation.judge(
-            Loops(self.loops.lift, policy, estimators, here(T)), trials, known if feasible[-1] else None
-        )
-        scores[feasible] = figures.score.cpu().double() - GAMMA_WEIGHT * gamma.log()
+        figures = self.validation.judge(loop, trials, known if feasible[-1] else None)
+        scores[feasible] = figures.score.cpu().double() - GAMMA_WEIGHT * gamma.cpu().log()
         return scores, figures
 
     def _with_other_deadbands(self, point: Array) -> Array:
@@ -182,13 +167,12 @@ class Refinement:
 
     def problem_at(self, point: Array) -> Problem:
         """With that point's filter and heartbeat."""
-        problem = self.problem.retuned(self._noises(point[None])[0])
+        problem = replace(self.problem, estimation=self.problem.estimation.retuned(*self._noises(point[None])[0]))
         return replace(problem, heartbeat=int(self.heartbeats(point[None])[0])) if problem.free_heartbeat else problem
 
     def _certified(self, point: Array, result: dict[str, float]) -> Candidate | None:
         T, A, B, K, share = (part[0] for part in self._decode(point[None]))
-        lift = copy.deepcopy(self.controller.lift_module)
-        lift.mixing = lift.mixing @ T
+        lift = self.controller.lift_module.mixed(self.controller.lift_module.mixing @ T)
         try:
             gamma = self._gamma(A, B, K, share)
             certificate = certify(A.numpy(), B.numpy(), K.numpy(), self.problem.alpha, float(gamma))

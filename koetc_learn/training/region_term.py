@@ -7,13 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Transition
 from koetc_learn._support.arrays import quadratic
-from koetc_learn.dictionaries.base import Map
-from koetc_learn.loop.policy import Policy
-from koetc_learn.models.dynamics import Dynamics
-from koetc_learn.models.surrogate import MEMBERS
-from koetc_learn.models.validity import ErrorBound, Validity
+from koetc_learn.loop.closed_loop import ClosedLoop
+from koetc_learn.models.surrogate import MEMBERS, ErrorBound, Validity
 from koetc_learn.verify.worst_step import through, worst_step
 
 POOL, POINTS, WORST = 3000, 250, 16  # states for each member: in all, in a step, and of those the ones that count
@@ -35,12 +32,12 @@ class RegionTerm:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        dynamics: Transition,
         validity: Validity,
         starts: Array,
         logged: Array,
         weight: float,
-        like: Tensor,
+        example: Tensor,
         rng: np.random.Generator,
     ) -> None:
         support, count = validity.support, MEMBERS * POOL
@@ -48,38 +45,38 @@ class RegionTerm:
         # Half of the rays pass through the starts, which may fill only a corner of the data.
         ends = np.where(rng.random((count, 1)) < 0.5, edges, starts[rng.integers(len(starts), size=count)])
         points = ends * BEYOND * rng.random((count, 1)) ** (1 / starts.shape[1])
-        self._points = like.new_tensor(points).unflatten(0, (MEMBERS, -1))
-        self._logged = like.new_tensor(logged[rng.integers(len(logged), size=(MEMBERS, LOGGED))])
-        self._edges, self._starts = like.new_tensor(edges[: len(starts)]), like.new_tensor(starts)
+        self._points = example.new_tensor(points).unflatten(0, (MEMBERS, -1))
+        self._logged = example.new_tensor(logged[rng.integers(len(logged), size=(MEMBERS, LOGGED))])
+        self._edges, self._starts = example.new_tensor(edges[: len(starts)]), example.new_tensor(starts)
         self._dynamics, self._error, self._weight = dynamics, validity.error, weight
 
-    def loss(self, lift: Map, policy: Policy, rng: np.random.Generator) -> Tensor:
+    def loss(self, loop: ClosedLoop, rng: np.random.Generator) -> Tensor:
         chosen = torch.as_tensor(rng.choice(POOL, POINTS, replace=False), device=self._points.device)
-        starts, edges = (self._log_value(lift, policy, states) for states in (self._starts, self._edges))
+        starts, edges = (self._log_value(loop, states) for states in (self._starts, self._edges))
         with torch.no_grad():
             points = self._points[:, chosen]
-            value, growth = self._growth(lift, policy, points, self._error)
+            value, growth = self._growth(loop, points, self._error)
             level = torch.where(growth > 0, value, math.inf).min()
             wanted = starts.quantile(WANTED)
             wanted = torch.minimum(wanted, level.maximum(starts.quantile(LEAST_WANTED)) + AHEAD)
             points = points.take_along_dim(self._shortfall(value, growth, wanted).topk(WORST).indices[..., None], 1)
             logged = self._logged[:, chosen % LOGGED]
-            logged = logged.take_along_dim(self._growth(lift, policy, logged)[1].topk(WORST).indices[..., None], 1)
-        value, growth = self._growth(lift, policy, points, self._error)
+            logged = logged.take_along_dim(self._growth(loop, logged)[1].topk(WORST).indices[..., None], 1)
+        value, growth = self._growth(loop, points, self._error)
         falling = FALLING * self._shortfall(value.detach(), growth, wanted).mean()
-        falling = falling + ON_THE_LOG * _hinge(self._growth(lift, policy, logged)[1]).mean()
+        falling = falling + ON_THE_LOG * _hinge(self._growth(loop, logged)[1]).mean()
         # A soft minimum, less half of what its many rays would take off.
         edge = -BLUR * torch.logsumexp(-edges / BLUR, 0) + BLUR * math.log(len(edges)) / 2
         inside = torch.sigmoid((edge - starts) / (2 * BLUR)).mean()
         return falling - (inside + LEAST_SHARE).log()
 
-    def judge(self, lift: Map, policy: Policy) -> tuple[Tensor, dict[str, Tensor]]:
+    def judge(self, loop: ClosedLoop) -> tuple[Tensor, dict[str, Tensor]]:
         """Its part of the score, from the region that ends with the data and the one that the surrogate would allow."""
-        value, growth = self._growth(lift, policy, self._points, self._error)
-        starts, edges = (self._log_value(lift, policy, states) for states in (self._starts, self._edges))
+        value, growth = self._growth(loop, self._points, self._error)
+        starts, edges = (self._log_value(loop, states) for states in (self._starts, self._edges))
         level = torch.where(growth < 0, math.inf, value).min()
         shares = (starts < torch.stack([level.minimum(edges.min()), level])[:, None]).to(starts).mean(1)
-        rising = 1 - (self._growth(lift, policy, self._logged)[1] < 0).to(starts).mean()[None]
+        rising = 1 - (self._growth(loop, self._logged)[1] < 0).to(starts).mean()[None]
         penalty = (rising / TOLERATED).clamp_min(1).log() - (shares + LEAST_SHARE).log().sum()
         return self._weight * penalty, {"region": shares[:1], "region_beyond_the_data": shares[1:], "rising": rising}
 
@@ -87,27 +84,23 @@ class RegionTerm:
     def _shortfall(value: Tensor, growth: Tensor, wanted: Tensor) -> Tensor:
         return _hinge(growth) * torch.sigmoid((wanted - value) / BLUR)
 
-    def _growth(
-        self, lift: Map, policy: Policy, points: Tensor, error: ErrorBound | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def _growth(self, loop: ClosedLoop, points: Tensor, error: ErrorBound | None = None) -> tuple[Tensor, Tensor]:
         """The log of V at (members, N, n), and that of its worst growth in units of the rate's."""
-
-        def lifted(x: Tensor) -> Tensor:
-            return lift(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
 
         def step(x: Tensor, u: Tensor) -> Tensor:
             x, u = x.transpose(0, 1), u.transpose(0, 1)
             return self._dynamics(x.flatten(0, -2), u.flatten(0, -2)).view(x.shape).transpose(0, 1)
 
-        z, S, rate = lifted(points), policy.S, max(-math.log(policy.alpha), 1e-3)
+        policy, z = loop.policy, loop.lift(points)
+        S, rate = policy.S, max(-math.log(policy.alpha), 1e-3)
         value = quadratic(z, S)
-        after = worst_step(policy, S, z, through(step, lifted, S, points, error)).value
+        after = worst_step(policy, S, z, through(step, loop.lift, S, points, error)).value
         # The certificate lets the deadband add its square, and as much again is left to the model's error.
         return value.log(), (after / (value + 2 * policy.deadband**2)).log() / rate
 
     @staticmethod
-    def _log_value(lift: Map, policy: Policy, states: Tensor) -> Tensor:
-        return (quadratic(lift(states), policy.S) + torch.finfo(states.dtype).tiny).log()
+    def _log_value(loop: ClosedLoop, states: Tensor) -> Tensor:
+        return (quadratic(loop.lift(states), loop.policy.S) + torch.finfo(states.dtype).tiny).log()
 
 
 def _hinge(growth: Tensor) -> Tensor:

@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Values
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.regression import rms
+from koetc_learn.data.statistics import SURROGATE_SAMPLES
 from koetc_learn.designing.problem import Problem
-from koetc_learn.identify.surrogate import SURROGATE_SAMPLES
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.estimator import Estimator
 from koetc_learn.loop.feedback import time_constant
-from koetc_learn.loop.rollout import Scenario, Trace
-from koetc_learn.models.dynamics import Ensemble
+from koetc_learn.loop.rollout import SETTLED, Rollout, norm_weights, still_to_come, weighted_norm
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import Dynamics
 from koetc_learn.models.surrogate import MEMBERS
 from koetc_learn.training.settings import Objective, Tuning
 from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task
-from koetc_learn.verify.run import SETTLED, norm_weights
 
 COST_PRICE = 0.7  # below its ceiling, a per cent of cost is worth so much of one of the messages
 PRACTICE_STARTS = 256  # for each member
@@ -58,29 +58,32 @@ class Regulation(Task):
         self,
         problem: Problem,
         linear: Controller,
-        ensemble: Ensemble,
-        like: Tensor,
+        plant: Dynamics,
+        example: Tensor,
         objective: Objective,
         tuning: Tuning,
     ) -> None:
-        super().__init__(problem, linear, ensemble, like)
-        sensing, self.stress, self._runs = problem.sensing, tuning.stress, tuning.validation_runs
-        self._time_constant, self._rests = time_constant(problem.alpha), bool(sensing.noise.any() or problem.deadband)
+        super().__init__(problem, linear, plant, example)
+        found, self.stress, self._runs = problem.estimation, tuning.stress, tuning.validation_runs
+        self._time_constant, self._rests = (
+            time_constant(problem.alpha),
+            bool(found.noise.any() or problem.deadband not in (None, "auto", 0)),
+        )
         self.bounds = {
             "messages": Bound(1.0, 1.0, "transmissions", "transmissions"),
             "cost": Bound(COST_PRICE, objective.cost_ceiling, "cost", "cost"),
             "settling": Bound(0.0, objective.settling_ceiling, "settling", "transmissions"),
         } | ({"resting": Bound(0.0, 1.0, "resting", "transmissions")} if self._rests else {})
-        self._weights = self.tensor(norm_weights(sensing.output_weight))
-        self._scale = self.tensor(sensing.logged_statistics.state_scale)
+        self._weights = self.tensor(norm_weights(found.output_weight))
+        self._scale = self.tensor(found.log.statistics.state_scale)
         self._faces = self.tensor(_hull_faces(problem))
 
         # The baseline's runs tell how long a run must be, and how near a loop can rest.
         steps = int(np.clip(-math.log(SETTLED) * self._time_constant, SHORTEST_RUN, LONGEST_RUN))
-        rng, self._band = np.random.default_rng(0), like.new_zeros(())
+        rng, self._band = np.random.default_rng(0), example.new_zeros(())
         with torch.no_grad():
             trial = self.run(self.baseline, self._from(self._starts(problem.logged, PRACTICE_STARTS, rng), steps, rng))
-        self._near = AT_REST * self._norm(trial.error[0]).mean()
+        self._near = AT_REST * self._norm(trial.errors[0]).mean()
         if self._rests:
             self._band = REST_BAND * self.figures(trial)["resting"].maximum(self._near).median()
         wanted = float(self.figures(trial)["settling"].median()) * ROOM_TO_SETTLE * max(objective.settling_ceiling, 1)
@@ -91,27 +94,27 @@ class Regulation(Task):
         logged = self.problem.logged
         starts = torch.cat([self._starts(part, self._runs // 2, rng) for part in (logged.split()[1], logged)], 1)
         scenario = self._from(starts, int(LONGER * self.steps), rng)
-        scenario.probe[:, 1::2] = True
+        scenario.probe[:, :, 1::2] = True
         return scenario
 
     def practice(self, estimator: Estimator, rng: np.random.Generator) -> Scenario:
         return self._from(self._starts(self.problem.logged.split()[0], PRACTICE_STARTS, rng), self.steps, rng)
 
-    def figures(self, trace: Trace, smooth: bool = False) -> Figures:
+    def figures(self, run: Rollout, smooth: bool = False) -> Figures:
         """Messages and settling are extrapolated for a run that has not settled by its end."""
-        sent, excess, rest = trace.sent, self._excess(trace), len(trace.sent) // RESTING_PART
+        sent, excess, rest = run["sent"], self._excess(run), len(run["sent"]) // RESTING_PART
         moving = torch.sigmoid(excess[1:-1] / BLUR) if smooth else (excess[1:-1] > 0).to(sent)
         beyond = excess[-1].relu() * self._time_constant
         messages = 1 + (moving * sent[1:]).sum(0) + beyond * sent[len(sent) // 2 :].mean(0).clamp_min(LEAST_RATE)
         # Excursions are smooth, and a look at every other step halves the work.
-        reach = torch.cat([trace.error[:-1:2], trace.effort[::2]], -1) @ self._faces
+        reach = torch.cat([run.errors[:-1:2], run.efforts[::2]], -1) @ self._faces
         return {
             "sent": sent.mean(0),
             "messages": sent.sum(0) + LIFE_AT_REST * sent[-rest:].sum(0) if self._rests else messages,
-            "cost": self._costs(trace)["cost"],
+            "cost": self._costs(run)["cost"],
             "settling": 1 + moving.sum(0) + beyond,
-            "resting": self._norm(trace.error[-rest:]).square().mean(0).sqrt(),
-            "end": self._distance(trace.error[-1]),
+            "resting": self._norm(run.errors[-rest:]).square().mean(0).sqrt(),
+            "end": self._distance(run.errors[-1]),
             "peak": reach.amax(0).amax(-1),
         }
 
@@ -124,40 +127,44 @@ class Regulation(Task):
         if self._rests:  # however close it started
             band = REST_BAND * baseline["end"][saved].square().mean().sqrt()
             end = end.maximum(MARGIN * band).maximum(HOME * self._start(scenario).mean())
-        counted = (saved & ~scenario.probe[:, None]).to(end)
+        counted = (saved & ~scenario.probe[..., 0]).to(end)
         return {name: Reference(baseline[name], counted) for name in ("sent", "messages", "cost", "settling")} | {
             "resting": Reference(baseline["resting"].maximum(self._near), counted),
             "end": Reference(end, saved),
             "peak": Reference(MARGIN * baseline["peak"].clamp_min(1), saved),
         }
 
-    def moving(self, trace: Trace) -> Tensor:
-        return self._excess(trace)[:-1] > 0
+    def moving(self, run: Rollout) -> Tensor:
+        return self._excess(run)[:-1] > 0
 
-    def counts(self, trace: Trace) -> Tensor:
-        return self.moving(trace) | self._rests
+    def counts(self, run: Rollout) -> Tensor:
+        return self.moving(run) | self._rests
 
     def ending(self, scenario: Scenario) -> Callable[[Tensor], bool] | None:
         """Once every run has settled, and is home."""
         norms = torch.stack([self._weights, self._scale**-2], 1)
-        near = self.ensemble.outputs(scenario.plant)[:, None].square() @ norms * self.tensor([SETTLED, HOME]) ** 2
+        near = self._outputs(scenario).square() @ norms * self.tensor([SETTLED, HOME]) ** 2
         return None if self._rests else lambda outputs: bool((outputs.square() @ norms <= near).all())
 
     def _starts(self, pairs: Pairs, count: int, rng: np.random.Generator) -> Tensor:
-        scale = self.problem.sensing.logged_statistics.window_scale
+        scale = self.problem.estimation.log.statistics.window_scale
         return self.tensor(draw_starts(pairs, scale, MEMBERS * count, rng)).unflatten(0, (MEMBERS, -1))
 
     def _start(self, scenario: Scenario) -> Tensor:
-        return self._distance(self.ensemble.outputs(scenario.plant) + scenario.pushes.sum(2))[:, None]
+        return self._distance(self._outputs(scenario) + _all_pushes(scenario))
 
-    def _excess(self, trace: Trace) -> Tensor:
+    def _outputs(self, scenario: Scenario) -> Tensor:
+        """At the start."""
+        return self.plant.outputs(scenario.plant[:, 0])[:, None]
+
+    def _excess(self, run: Rollout) -> Tensor:
         """For each step, the log of the largest norm still to come over the settling band."""
-        norm, tiny = self._norm(trace.error), torch.finfo(trace.error.dtype).tiny
-        band = torch.maximum(SETTLED * self._norm(trace.error[0] + trace.pushes.sum(0)), self._band)
-        return (norm.flip(0).cummax(0).values.flip(0) + tiny).log() - (band + tiny).log()
+        norm, tiny = self._norm(run.errors), torch.finfo(run.errors.dtype).tiny
+        band = torch.maximum(SETTLED * self._norm(run.errors[0] + _all_pushes(run.end)), self._band)
+        return (still_to_come(norm) + tiny).log() - (band + tiny).log()
 
     def _norm(self, errors: Tensor) -> Tensor:
-        return (errors.square() @ self._weights).sqrt()
+        return weighted_norm(errors, self._weights)
 
     def _distance(self, errors: Tensor) -> Tensor:
         """With every column at size one."""
@@ -186,19 +193,19 @@ class PushedRegulation(Regulation):
         self._wait = int(LONGEST_WAIT * min(self.steps, interval))
         self.steps += self._wait
 
-    def figures(self, trace: Trace, smooth: bool = False) -> Figures:
+    def figures(self, run: Rollout, smooth: bool = False) -> Figures:
         """What a run is longer or shorter than the interval counts as time at rest."""
-        figures, after = super().figures(trace, smooth), self._since_the_push(trace)
-        rest = trace.sent[-len(trace.sent) // RESTING_PART :].mean(0)
+        figures, after = super().figures(run, smooth), self._since_the_push(run)
+        rest = run["sent"][-len(run["sent"]) // RESTING_PART :].mean(0)
         counted = after & (after.cumsum(0) <= self._interval)
-        messages = (trace.sent * counted).sum(0) + rest * (self._interval - counted.sum(0))
+        messages = (run["sent"] * counted).sum(0) + rest * (self._interval - counted.sum(0))
         return figures | {"messages": messages, "settling": figures["settling"] - (~after).sum(0)}
 
-    def moving(self, trace: Trace) -> Tensor:
-        return super().moving(trace) & self._since_the_push(trace)
+    def moving(self, run: Rollout) -> Tensor:
+        return super().moving(run) & self._since_the_push(run)
 
-    def counts(self, trace: Trace) -> Tensor:
-        return torch.ones_like(trace.sent, dtype=torch.bool)
+    def counts(self, run: Rollout) -> Tensor:
+        return torch.ones_like(run["sent"], dtype=torch.bool)
 
     def ending(self, scenario: Scenario) -> Callable[[Tensor], bool] | None:
         return None
@@ -208,15 +215,17 @@ class PushedRegulation(Regulation):
         if not self._wait:  # the trial that tells how long a recovery takes
             return super()._from(windows, steps, rng)
         scenario = super()._from(SETTLED * windows.roll(1, 1), steps, rng)
-        moment = self.tensor(np.arange(steps) == rng.integers(self._wait, size=(*windows.shape[:2], 1)))
-        return scenario._replace(pushes=moment[..., None] * windows[:, :, None, : len(self._Q)])
+        moment = np.arange(steps)[:, None, None, None] == rng.integers(
+            self._wait, size=(len(windows), 1, windows.shape[1])
+        )
+        return scenario._replace(pushes=self.tensor(moment[..., None]) * windows[:, None, :, : len(self._Q)])
 
     @staticmethod
-    def _since_the_push(trace: Trace) -> Tensor:
+    def _since_the_push(run: Rollout) -> Tensor:
         """For each step, whether the push came before it."""
-        if not len(trace.pushes):
-            return torch.ones_like(trace.sent, dtype=torch.bool)
-        pushed = trace.pushes.any(-1)
+        if run.end.pushes is None:
+            return torch.ones_like(run["sent"], dtype=torch.bool)
+        pushed = run.end.pushes.any(-1)
         return pushed.cumsum(0) > pushed.long()
 
 
@@ -234,3 +243,7 @@ def draw_starts(pairs: Pairs, scale: Array, count: int, rng: np.random.Generator
         jittered = first + JITTER * rng.normal(size=(share, 1)) * (second - third)
         starts[:share] = jittered.clip(beginnings.min(0), beginnings.max(0))
     return rng.permutation(starts)
+
+
+def _all_pushes(scenario: Scenario) -> Values:
+    return 0 if scenario.pushes is None else scenario.pushes.sum(0)

@@ -10,11 +10,12 @@
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from koetc_learn._support.aliases import Given
+from koetc_learn._support.arrays import to_array
 from koetc_learn._support.devices import own_modes
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.design import with_outages
@@ -24,10 +25,9 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.loop.controller import Controller
 from koetc_learn.training.descent import Descent
-from koetc_learn.training.first_guess import first_features
 from koetc_learn.training.refinement import Candidate, Refinement, Report
 from koetc_learn.training.settings import Objective, Schedule
-from koetc_learn.training.setup import set_up
+from koetc_learn.training.setup import first_features, set_up
 from koetc_learn.verify.held_out import check_held_out
 
 
@@ -40,12 +40,12 @@ class TrainingModule(Descent):
         dictionary: Dictionary,
         objective: Objective,
         schedule: Schedule,
-        plant: Any = None,
+        plant: Given = None,
         task: str | None = None,
     ) -> None:
         """Stage 1."""
         parts = set_up(problem, dictionary, objective, schedule, plant, task)
-        super().__init__(parts, schedule := schedule.within(problem.sensing.observer.maps))
+        super().__init__(parts, schedule := schedule.within(problem.estimation.estimator.maps))
         self.parts, self.trained_on = parts, "data" if plant is None else "plant"
         # A search for fewer messages would trade a region away.
         self.generations = schedule.refine if objective.safeguards and not objective.region else 0
@@ -98,23 +98,23 @@ class TrainingModule(Descent):
     def _candidate(self, weights: Tensor, pairs: Pairs | None) -> Candidate:
         self.learner.move_to(weights)
         controller = self.learner.controller(pairs)
-        result = self.validation.judge_controller(controller)
+        result = self.validation.judge(self.validation.task.loop_of(controller)).summary()
         return Candidate(self.learner.problem, controller, np.eye(len(controller.A)), result)
 
     def _with_evidence(self, weights: Tensor, chosen: Candidate, start: Candidate) -> Controller:
         """The model that is tested is fitted without the held-out data, in the coordinates of the chosen lift."""
         self.learner.move_to(weights)
         training = None if self.progress["closed_loop"] else self.learner.problem.pairs.split()[0]
-        A, B = (matrix.numpy() for matrix in self.learner.frozen_model(training)[1:])
+        A, B = map(to_array, self.learner.frozen_model(training)[1:])
         model, surrogate = (chosen.basis @ A @ np.linalg.inv(chosen.basis), chosen.basis @ B), self.parts.surrogate
         held_out = check_held_out(chosen.controller, model, chosen.problem.pairs.split()[1], surrogate)
         names = "step", "best_step", "steps_taken_back", "history", "closed_loop"
         record = {name: self.progress[name] for name in names}
         record |= {"start": start.result, "result": chosen.result, "seed": self.schedule.seed}
-        doubts = self.validation.warnings(
+        warnings = self.validation.warnings(
             chosen.controller, chosen.result, "surrogate" if self.trained_on == "data" else "plant"
         )
         return with_evidence(
-            with_outages(chosen.controller), chosen.problem, held_out, surrogate, doubts,
+            with_outages(chosen.controller), chosen.problem, held_out, surrogate, warnings,
             method="train", trained_on=self.trained_on, training=record,
         )  # fmt: skip

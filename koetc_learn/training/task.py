@@ -1,25 +1,27 @@
-"""A task says what happens in a run, and what counts. Any task runs on any ensemble, with or without an observer."""
+"""A task says what happens in a run, and what counts. Values task runs on any ensemble, with or without an observer."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import solve_discrete_lyapunov
 from torch import Tensor
 
-from koetc_learn._support.arrays import quadratic
+from koetc_learn._support.aliases import Indices, Values
+from koetc_learn._support.arrays import like, quadratic
 from koetc_learn.designing.problem import Problem
-from koetc_learn.dictionaries.lift import Lift
+from koetc_learn.loop.closed_loop import ClosedLoop
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.estimator import Estimator
-from koetc_learn.loop.rollout import Loops, Scenario, Trace, drawn_losses, roll_out
-from koetc_learn.models.dynamics import Ensemble, behind
+from koetc_learn.loop.rollout import Rollout, rollout, stage_costs
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import Dynamics, behind
 from koetc_learn.models.surrogate import MEMBERS
 
 RESTING_PART = 3  # the last third of a run shows the loop at rest
+STRETCH = 30  # steps that can be differentiated through: a few intervals between messages
 SURCHARGE = 4.0  # above its ceiling, a figure costs so many times the messages' price more, or its own
 HARDLY_SAVED = 0.1  # if the baseline saves a smaller share of the runs, all of them count after all
 # By name, a number (members, candidates, runs) for each run. Every task has "messages" and "cost", and "end" and
@@ -32,7 +34,7 @@ class Reference(NamedTuple):
 
     value: Tensor
     weight: Tensor
-    power: Any = 1.0  # to which the ratio of the sums is raised
+    power: Values = 1.0  # to which the ratio of the sums is raised
 
 
 class Bound(NamedTuple):
@@ -56,23 +58,27 @@ class Trials(NamedTuple):
     references: dict[str, Reference]
     saved: Tensor  # (members, 1, runs): by the baseline
 
-    def pick(self, runs: Any) -> "Trials":
+    def pick(self, runs: Indices) -> "Trials":
         """Those with the indices `runs` (members, count)."""
-        members, runs = (torch.as_tensor(one, device=self.saved.device) for one in (np.arange(MEMBERS)[:, None], runs))
-
+        members, chosen = (
+            torch.as_tensor(one[:, None], device=self.saved.device) for one in (np.arange(MEMBERS)[:, None], runs)
+        )
         references = {
-            name: Reference(value[members, 0, runs][:, None], weight[members, 0, runs][:, None], power)
+            name: Reference(value[members, 0, chosen], weight[members, 0, chosen], power)
             for name, (value, weight, power) in self.references.items()
         }
-        saved = self.saved[members, 0, runs][:, None]
-        return Trials(Scenario._make(part[members, runs] for part in self.scenario), references, saved)
+        return Trials(
+            self.scenario.each(lambda part: part[..., members, 0, chosen, :]),
+            references,
+            self.saved[members, 0, chosen],
+        )
 
 
 class Task(ABC):
     """Figures count relative to the `baseline`, which is the linear design."""
 
     bounds: Mapping[str, Bound]
-    baseline: Loops
+    baseline: ClosedLoop
     steps: int  # of a whole run
     stress: float = 1.0  # the factor on γ in the probes
     baseline_name: ClassVar[str]
@@ -81,11 +87,13 @@ class Task(ABC):
     # Tried at each validation, where practice runs are too short for a gradient to see what a deadband costs.
     deadband_factors: ClassVar[tuple[float, ...]] = (1.0,)
 
-    def __init__(self, problem: Problem, linear: Controller, ensemble: Ensemble, like: Tensor) -> None:
-        self.problem, self._like = problem, like
-        self.ensemble = behind(ensemble, problem.link.delay, problem.coords.m)
-        self.baseline = self.loops_of(linear)._replace(lift=self._here(linear.lift_module))  # which can be pickled
-        self._Q, self._R = self.tensor(problem.sensing.output_weight), self.tensor(problem.R)
+    def __init__(self, problem: Problem, linear: Controller, plant: Dynamics, example: Tensor) -> None:
+        """Runs take the device and the precision of `example`."""
+        self.problem, self._example, self.plant = problem, example, behind(plant, problem.link.delay, problem.coords.m)
+        self.baseline, self._Q, self._R = (
+            self.loop_of(linear),
+            *map(self.tensor, (problem.estimation.output_weight, problem.R)),
+        )
         self._terminal = [self.tensor(_cost_to_go(linear, problem.Q, R)) for R in (0 * problem.R, problem.R)]
 
     @abstractmethod
@@ -97,7 +105,7 @@ class Task(ABC):
         """The pool that the gradient steps draw from."""
 
     @abstractmethod
-    def figures(self, trace: Trace, smooth: bool = False) -> Figures:
+    def figures(self, run: Rollout, smooth: bool = False) -> Figures:
         """`smooth` lets a gradient see progress that has not yet gained a whole step."""
 
     @abstractmethod
@@ -108,13 +116,13 @@ class Task(ABC):
     def references(self, scenario: Scenario, baseline: Figures, saved: Tensor) -> dict[str, Reference]:
         """For each figure that is reported or bounded."""
 
-    def moving(self, trace: Trace) -> Tensor:
+    def moving(self, run: Rollout) -> Tensor:
         """(steps, ...): where a run is still on its way, so that V should fall."""
-        return torch.zeros_like(trace.sent, dtype=torch.bool)
+        return torch.zeros_like(run["sent"], dtype=torch.bool)
 
-    def counts(self, trace: Trace) -> Tensor:
+    def counts(self, run: Rollout) -> Tensor:
         """(steps, ...): where what a run does has an effect on its figures."""
-        return torch.ones_like(trace.sent, dtype=torch.bool)
+        return torch.ones_like(run["sent"], dtype=torch.bool)
 
     def ending(self, scenario: Scenario) -> Callable[[Tensor], bool] | None:
         """A test of the outputs that says when nothing more would change a figure of any run."""
@@ -135,46 +143,29 @@ class Task(ABC):
                 ratios[name] = ((total(ours) + 1e-30) / (theirs.sum() + 1e-30)) ** power
         return ratios
 
-    def run(self, loops: Loops, scenario: Scenario, jitter: Callable[..., Any] | None = None) -> Trace:
-        over = self.ending(scenario) if scenario.probe.is_cpu else None  # a GPU would have to wait for each answer
-        return roll_out(self.ensemble, loops, scenario, self.problem.link, jitter, over)
+    def run(self, loop: ClosedLoop, scenario: Scenario, jitter: Callable[..., Values] | None = None) -> Rollout:
+        until = self.ending(scenario) if scenario.plant.is_cpu else None  # a GPU would have to wait for each answer
+        return rollout(self.plant, loop, scenario, jitter=jitter, until=until)
 
-    def tensor(self, values: Any) -> Tensor:
-        """On the device of training, in its precision."""
-        return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)
+    def tensor(self, values: Values) -> Tensor:
+        return like(self._example)(values)
 
-    def loops_of(self, controller: Controller) -> Loops:
-        policy, estimator = controller.policy.converted(self.tensor), controller.loop.estimator.converted(self.tensor)
-        return Loops(self._here(controller.lift_module).evaluator(), policy, estimator)
-
-    def _here(self, lift: Lift) -> Lift:
-        return copy.deepcopy(lift).to(self._like)
-
-    def _chance(self, runs: int, steps: int, rng: np.random.Generator) -> dict[str, Tensor]:
-        """The fields of a `Scenario` that are drawn for each step."""
-        white = self.tensor(rng.normal(size=(MEMBERS, runs * (steps + 1), len(self._Q))))
-        noise = self.ensemble.coloured(white).unflatten(1, (runs, -1))
-        return {"noise": noise, "losses": drawn_losses(self.problem.link, noise, rng), "pushes": noise[:, :, :0]}
+    def loop_of(self, controller: Controller) -> ClosedLoop:
+        return controller.law.with_policy(S=controller.lyapunov).centred().converted(self.tensor)
 
     def _from(self, windows: Tensor, steps: int, rng: np.random.Generator) -> Scenario:
-        """Runs from logged windows (members, runs, d), with nothing but noise to face."""
-        y, no_input = windows[..., : len(self._Q)], windows.new_zeros(*windows.shape[:2], len(self._R))
-        estimator, probe = self.baseline.estimator, torch.zeros_like(y[..., 0], dtype=torch.bool)
-        setpoint, chance = no_input[..., : len(estimator.tracked)], self._chance(y.shape[1], steps, rng)
-        return Scenario(
-            self.ensemble.first(windows), estimator.first(y), setpoint, no_input, 0 * y, no_input, probe=probe, **chance
-        )
+        return Scenario.from_log(self.plant, self.baseline, windows, steps, rng)
 
-    def _costs(self, trace: Trace, weights: Tensor | float = 1.0) -> Figures:
+    def _costs(self, run: Rollout, weights: Tensor | float = 1.0) -> Figures:
         """The sum of y'Qy, and that with u'Ru: as paid, and with what the linear design would still pay at the end."""
-        error = (weights * quadratic(trace.error[:-1], self._Q)).sum(0)
-        cost = error + (weights * quadratic(trace.effort, self._R)).sum(0)
-        left = [quadratic(trace.windows[-1], terminal) for terminal in self._terminal]
+        error = (weights * quadratic(run.errors[:-1], self._Q)).sum(0)
+        cost = (weights * stage_costs(run.errors[:-1], run.efforts, self._Q, self._R)).sum(0)
+        left = [quadratic(run["window"][-1], terminal) for terminal in self._terminal]
         return {"error paid": error, "cost paid": cost, "error": error + left[0], "cost": cost + left[1]}
 
 
-def _cost_to_go(linear: Controller, Q: Any, R: Any) -> Any:
+def _cost_to_go(linear: Controller, Q: Values, R: Values) -> Values:
     """P such that the linear design pays `window @ P @ window`, with Q on the leading entries of the window."""
-    to_z, readout, K = linear.lift_windows(np.eye(len(linear.A))), linear.lift_module.readout(len(Q)), linear.gain
+    to_z, readout, K = linear.lift_module(np.eye(len(linear.A))), linear.lift_module.readout(len(Q)), linear.gain
     stage = readout @ Q @ readout.T + K.T @ R @ K
     return to_z @ solve_discrete_lyapunov((linear.A + linear.B @ K).T, stage) @ to_z.T

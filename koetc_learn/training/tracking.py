@@ -10,11 +10,12 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.estimator import Estimator
 from koetc_learn.loop.feedback import time_constant
-from koetc_learn.loop.rollout import STRETCH, Scenario, Trace
-from koetc_learn.models.dynamics import Ensemble
+from koetc_learn.loop.rollout import Rollout
+from koetc_learn.loop.scenario import Scenario
+from koetc_learn.models.dynamics import Dynamics
 from koetc_learn.models.surrogate import MEMBERS
 from koetc_learn.training.settings import Objective, Tuning
-from koetc_learn.training.task import RESTING_PART, Bound, Figures, Reference, Task
+from koetc_learn.training.task import RESTING_PART, STRETCH, Bound, Figures, Reference, Task
 from koetc_learn.training.validation import LEAST_GAIN
 
 RUNS = 36  # for each member
@@ -52,56 +53,57 @@ class Tracking(Task):
         self,
         problem: Problem,
         linear: Controller,
-        ensemble: Ensemble,
-        like: Tensor,
+        plant: Dynamics,
+        example: Tensor,
         objective: Objective,
         tuning: Tuning,
     ) -> None:
-        super().__init__(problem, linear, ensemble, like)
-        sensing, ceiling = problem.sensing, objective.error_ceiling
-        self.baseline = self.baseline._replace(policy=linear.policy.periodic(1).converted(self.tensor))
+        super().__init__(problem, linear, plant, example)
+        found, ceiling = problem.estimation, objective.error_ceiling
+        self.baseline = self.baseline.replaced(policy=self.baseline.policy.periodic(1).converted(self.tensor))
         self.bounds = {
             "messages": Bound(1.0, math.inf, "transmissions", "transmissions"),
             "error": Bound(PRICE / max(math.log(ceiling), LEAST_GAIN), ceiling, "error", "cost"),
             "cost": Bound(0.0, ceiling**COST_POWER, "cost", "cost"),
             "resting": Bound(0.0, 1.0, "resting", "transmissions"),
         }
-        self._offset = max(OFFSET_SHARE * (ceiling - 1) * (not sensing.clean), LEAST_OFFSET)
-        self._events, self._tracked = sensing.events, list(self.baseline.estimator.tracked)
-        self._has_levels = bool(self._tracked) and sensing.observer.maps is not None
+        self._offset = max(OFFSET_SHARE * (ceiling - 1) * (not found.clean), LEAST_OFFSET)
+        self._events, self._tracked = found.events, list(self.baseline.estimator.tracked)
+        self._has_levels = bool(self._tracked) and found.estimator.maps is not None
         self._offset *= SHOWN_OFFSET if self._has_levels and problem.link.perfect else 1
-        self._spread, self._step = self.tensor(sensing.spread[0]), self.tensor(self._events.step)
+        self._spread, self._step = self.tensor(found.spread[0]), self.tensor(self._events.step)
         # A load takes one dead time to be seen, and the answer another to act.
         self.steps = int(np.clip(RUN_LENGTH * time_constant(problem.alpha), SHORTEST_RUN, LONGEST_RUN))
-        self.steps += 2 * sensing.dead_time
+        self.steps += 2 * found.dead_time
 
     def scenarios(self, rng: np.random.Generator) -> Scenario:
         scenario = self._drawn(rng)
-        scenario.probe[:, ::PROBE_EVERY] = True
-        return scenario._replace(noise=scenario.noise * ~scenario.probe[..., None, None])
+        scenario.probe[:, :, ::PROBE_EVERY] = True
+        return scenario._replace(noise=scenario.noise * ~scenario.probe)
 
     @torch.no_grad()
     def practice(self, estimator: Estimator, rng: np.random.Generator) -> Scenario:
         """Stretches from moments spread over the baseline's runs, which weigh transients and rest as life does."""
-        scenario, baseline, moments = self._drawn(rng), self.baseline._replace(estimator=estimator), []
-        for noise in scenario.noise.chunk(MOMENTS, 2):
-            moments.append(scenario._replace(**self._chance(RUNS, STRETCH, rng)))
-            trace = self.run(baseline, scenario.without_losses()._replace(noise=torch.cat([noise, noise[:, :, :1]], 2)))
+        scenario, baseline, moments = self._drawn(rng), self.baseline.replaced(estimator=estimator), []
+        for noise in scenario.noise.chunk(MOMENTS):
+            moments.append(scenario.drawn(self.plant, self.problem.link, STRETCH, rng))
+            run = self.run(
+                baseline, scenario.without_losses()._replace(steps=len(noise), noise=torch.cat([noise, noise[:1]]))
+            )
             # Where the baseline itself runs away, the gradients would explode.
-            kept = (trace.error[-1, :, 0] / self._spread).norm(dim=-1, keepdim=True) < STRAY
-            plant, past = (torch.where(kept, part[:, 0], 0) for part in (trace.plant, trace.past))
-            scenario = scenario._replace(plant=plant, past=past)
-        return Scenario._make(torch.cat(parts, 1) for parts in zip(*moments, strict=True))
+            kept = (run.errors[-1] / self._spread).norm(dim=-1, keepdim=True) < STRAY
+            scenario = scenario._replace(plant=run.end.plant.where(kept, 0), past=run.end.past.where(kept, 0))
+        return moments[0].each(lambda *parts: torch.cat(parts, -2), *moments[1:])
 
-    def figures(self, trace: Trace, smooth: bool = False) -> Figures:
-        rest, weights = len(trace.sent) // RESTING_PART, torch.ones_like(trace.sent[:, :1, :1, :1])
+    def figures(self, run: Rollout, smooth: bool = False) -> Figures:
+        rest, weights = len(run["sent"]) // RESTING_PART, torch.ones_like(run["sent"][:, :1, :1, :1])
         weights[-rest:] = REST_WEIGHT
-        sent = (weights * trace.sent).sum(0) / weights.sum()
-        offset = trace.error[-rest:, ..., self._tracked] / self._step
+        sent = (weights * run["sent"]).sum(0) / weights.sum()
+        offset = run.errors[-rest:, ..., self._tracked] / self._step
         # A rate limit makes a loop hunt around its target, which a mean would hide.
         offset = (offset.mean(0).square() if self.problem.input_rates is None else offset.square().mean(0)).sum(-1)
-        offset, distance = offset / max(len(self._tracked), 1), (trace.error / self._spread).square().sum(-1)
-        return self._costs(trace, weights) | {
+        offset, distance = offset / max(len(self._tracked), 1), (run.errors / self._spread).square().sum(-1)
+        return self._costs(run, weights) | {
             "sent": sent, "messages": sent + MESSAGE_FLOOR, "offset": offset, "resting": offset,
             "end": distance[-rest:].mean(0).sqrt(), "peak": (distance.amax(0) + 1e-30).sqrt(),
         }  # fmt: skip
@@ -110,7 +112,7 @@ class Tracking(Task):
         return baseline["end"] < (1 if scenario.probe.any() else STRAY)
 
     def references(self, scenario: Scenario, baseline: Figures, saved: Tensor) -> dict[str, Reference]:
-        counted, quiet = ((saved & kind[:, None]).to(self._step) for kind in (~scenario.probe, scenario.probe))
+        counted, quiet = ((saved & kind[..., 0]).to(self._step) for kind in (~scenario.probe, scenario.probe))
         references = {name: Reference(baseline[name], counted) for name in ("sent", "messages")}
         for name, power in (("error", 0.5), ("cost", 1.0)):
             # A few runs with large errors, as in a direction that is hard to reach, must not drown the others.
@@ -133,10 +135,10 @@ class Tracking(Task):
         """Each run meets one event at its start: a push or, with tracking, a set-point step or a load."""
         kinds, events = np.arange(RUNS) % (3 if self._tracked else 1), []
         for kind, size in enumerate(self._events):
-            shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, RUNS, len(size)))
+            shares = rng.uniform(SMALLEST_EVENT, 1, (MEMBERS, 1, RUNS, len(size)))
             events.append(self.tensor(size * shares * rng.choice([-1, 1], shares.shape) * (kinds == kind)[:, None]))
-        (push, setpoint, load), estimator = events, self.baseline.estimator
-        scenario = self._from(self.problem.logged.coords.at_rest(push), self.steps, rng)
+        (push, setpoint, load), estimator, policy = events, self.baseline.estimator, self.baseline.policy
+        scenario = self._from(self.problem.logged.coords.at_rest(push[:, 0]), self.steps, rng)
         # A plant is not always at rest as an observer assumes, and its filter must stay quick enough to find out.
         seen = push * self.tensor(np.resize([1.0, SEEN_SHARE], RUNS))[:, None]
         scenario = scenario._replace(past=estimator.first(seen), setpoint=setpoint, load=load)
@@ -145,27 +147,26 @@ class Tracking(Task):
         if not self._tracked:
             return scenario
         # Each member comes to rest in a place of its own, which a run without noise finds.
-        end = self.run(self.baseline, scenario.without_losses()._replace(noise=0 * scenario.noise))
-        target = estimator.target(end.past[:, 0], end.error[-1, :, 0], scenario.setpoint)  # type: ignore[union-attr]
-        signal = torch.nn.functional.pad(end.holding[-1, :, 0], (self.baseline.policy.p, 0))
-        return scenario._replace(target=target, holding=self.baseline.policy.holding_command(signal))
+        run = self.run(self.baseline, scenario.without_losses()._replace(noise=0 * scenario.noise))
+        target = estimator.target(run.end.past, run.errors[-1], scenario.setpoint)
+        return scenario._replace(
+            target=target, holding=policy.holding_command(torch.nn.functional.pad(run["holding"][-1], (policy.p, 0)))
+        )
 
     def _at_levels(self, scenario: Scenario, push: Tensor, seen: Tensor, rng: np.random.Generator) -> Scenario:
         """The same events, for loops that the baseline has brought to rest all over the logged range."""
-        assert self.problem.estimation is not None
-        levels = self.tensor(self.problem.estimation.levels.drawn(MEMBERS * RUNS, rng)).view(MEMBERS, RUNS, -1)
-        start, estimator = self._from(levels, self.steps, rng).without_losses(), self.baseline.estimator
-        end = self.run(self.baseline, start._replace(setpoint=levels[..., self._tracked], noise=0 * start.noise))
+        assert self.problem.observed is not None
+        levels = self.tensor(self.problem.observed.levels.drawn(MEMBERS * RUNS, rng)).view(MEMBERS, 1, RUNS, -1)
+        start, estimator = self._from(levels[:, 0], self.steps, rng).without_losses(), self.baseline.estimator
+        run = self.run(self.baseline, start._replace(setpoint=levels[..., self._tracked], noise=0 * start.noise))
         # A run that the baseline loses on the way begins at the operating point.
-        kept = ((end.error[-1, :, 0] - levels) / self._spread)[..., self._tracked].norm(dim=-1, keepdim=True) < FAR
-        plant, past, level = (
-            torch.where(kept, part, 0) for part in (end.plant[:, 0], end.past[:, 0], levels[..., self._tracked])
-        )
-        y, wanted = self.ensemble.outputs(plant), level + scenario.setpoint
-        outside = (wanted < level.amin((0, 1))) | (wanted > level.amax((0, 1)))
+        kept = ((run.errors[-1] - levels) / self._spread)[..., self._tracked].norm(dim=-1, keepdim=True) < FAR
+        plant, past, level = (part.where(kept, 0) for part in (run.end.plant, run.end.past, levels[..., self._tracked]))
+        y, wanted = self.plant.outputs(plant[:, 0])[:, None], level + scenario.setpoint
+        outside = (wanted < level.amin((0, 1, 2))) | (wanted > level.amax((0, 1, 2)))
         missed = self.tensor(MISSED_LOAD * self._events.load * rng.uniform(-1, 1, scenario.load.shape))
         return scenario._replace(
-            plant=self.ensemble.pushed(plant, push),
+            plant=self.plant.pushed(plant[:, 0], push[:, 0])[:, None],
             past=past + estimator.first(y + seen) - estimator.first(y),
             setpoint=torch.where(outside, level - scenario.setpoint, wanted),
             load=scenario.load + missed,

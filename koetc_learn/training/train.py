@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
-from typing import Any
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import PathLike
+from koetc_learn._support.aliases import Given, PathLike
 from koetc_learn._support.devices import Device, own_modes
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.designing.options import Options, from_arguments
-from koetc_learn.designing.problem import Problem
+from koetc_learn.designing.problem import Options, Problem, from_arguments
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError
 from koetc_learn.io.files import as_path
@@ -37,19 +35,19 @@ def train(
     learning_rate: float = Schedule.learning_rate,
     objective: Objective | None = None,
     tuning: Tuning | None = None,
-    plant: Any = None,
+    plant: Given = None,
     pushes: int | str | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     progress: bool = True,
     tensorboard: bool = False,
-    callbacks: Any = None,
-    logger: Any = None,
+    callbacks: Given = None,
+    logger: Given = None,
     precision: str = Schedule.precision,
     time_constant: float | None = None,
     settling_time: float | None = None,
-    Q: Any = None,
-    R: Any = None,
+    Q: Given = None,
+    R: Given = None,
     hold: str | Hold = "zoh",
     trigger: str | Trigger = "static",
     period: int | None = None,
@@ -57,10 +55,10 @@ def train(
     heartbeat: int | None = None,
     delays: int = 0,
     observer: int | str | None = None,
-    track: Any = None,
-    operating_point: Any = None,
-    input_limits: Any = None,
-    input_rates: Any = None,
+    track: Given = None,
+    operating_point: Given = None,
+    input_limits: Given = None,
+    input_rates: Given = None,
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
@@ -108,8 +106,8 @@ def training_module(
     alpha: float | None = None,
     *,
     objective: Objective | None = None,
-    plant: Any = None,
-    **settings: Any,
+    plant: Given = None,
+    **settings: Given,
 ) -> TrainingModule:
     """The `LightningModule` of `train`, for your own `Trainer`: `trainer.fit(module)`, then `module.controller()`.
 
@@ -127,8 +125,8 @@ def _module(
     dictionary: Dictionary,
     alpha: float | None,
     objective: Objective | None,
-    plant: Any,
-    **settings: Any,
+    plant: Given,
+    **settings: Given,
 ) -> TrainingModule:
     schedule = from_arguments(Schedule, {name: value for name, value in settings.items() if value is not None})
     objective = checks.instance("objective", objective or Objective(), Objective, "Objective(cost=4)")

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from koetc_learn.loop.closed_loop import ClosedLoop
 from koetc_learn.loop.controller import Controller
-from koetc_learn.loop.rollout import Loops, drawn_losses
 from koetc_learn.models.surrogate import MEMBERS
 from koetc_learn.training.region_term import RegionTerm
 from koetc_learn.training.task import Figures, Task, Trials
@@ -44,13 +43,13 @@ class Validation:
             self.trials = task.trials(scenario, task.figures(task.run(task.baseline, scenario)))
 
     @torch.inference_mode()
-    def judge(self, loops: Loops, trials: Trials | None = None, known: dict[str, float] | None = None) -> Scores:
+    def judge(self, loop: ClosedLoop, trials: Trials | None = None, known: dict[str, float] | None = None) -> Scores:
         """`known` are the last candidate's figures on all trials. They show by what factor these trials are off."""
-        task, trials, policy = self.task, trials or self.trials, loops.policy
+        task, trials, policy = self.task, trials or self.trials, loop.policy
         gamma = policy.gamma.reshape(-1, 1)
         stressed = (gamma * task.stress).clamp_max(MOST_STRESSED).maximum(gamma)
-        gamma = torch.where(trials.scenario.probe[:, None], stressed, gamma)
-        runs = loops._replace(policy=replace(policy, gamma=gamma, deadband=policy.deadband.reshape(-1, 1)))
+        gamma = torch.where(trials.scenario.probe[..., 0], stressed, gamma)
+        runs = loop.with_policy(gamma=gamma, deadband=policy.deadband.reshape(-1, 1))
         figures = task.figures(task.run(runs, trials.scenario))
 
         ratios = task.ratios(figures, trials, lambda values: values.sum((0, 2)))
@@ -64,21 +63,16 @@ class Validation:
             figure = ratios[name].log()
             score = score + bound.price * figure + bound.surcharge * (figure - math.log(bound.ceiling)).relu()
         if self.region is not None:
-            penalty, shares = self.region.judge(loops.lift, policy)
+            penalty, shares = self.region.judge(loop)
             score, ratios = score + penalty, ratios | shares
         return Scores(score, ratios | {"lost": lost})
 
-    def with_best_deadband(self, loops: Loops) -> tuple[float, dict[str, float]]:
+    def with_best_deadband(self, loop: ClosedLoop) -> tuple[float, dict[str, float]]:
         """The factor on the deadband that scores best, and its figures. Any other change moves that optimum."""
-        factors, policy = self.task.tensor(self.task.deadband_factors), loops.policy
-        same = self.task.tensor(np.eye(policy.p)).expand(len(factors), -1, -1)
-        scores = self.judge(loops._replace(policy=replace(policy, deadband=policy.deadband * factors), bases=same))
+        scores = self.judge(
+            loop.with_policy(deadband=loop.policy.deadband * self.task.tensor(self.task.deadband_factors))
+        )
         return self.task.deadband_factors[best := int(scores.score.argmin())], scores.summary(best)
-
-    def judge_controller(self, controller: Controller) -> dict[str, float]:
-        loops = self.task.loops_of(controller)
-        policy = replace(loops.policy, S=self.task.tensor(controller.lyapunov))  # which the region needs
-        return self.judge(loops._replace(policy=policy)).summary()
 
     def some_trials(self, count: int, rng: np.random.Generator) -> Trials:
         """`count` in a row for each member, which have every kind of run among them."""
@@ -86,18 +80,18 @@ class Validation:
         return self.trials.pick((rng.integers(total, size=(MEMBERS, 1)) + np.arange(count)) % total)
 
     def warnings(self, controller: Controller, result: dict[str, float], where: str) -> list[str]:
-        doubts, task, saved = [], self.task, self.trials.saved
+        warnings, task, saved = [], self.task, self.trials.saved
         if (share := float(saved.float().mean())) < WELL_SAVED:
-            doubts.append(
+            warnings.append(
                 f"On the {where}, {task.baseline_name} loses {1 - share:.0%} of the runs, and training says nothing "
                 "about those. Check the fit, alpha and input_limits."
             )
         if result["lost"]:
-            doubts.append(
+            warnings.append(
                 f"On the {where}, the controller loses {result['lost']:.0f} of {saved.numel()} validation runs that "
                 f"{task.baseline_name} saves. {task.remedy}"
             )
-        return doubts + self._link_warnings(controller, where)
+        return warnings + self._link_warnings(controller, where)
 
     @torch.no_grad()
     def _link_warnings(self, controller: Controller, where: str) -> list[str]:
@@ -106,8 +100,8 @@ class Validation:
         if not link.loss:
             return []
         ideal = task.trials(scenario, task.figures(task.run(task.baseline, scenario.without_losses())))
-        every = scenario._replace(losses=drawn_losses(link, scenario.noise, np.random.default_rng(0), whole=True))
-        real = task.figures(task.run(task.loops_of(controller), every))
+        every = scenario.over(link, np.random.default_rng(0))
+        real = task.figures(task.run(task.loop_of(controller), every))
         lost = float((ideal.saved & ~task.saves(scenario, real)).float().mean())
         cost = float(task.ratios(real, ideal, torch.sum)["cost"].nan_to_num(WORST_RATIO, WORST_RATIO))
         if lost < POOR_LINK_LOST and cost < POOR_LINK_COST:

@@ -136,7 +136,11 @@ def _in_lifted_coordinates(controller: Controller) -> str:
 def _consistent(controller: Controller) -> Claim:
     title, record = consistency_title(controller), controller.info.get("held_out")
     if record is None:
-        return Claim(title, None, "The data are too few to set any aside.")
+        return Claim(
+            title,
+            None,
+            "The data are too few to set any aside." if controller.surrogate else "No data were given to controller().",
+        )
     # Files of the first release record neither the inputs nor how many samples were tested.
     own_inputs, tested = record.get("inputs") == "controller", record.get("tested")
     if tested == 0:
@@ -159,6 +163,8 @@ def _consistent(controller: Controller) -> Claim:
         sentences.append("That is for the errors that the static trigger lets through; this one may let others.")
     if controller.observer is not None:
         sentences.append("The observer's model was fitted to these samples too, so this is optimistic.")
+    elif controller.info.get("method") == "ClosedLoop":
+        sentences.append("Your own training may have used these samples, so this may be optimistic.")
     elif title == VALIDATED:
         sentences.append("These samples helped to choose the checkpoint, so this is optimistic.")
     return Claim(title, record["tolerated"] >= needed and (fit is None or fit >= POOR_FIT), " ".join(sentences))

@@ -1,22 +1,25 @@
 """How a controller and its lifted model fare on data that the model was not fitted to."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Named
 from koetc_learn._support.arrays import quadratic
+from koetc_learn._support.devices import to_tensor
 from koetc_learn.data.pairs import Pairs, Samples, stride
-from koetc_learn.data.regression import regress, rms
+from koetc_learn.data.regression import regress
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.triggers import StaticTrigger
+from koetc_learn.models.edmd import LiftedDynamics
+from koetc_learn.models.prediction import Score, runs_from
 from koetc_learn.models.state_space import StateSpaceEnsemble
-from koetc_learn.models.surrogate import Surrogate
+from koetc_learn.models.surrogate import NeuralEnsemble
 from koetc_learn.verify.worst_step import through, worst_step
 
 FIT_STEPS, FIT_TIME = 5, 0.125  # the horizon of the fit: so many steps, or time constants of a slow loop
@@ -25,15 +28,15 @@ _CHECKED_SAMPLES = 4000
 
 
 def check_held_out(
-    controller: Controller, model: tuple[Array, Array], held_out: Pairs, surrogate: Surrogate | StateSpaceEnsemble
-) -> dict[str, Any] | None:
+    controller: Controller, model: tuple[Array, Array], held_out: Pairs, surrogate: NeuralEnsemble | StateSpaceEnsemble
+) -> Named | None:
     """`model` is an (A, B) that was fitted without `held_out`, and so was `surrogate`."""
     if len(held_out) < 5:
         return None
     samples, outputs = held_out.sample(_CHECKED_SAMPLES), controller.coords.n
-    z = controller.lift_windows(samples.now)
+    z = controller.lift_module(samples.now)
     V = quadratic(z, controller.lyapunov)
-    if controller.observer is None and isinstance(surrogate, Surrogate):
+    if controller.observer is None and isinstance(surrogate, NeuralEnsemble):
         inputs, falls = "controller", _after_its_own_inputs(controller, samples, surrogate) < V
     else:
         inputs, falls = "logged", _after_the_logged_inputs(controller, samples, model) <= (1 + 1e-9) * V
@@ -45,9 +48,9 @@ def check_held_out(
         "tolerated": float(falls[claimed].mean()) if claimed.any() else 0.0,
         "inputs": inputs,
         # An estimate begins with the outputs, and its other entries may be mostly noise.
-        "fit_one_step": prediction_fit(controller.lift_windows, *model, held_out, 1, outputs),
+        "fit_one_step": prediction_fit(controller.lift_module, *model, held_out, 1, outputs),
         "fit_multi_step": prediction_fit(
-            controller.lift_windows, *model, held_out, fit_steps(controller.alpha, held_out), outputs
+            controller.lift_module, *model, held_out, fit_steps(controller.alpha, held_out), outputs
         ),
     }
 
@@ -58,26 +61,25 @@ def fit_steps(alpha: float, held_out: Pairs) -> int:
 
 
 @torch.no_grad()
-def _after_its_own_inputs(controller: Controller, samples: Samples, surrogate: Surrogate) -> Array:
+def _after_its_own_inputs(controller: Controller, samples: Samples, surrogate: NeuralEnsemble) -> Array:
     """The worst next V. The log gives the next state, and the surrogate only what another input changes in it."""
     coords, lift, S = controller.coords, controller.lift_module, torch.from_numpy(controller.lyapunov)
     now, logged, following = map(torch.from_numpy, (samples.now, samples.input, samples.next))
     unexplained = following[:, : coords.n] - surrogate(now, logged)
 
     def step(windows: Tensor, u: Tensor) -> Tensor:
-        predicted = surrogate(windows.flatten(0, -2), u.flatten(0, -2)).unflatten(0, u.shape[:-1])
-        return coords.shift(windows, u, predicted + unexplained)
+        return coords.shift(windows, u, surrogate(windows, u) + unexplained)
 
     policy = replace(controller.policy, trigger=StaticTrigger())
     policy = controller.policy if controller.trigger_rule.bounds_the_input else policy
-    policy = policy.converted(lambda values: torch.as_tensor(values, dtype=torch.float64))
+    policy = policy.converted(to_tensor)
     return worst_step(policy, S, lift(now), through(step, lift, S, now)).value.numpy()
 
 
 def _after_the_logged_inputs(controller: Controller, samples: Samples, model: tuple[Array, Array]) -> Array:
     """The certificate's bound on the next V, plus the most that the residual w of the logged step can add to it."""
-    (A, B), z = model, controller.lift_windows(samples.now)
-    w = controller.lift_windows(samples.next) - z @ A.T - samples.input @ B.T
+    (A, B), z = model, controller.lift_module(samples.now)
+    w = controller.lift_module(samples.next) - z @ A.T - samples.input @ B.T
     S, coupling = controller.lyapunov, controller.B @ controller.gain
     pull, error = w @ S, np.sqrt(controller.gamma**2 * (z * z).sum(1) + controller.deadband**2)
     added = ((2 * z @ (controller.A + coupling).T + w) * pull).sum(1)
@@ -92,12 +94,8 @@ def prediction_fit(
     rows = pairs.ahead(steps).rows(_CHECKED_SAMPLES)
     if len(rows) < 5:
         return None
-    windows = pairs.windows(rows)
-    z = lift(windows)
-    readout = regress(z, windows[:, :n])[0]
-    for step in range(steps):
-        z = z @ A.T + pairs.inputs(rows + step) @ B.T
-    actual = pairs.windows(rows + steps)[:, :n]
+    start = pairs.windows(rows)
+    model = LiftedDynamics(pairs.coords, lift, A, B, regress(lift(start), start[:, : pairs.coords.n])[0])
+    score = Score.of(pairs.coords, steps, list(deque(runs_from(model, pairs, rows, steps), 1)))
     # The state may have all but decayed by then, so the spread at the start counts too.
-    spread = np.maximum(np.maximum(actual.std(0), windows[:, :n].std(0)), 1e-300)
-    return float(1 - (rms(z @ readout - actual) / spread).max())
+    return float(1 - (score.error / np.maximum(score.spread, start[:, : pairs.coords.n].std(0)))[:n].max())

@@ -1,27 +1,33 @@
 """The region in which V falls on the plant: estimated from the data, or checked on a model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, Flags
+from koetc_learn._support.aliases import Array, Flags, Given, Transition
 from koetc_learn._support.arrays import quadratic
-from koetc_learn._support.devices import cpu_default, threads
+from koetc_learn._support.devices import cpu_default, threads, to_tensor
 from koetc_learn._support.display import html_table, printable
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.controller import Controller
-from koetc_learn.models.dynamics import Dynamics
-from koetc_learn.models.surrogate import MEMBERS, Surrogate
-from koetc_learn.models.validity import SAFETY, ErrorBound
+from koetc_learn.models.surrogate import MEMBERS, SAFETY, ErrorBound, NeuralEnsemble
+from koetc_learn.plants.adapters import GymPlant
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.plants.gym import GymPlant
 from koetc_learn.plants.plant import Batched, Plant
-from koetc_learn.verify.level_search import Band, DecreaseTest, search_levels
 from koetc_learn.verify.worst_step import WorstStep, through, why_no_region, worst_step
+
+RAYS, POINTS_PER_RAY = 1500, 12
+NEAREST = 1e-4  # of the reach. Below it any smooth loop is linear, and an offset's rounding would soon count
+DENSE, DENSE_ROUNDS = 6000, 2  # further points in the set that is left, each time that it has shrunk
+# The search moves the most suspect states at random, in rounds of ever smaller steps, as a share of their size.
+SUSPECTS, MOVES, STEPS = 48, 12, np.geomspace(0.3, 0.003, 12)
+ROOM = 0.99  # between a level and the nearest failure, which the search locates no better
 
 TITLES = {False: "Region estimated from the data", True: "Region checked on the plant"}
 CONFIDENCE = 0.95
@@ -30,6 +36,102 @@ EDGE_RAYS = 2000
 MOST_COUNTEREXAMPLES = 100
 RANDOM_INPUTS = 4  # for each input beyond the first, on top of the worst direction and the axes
 NO_PROOF = "It is an estimate, and no proof."
+
+
+class Band(NamedTuple):
+    inner: float
+    outer: float  # 0 if there is no such band
+    failures: Array  # (k, n), nearest to the band first
+    tested: int  # states within the band
+
+
+class DecreaseTest(NamedTuple):
+    """States are (N, n)."""
+
+    value: Callable[[Array], Array]  # V
+    growth: Callable[[Array], Array]  # the most that V can be a step later, over V. It fails from 1 on
+
+
+def search_levels(test: DecreaseTest, shape: Array, ceiling: float, with_inner: bool) -> Band:
+    """`shape` (n, n) is such that `V <= |x|^2` only for states `x @ shape`. No level exceeds `ceiling`.
+
+    `with_inner` allows failures next to the operating point, provided that they do not jump out of the band.
+    """
+    search, rng, n = _Search(test, ceiling, with_inner), np.random.default_rng(0), len(shape)
+
+    def rays(count: int) -> Array:
+        """Half are even in V's metric, and half in the states' own, where a thin set has its tips."""
+        even, own = rng.normal(size=(2, count // 2, n))
+        points = np.vstack([even, own * np.linalg.norm(shape, axis=0) @ np.linalg.inv(shape)])
+        return points / np.linalg.norm(points, axis=1, keepdims=True) @ shape
+
+    radii = NEAREST ** ((np.arange(POINTS_PER_RAY)[:, None] + rng.random((POINTS_PER_RAY, RAYS))) / POINTS_PER_RAY)
+    search.add((np.sqrt(ceiling) * radii[..., None] * rays(RAYS)).reshape(-1, n))
+    for _ in range(DENSE_ROUNDS):
+        # The shape may be far larger than the set, so points are moved along their rays to the level that they are for.
+        wanted = search.levels()[1] * rng.random(DENSE) ** (2 / max(n, 2))
+        points = rays(DENSE) * np.sqrt(wanted)[:, None]
+        for _ in range(3):
+            points = points * ((wanted + 1e-300) / (test.value(points) + 1e-300))[:, None] ** 0.35
+        search.add(np.vstack([points, rays(DENSE) * np.sqrt(wanted)[:, None]]))
+    for step in STEPS:
+        suspects = search.suspects().repeat(MOVES, 0)
+        size = np.linalg.norm(suspects @ np.linalg.inv(shape), axis=1, keepdims=True)
+        moves = rays(len(suspects)) * size * rng.random((len(suspects), 1))
+        search.add(suspects * np.exp(step * rng.normal(size=(len(suspects), 1))) + step * moves)
+    return search.result(NEAREST**2 * ceiling)
+
+
+class _Search:
+    def __init__(self, test: DecreaseTest, ceiling: float, with_inner: bool) -> None:
+        self.test, self.ceiling, self.with_inner = test, ceiling, with_inner
+        self.states: Array = np.zeros((0, 0))
+        self.value, self.growth = np.zeros(0), np.zeros(0)
+
+    def add(self, states: Array) -> None:
+        value = self.test.value(states)
+        wanted = (value > 0) & (value <= self.ceiling)
+        if wanted.any():
+            states = states[wanted]
+            self.states = np.vstack([self.states, states]) if len(self.states) else states
+            self.value, self.growth = np.r_[self.value, value[wanted]], np.r_[self.growth, self.test.growth(states)]
+
+    def levels(self) -> tuple[float, float]:
+        failing = ~(self.growth < 1)
+        order = np.argsort(self.value[failing])
+        values = self.value[failing][order]
+        inner, outer = np.r_[0, values], np.r_[values, self.ceiling]
+        if not self.with_inner:
+            return 0.0, float(outer[0])
+        jumps = np.maximum.accumulate(np.r_[0, values * self.growth[failing][order]])
+        # Among dense failures, a gap by chance holds a few states. A band holds many.
+        ranks = np.searchsorted(np.sort(self.value), [inner, outer])
+        best = int(np.argmax((ranks[1] - ranks[0]) * (jumps <= outer)))
+        return float(inner[best]), float(outer[best])
+
+    def suspects(self) -> Array:
+        """The states in the band that are nearest to failing, and the failures that are nearest to the band."""
+        inner, outer = self.levels()
+        within = np.flatnonzero((self.value > inner) & (self.value < outer))
+        # The worst from each of several levels, or all would sit at one spot of the edge.
+        shells = np.array_split(within[np.argsort(self.value[within])], SUSPECTS)
+        worst = [shell[np.argmax(self.growth[shell])] for shell in shells if len(shell)]
+        return self.states[np.r_[worst, self._failures(inner, outer)[:SUSPECTS]].astype(int)][: 2 * SUSPECTS]
+
+    def result(self, nearest: float) -> Band:
+        inner, outer = self.levels()
+        failures = self.states[self._failures(inner, outer)]
+        tested = int(((self.value > inner) & (self.value < outer)).sum())
+        inner, outer = inner / ROOM, outer * ROOM
+        # A failure near the first points of the rays is one at the operating point itself.
+        if outer <= max(inner, 100 * nearest) or tested < RAYS // 2:
+            return Band(0.0, 0.0, failures, 0)
+        return Band(inner, outer, failures, tested)
+
+    def _failures(self, inner: float, outer: float) -> NDArray[np.intp]:
+        failing = np.flatnonzero(~(self.growth < 1))
+        distance = np.maximum(self.value[failing] / outer, inner / self.value[failing])
+        return failing[np.argsort(distance)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +159,7 @@ class Region:
     def empty(self) -> bool:
         return self.level == 0
 
-    def contains(self, x: Any) -> Flags:
+    def contains(self, x: Given) -> Flags:
         """States (..., n) in the user's units -> (...)."""
         z = self.controller.lift(x)
         return (((z @ self.controller.lyapunov) * z).sum(-1) <= self.level) & (not self.empty)
@@ -72,7 +174,7 @@ class Region:
         return html_table("Region", [(TITLES[self.on_plant], self.detail)])
 
 
-def region(controller: Controller, plant: Any = None) -> Region:
+def region(controller: Controller, plant: Given = None) -> Region:
     """The largest sublevel set of V on which V falls for every error that the trigger lets through, limits included.
 
     Without `plant` it is estimated from the controller's data, and stays where those are. With one, given as for
@@ -86,7 +188,7 @@ def region(controller: Controller, plant: Any = None) -> Region:
         return _from_data(controller) if plant is None else _on_plant(controller, plant)
 
 
-def _checked_plant(plant: Any, controller: Controller) -> Any:
+def _checked_plant(plant: Given, controller: Controller) -> Any:
     coords, plant = controller.coords, as_plant(plant, controller.coords.sample_time)
     if isinstance(plant, GymPlant) or not (plant is None or callable(plant)):
         raise ArgumentError(
@@ -102,13 +204,7 @@ def _checked_plant(plant: Any, controller: Controller) -> Any:
 
 
 def _why_none(controller: Controller, on_plant: bool) -> str | None:
-    if reason := why_no_region(
-        controller.observer is not None,
-        controller.coords,
-        controller.trigger_rule,
-        controller.link,
-        controller.input_rates,
-    ):
+    if reason := why_no_region(controller.law):
         return reason
     if not on_plant and controller.validity is None:
         return (
@@ -121,9 +217,9 @@ def _why_none(controller: Controller, on_plant: bool) -> str | None:
 class _Steps:
     """V and the worst step on `models`, each with its error, for arrays of deviations from the operating point."""
 
-    def __init__(self, controller: Controller, models: list[tuple[Dynamics, ErrorBound | None]]) -> None:
-        self.lift, self.models = controller.lift_module, models
-        self.policy = controller.policy.converted(lambda values: torch.as_tensor(values, dtype=torch.float64))
+    def __init__(self, controller: Controller, models: list[tuple[Transition, ErrorBound | None]]) -> None:
+        self.module, self.lift, self.models = controller.lift_module, controller.lift_module.evaluator(), models
+        self.policy = controller.policy.converted(to_tensor)
         self.S, m = torch.from_numpy(controller.lyapunov), controller.coords.m
         random = np.random.default_rng(0).normal(size=(RANDOM_INPUTS * (m - 1), m))
         # One input's two ends are tried anyway. Those between them are for a plant that is not monotone in it.
@@ -133,7 +229,7 @@ class _Steps:
     def value(self, states: Array) -> Array:
         return quadratic(self.lift(torch.from_numpy(states)), self.S).numpy()
 
-    def worst(self, states: Array, model: Dynamics, error: ErrorBound | None = None) -> WorstStep:
+    def worst(self, states: Array, model: Transition, error: ErrorBound | None = None) -> WorstStep:
         x = torch.from_numpy(states)
         return worst_step(self.policy, self.S, self.lift(x), through(model, self.lift, self.S, x, error), self.more)
 
@@ -144,22 +240,19 @@ class _Steps:
 
     def shape(self) -> Array:
         """The ellipsoid that holds `V <= 1` whatever the features are."""
-        n, mixing = len(self.lift.scaling), self.lift.mixing.numpy()
+        n, mixing = len(self.module.scaling), self.module.mixing.numpy()
         spread = np.linalg.inv(mixing @ self.S.numpy() @ mixing.T)[:n, :n]
-        return np.linalg.cholesky((spread + spread.T) / 2).T @ np.linalg.inv(self.lift.scaling.numpy())
-
-
-def _batched(step: Dynamics) -> Dynamics:
-    return lambda x, u: step(x.flatten(0, -2), u.flatten(0, -2)).view(x.shape)
+        return np.linalg.cholesky((spread + spread.T) / 2).T @ np.linalg.inv(self.module.scaling.numpy())
 
 
 def _from_data(controller: Controller) -> Region:
     assert controller.validity is not None
-    assert isinstance(controller.surrogate, Surrogate)
+    assert isinstance(controller.surrogate, NeuralEnsemble)
     support, error, coords = controller.validity.support, controller.validity.error, controller.coords
     # Held-out data bound the error of the members' mean. Each member alone shows where the data leave doubt.
-    members = [(_batched(controller.surrogate.member(index).evaluator()), None) for index in range(MEMBERS)]
-    steps = _Steps(controller, [(_batched(controller.surrogate), error), *members])
+    network = controller.surrogate.converted(to_tensor)
+    members = [(network.member(index), None) for index in range(MEMBERS)]
+    steps = _Steps(controller, [(network, error), *members])
 
     def growth(states: Array) -> Array:
         found, known = np.full(len(states), np.inf), support.contains(states)
@@ -190,16 +283,16 @@ def _without_counterexamples(
     return Region(controller, on_plant, detail, level, inner_level, states, inputs)
 
 
-def _on_plant(controller: Controller, plant: Any) -> Region:
+def _on_plant(controller: Controller, plant: Given) -> Region:
     coords, call = controller.coords, Batched(plant, "The plant")
 
     def step(x: Tensor, u: Tensor) -> Tensor:
-        following = call(x.numpy() + coords.state, u.numpy() + coords.input)
-        if following.shape != x.shape:
+        following = call(x.flatten(0, -2).numpy() + coords.state, u.flatten(0, -2).numpy() + coords.input)
+        if following.shape[1] != coords.n:
             raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
-        return torch.from_numpy(coords.deviation(following))
+        return torch.from_numpy(coords.deviation(following)).view(x.shape)
 
-    steps = _Steps(controller, [(model := _batched(step), None)])
+    steps = _Steps(controller, [(step, None)])
     box = np.abs(controller.state_range - coords.state).max(0)
     if controller.validity is not None:
         support = controller.validity.support
@@ -211,7 +304,7 @@ def _on_plant(controller: Controller, plant: Any) -> Region:
     )
 
     states = levels.failures[:MOST_COUNTEREXAMPLES].reshape(-1, coords.n)
-    inputs = steps.worst(states, model).input.numpy() if len(states) else np.zeros((0, coords.m))
+    inputs = steps.worst(states, step).input.numpy() if len(states) else np.zeros((0, coords.m))
     if levels.outer:
         beyond = len(states) and steps.value(levels.failures).max() > levels.outer
         ends = "The region ends at a counterexample" if beyond else "The search ended there, beyond the data"

@@ -2,61 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, Flags, PathLike
+from koetc_learn._support.aliases import Array, Flags, Given, Named, PathLike
 from koetc_learn._support.display import html_table
-from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.deploy.frames import WIRE
-from koetc_learn.loop.closed_loop import numbers_in_a_message
 from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.rollout import SETTLED, norm_weights, stage_costs, still_to_come, weighted_norm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 CONVERGED = 0.15  # of the starting distance
 
-SETTLED = 0.01  # of the starting norm
 
 PARTS = 8  # of a run. The largest distance in the last is compared with those before it
 GROWTH, NOISY_GROWTH = 1.02, 2.0  # over the two parts before
 STALLED = 0.9  # a run that keeps more than this over a quarter of its length has stopped approaching
 ROUNDING = 1e-9  # of the largest distance
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Record:
-    """The arrays of a `Run`."""
-
-    states: Array  # (steps + 1, n), free of measurement noise
-    inputs: Array  # (steps, m)
-    sent: Flags  # (steps,)
-    delivered: Flags  # (steps,): sent and not lost
-    error: Array  # (steps,): |e| before the trigger decided
-    threshold: Array  # (steps,): what it was compared with
-    converged: Flags  # (): ended below 0.15 of the starting distance, or at the noise level
-    diverged: Flags  # (): blew up, or ended over ten times further away than it started
-    controller: Controller
-    on_surrogate: bool
-    # With tracking: the set-points, and the outputs and input at which the observer expects the loop to rest.
-    setpoint: Array | None = None  # (steps, tracked)
-    target: Array | None = None  # (steps, n)
-    holding: Array | None = None  # (steps, m)
-    own_trigger: bool = True  # False if a period, or a rival's rule, took the place of the controller's
-    noise_level: float = 0.0  # the weighted distance within which noise and disturbances keep a loop moving
-    pushed: Flags | None = None  # (steps,): whether a push followed the step
-
-    def deviations(self) -> tuple[Array, Array]:
-        """The states and inputs of each step less the operating point or, with tracking, less their targets."""
-        coords = self.controller.coords
-        errors = self.states[..., :-1, :] - (coords.state if self.target is None else self.target)
-        return (
-            errors if coords.turns is None else within_half_a_turn(errors, coords.turns),
-            self.inputs - (coords.input if self.holding is None else self.holding),
-        )
 
 
 @dataclass(frozen=True)
@@ -89,24 +55,50 @@ def share_at_least(successes: int, trials: int) -> float:
     return float(betaincinv(successes, trials - successes + 1, 0.05)) if successes else 0.0
 
 
-class Run(Record):
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
     """Closed-loop trajectories in the user's units. A batch of starts adds a leading axis to every array.
 
     After a run blows up, its states and inputs are NaN and every step counts as sent.
     """
 
-    def metrics(self, Q: Any = None, R: Any = None) -> Metrics:
+    states: Array  # (steps + 1, n), free of measurement noise
+    inputs: Array  # (steps, m)
+    sent: Flags  # (steps,)
+    delivered: Flags  # (steps,): sent and not lost
+    error: Array  # (steps,): |e| before the trigger decided
+    threshold: Array  # (steps,): what it was compared with
+    converged: Flags  # (): ended below 0.15 of the starting distance, or at the noise level
+    diverged: Flags  # (): blew up, or ended over ten times further away than it started
+    controller: Controller
+    on_surrogate: bool
+    # With tracking: the set-points, and the outputs and input at which the observer expects the loop to rest.
+    setpoint: Array | None = None  # (steps, tracked)
+    target: Array | None = None  # (steps, n)
+    holding: Array | None = None  # (steps, m)
+    own_trigger: bool = True  # False if a period, or a rival's rule, took the place of the controller's
+    noise_level: float = 0.0  # the weighted distance within which noise and disturbances keep a loop moving
+    pushed: Flags | None = None  # (steps,): whether a push followed the step
+
+    def deviations(self) -> tuple[Array, Array]:
+        """The states and inputs of each step less the operating point or, with tracking, less their targets."""
+        coords = self.controller.coords
+        errors = self.states[..., :-1, :] - (coords.state if self.target is None else self.target)
+        return (
+            coords.short(errors),
+            self.inputs - (coords.input if self.holding is None else self.holding),
+        )
+
+    def metrics(self, Q: Given = None, R: Given = None) -> Metrics:
         """Summarise, with the controller's cost weights unless others are given."""
         coords = self.controller.coords
         Q = self.controller.Q if Q is None else checks.weight_matrix("Q", Q, coords.n, definite=False)
         R = self.controller.R if R is None else checks.weight_matrix("R", R, coords.m, definite=False)
         x, u = self.deviations()
-        cost = ((x @ Q) * x).sum((-2, -1)) + ((u @ R) * u).sum((-2, -1))
+        cost = stage_costs(x, u, Q, R).sum(-1)
         share, settling = self.sent.mean(-1), settling_of(self)
         messages = float(settling.messages.mean())
-        compact, default = (
-            WIRE.itemsize * numbers_in_a_message(self.controller.loop, short) for short in (True, False)
-        )
+        compact, default = (WIRE.itemsize * self.controller.loop.message_size(short) for short in (True, False))
         return Metrics(
             sent=float(np.where(self.converged, share, 1).mean()),
             sent_raw=float(share.mean()),
@@ -157,17 +149,12 @@ class Run(Record):
         )
 
 
-def outcomes(record: dict[str, Any], controller: Controller, rest: float, loaded: bool) -> tuple[Any, Any]:
+def outcomes(record: Named, controller: Controller, rest: float, loaded: bool) -> tuple[Flags, Flags]:
     """Converged, and diverged. Distances are weighted by Q, so that columns in different units can be compared."""
     weight = norm_weights(controller.Q)
 
     def distance(values: Array) -> Array:
-        short = (
-            controller.coords.deviation(controller.coords.state + values)
-            if controller.coords.turns is not None
-            else values
-        )
-        return np.sqrt((weight * short**2).sum(-1))
+        return weighted_norm(controller.coords.short(values), weight)
 
     states, home = record["states"], controller.coords.state
     first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)
@@ -205,29 +192,23 @@ class Settling(NamedTuple):
     steady_error: Array  # the rms of the norm there
 
 
-def norm_weights(Q: Array) -> Array:
-    """The squared norm weighs columns by Q's diagonal, so that their units do not matter, unless it ignores one."""
-    return np.diag(Q).copy() if np.diag(Q).all() else np.ones(len(Q))
-
-
-def deviations_of(run: Record) -> Array:
+def deviations_of(run: Run) -> Array:
     """Of all states, the last included, from the operating point or the targets."""
     if run.target is None:
         return run.states - run.controller.coords.state
     return run.states - np.concatenate([run.target, run.target[..., -1:, :]], -2)
 
 
-def upset_of(run: Record, norm: Array) -> Array:
+def upset_of(run: Run, norm: Array) -> Array:
     """The norm at the start, or after a push if that is larger."""
     if run.pushed is None:
         return norm[..., 0]
     return np.fmax(norm[..., 0], np.fmax.reduce(norm[..., 1:] * run.pushed.reshape(norm[..., 1:].shape), -1))
 
 
-def settling_of(run: Record) -> Settling:
-    steps, norm = run.sent.shape[-1], np.sqrt(np.square(deviations_of(run)) @ norm_weights(run.controller.Q))
-    outside = ~(norm <= SETTLED * upset_of(run, norm)[..., None])
-    moving = np.flip(np.logical_or.accumulate(np.flip(outside, -1), -1), -1)
+def settling_of(run: Run) -> Settling:
+    steps, norm = run.sent.shape[-1], weighted_norm(deviations_of(run), norm_weights(run.controller.Q))
+    moving = ~(still_to_come(norm.T) <= SETTLED * upset_of(run, norm)).T
     settled, moving = ~moving[..., -1], moving[..., :-1]
     return Settling(
         settled,
@@ -248,7 +229,7 @@ class Endings(NamedTuple):
     moved: Flags  # whether it ever was off its target. If not, it shows nothing
 
 
-def endings_of(run: Record) -> Endings:
+def endings_of(run: Run) -> Endings:
     deviations = deviations_of(run).reshape(-1, *run.states.shape[-2:])
     weighted = deviations * np.sqrt(norm_weights(run.controller.Q))
     norm, near = np.linalg.norm(weighted, axis=-1), run.converged.reshape(-1)

@@ -1,57 +1,52 @@
 """The batched closed-loop simulator."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags, Given, Map, Named
 from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn.data.labels import in_order
 from koetc_learn.errors import ArgumentError, warn
-from koetc_learn.loop.closed_loop import sensor_step
 from koetc_learn.loop.controller import Controller
-from koetc_learn.loop.link import Channel, Link
+from koetc_learn.loop.link import Link
 from koetc_learn.loop.policy import Policy
-from koetc_learn.loop.readings import Faults, PlantFloor
-from koetc_learn.loop.scenario import drawn_pushes, mean_interval
+from koetc_learn.loop.rollout import Rollout, norm_weights, rollout, weighted_norm
+from koetc_learn.loop.scenario import Scenario, drawn_pushes, mean_interval
 from koetc_learn.loop.setpoints import Watch, beyond_limits, checked_setpoint, outside_the_data, patience_of
-from koetc_learn.models.prediction import SimulatedPlant, surrogate_plant
+from koetc_learn.models.dynamics import Dynamics
+from koetc_learn.plants.adapters import GymEpisode, GymPlant, OutputPlant
 from koetc_learn.plants.collection import as_plant
-from koetc_learn.plants.gym import GymPlant
-from koetc_learn.plants.plant import Batched, Plant
-from koetc_learn.plants.python_control import OutputPlant
+from koetc_learn.plants.plant import FunctionPlant, Plant
 from koetc_learn.plants.rigs import Rig
-from koetc_learn.verify.run import CONVERGED, Run, norm_weights, outcomes
+from koetc_learn.verify.run import CONVERGED, Run, outcomes
 
 BLOW_UP = 1e6  # times the size of the start and of the logged states
 
 
 def simulate(
-    plant: Any,
+    plant: Given,
     controller: Controller,
-    x0: Any = None,
+    x0: Given = None,
     steps: int = 100,
     *,
-    setpoint: Any = None,
-    load: Any = None,
+    setpoint: Given = None,
+    load: Given = None,
     period: int | None = None,
-    noise: Any = 0.0,
-    disturbance: Any = 0.0,
+    noise: Given = 0.0,
+    disturbance: Given = 0.0,
     drop_rate: float = 0.0,
     delay: int = 0,
     link: Link | None = None,
-    losses: Any = None,
-    applied: Any = None,
-    missing: Any = None,
-    misread: Any = None,
+    losses: Given = None,
+    applied: Given = None,
+    missing: Given = None,
+    misread: Given = None,
     skip_spikes: bool = False,
-    pushes: Any = None,
-    push_size: Any = None,
-    measure: Callable[[Any], Any] | None = None,
+    pushes: Given = None,
+    push_size: Given = None,
+    measure: Map | None = None,
     seed: int = 0,
 ) -> Run:
     """Run the controller in closed loop, and warn if a run diverges.
@@ -79,15 +74,11 @@ def simulate(
         push_size: the largest random jump of each state. By default a `Plant`'s box, or half the logged range.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
     """
+    given = dict(locals())
     if not isinstance(controller, Controller):
         raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
-    (run,) = run_policies(
-        plant, controller, [policy], x0, steps, setpoint=setpoint, load=load,
-        noise=noise, disturbance=disturbance, drop_rate=drop_rate, delay=delay, link=link, losses=losses,
-        faults=Faults(applied, missing, misread, skip_spikes), pushes=pushes, push_size=push_size,
-        measure=measure, seed=seed,
-    )  # fmt: skip
+    (run,) = run_policies(policies=[policy], **{name: given[name] for name in given if name != "period"})
     warn(_setpoint_warnings(run))
     if run.diverged.any():
         warn([f"{run.diverged.sum()} of {run.diverged.size} runs diverged; see run.diverged."])
@@ -95,70 +86,172 @@ def simulate(
 
 
 def run_policies(
-    plant: Any,
+    plant: Given,
     controller: Controller,
     policies: Sequence[Policy],
-    x0: Any,
+    x0: Given,
     steps: int,
     *,
-    setpoint: Any = None,
-    load: Any = None,
-    noise: Any = 0.0,
-    disturbance: Any = 0.0,
-    drop_rate: float = 0.0,
-    delay: int = 0,
-    link: Link | None = None,
-    losses: Any = None,
-    faults: Faults | None = None,
-    pushes: Any = None,
-    push_size: Any = None,
-    measure: Callable[[Any], Any] | None = None,
+    measure: Map | None = None,
     seed: int = 0,
+    **conditions: Given,
 ) -> list[Run]:
     """Simulate policies on the controller's lift, in one batch, each from the same starts and with the same noise.
 
-    The rivals pass policies that have no certificate.
+    The baselines pass policies that have no certificate. The `conditions` are those of `simulate`.
     """
     coords, steps, seed = controller.coords, checks.whole("steps", steps, 1), checks.whole("seed", seed)
-    x0 = in_order("x0", x0, coords.state_names) if measure is None else x0
-    plant = as_plant(plant, coords.sample_time)
-    simulated = _simulated(plant, controller, x0, measure, steps, seed, len(policies))
-    noise, disturbance = (
-        checks.vector("noise", noise, coords.n),
-        checks.vector("disturbance", disturbance, simulated.size),
-    )
-    link, shape = controller.link if link is None else Link.of(link), (len(simulated.start) // len(policies), steps)
-    channel = Channel(link, losses, drop_rate, delay, shape, seed)
-    floor = PlantFloor(controller.loop, faults or Faults(), shape, seed)
-    tracked = list(controller.loop.estimator.tracked)
-    wanted = np.zeros((steps, len(tracked))) if setpoint is None else checked_setpoint(controller.loop, setpoint, steps)
-    loads = checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)
-    jumps = state_jumps(pushes, push_size, plant, controller, (*shape, simulated.size), seed)
-    with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        record = _close_loop(
-            simulated, controller, policies, wanted, loads, noise, disturbance, jumps, channel, floor, seed
-        )
-    pushed = disturbance if simulated.size == coords.n else np.full(coords.n, disturbance.max())
-    least = 5 * noise + 10 * pushed
+    x0, plant = in_order("x0", x0, coords.state_names) if measure is None else x0, as_plant(plant, coords.sample_time)
+    dynamics, start = _started(plant, controller, x0, measure, steps, seed)
+    with cpu_default(), threads(1), np.errstate(all="ignore"):
+        scenario, least, jumps = _scenario(plant, dynamics, controller, start, steps, seed, **conditions)
+        loop = controller.loop.replaced(policy=Policy.stacked(policies))
+        record = _arrays(rollout(dynamics, loop, scenario, until=lambda x: bool(np.isnan(x).all())))
     if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
         least = np.maximum(least, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
-    rest = float(np.sqrt((norm_weights(controller.Q) * np.maximum(least, 5 * controller.noise) ** 2).sum()))
-    runs = []
+    rest, runs = float(weighted_norm(np.maximum(least, 5 * controller.noise), norm_weights(controller.Q))), []
     for index, policy in enumerate(policies):
         own = {name: values[index] for name, values in record.items()}
-        if tracked:
-            own["setpoint"] = np.tile(wanted + coords.state[tracked], (len(own["states"]), 1, 1))
-        if jumps is not None:
-            own["pushed"] = jumps.any(-1)
-        own["converged"], own["diverged"] = outcomes(own, controller, rest, bool(loads.any()))
+        if tracked := list(loop.estimator.tracked):
+            own["setpoint"] = np.tile(scenario.setpoint[:, 0, 0] + coords.state[tracked], (len(start), 1, 1))
+        own |= {} if jumps is None else {"pushed": jumps.any(-1)}
+        own["converged"], own["diverged"] = outcomes(own, controller, rest, bool(scenario.load.any()))
         own = own if np.ndim(x0) == 2 else {name: values[0] for name, values in own.items()}
-        about: dict[str, Any] = {
-            "on_surrogate": plant is None,
-            "own_trigger": policy is controller.policy,
-            "noise_level": rest,
-        }
-        runs.append(Run(**own, controller=controller, **about))
+        runs.append(
+            Run(
+                **own,
+                controller=controller,
+                on_surrogate=plant is None,
+                own_trigger=policy is controller.policy,
+                noise_level=rest,
+            )
+        )
     return runs
+
+
+def _scenario(
+    plant: Given,
+    dynamics: Dynamics,
+    controller: Controller,
+    start: Array,
+    steps: int,
+    seed: int,
+    *,
+    setpoint: Given = None,
+    load: Given = None,
+    noise: Given = 0.0,
+    disturbance: Given = 0.0,
+    applied: Given = None,
+    missing: Given = None,
+    misread: Given = None,
+    skip_spikes: bool = False,
+    pushes: Given = None,
+    push_size: Given = None,
+    **channel: Given,
+) -> tuple[Scenario, Array, Array | None]:
+    """With the deviations within which noise keeps a loop moving, and the pushes (runs, steps, size)."""
+    coords, (runs, size), state = controller.coords, start.shape, dynamics.first(start[None])
+    noise, disturbance = checks.vector("noise", noise, coords.n), checks.vector("disturbance", disturbance, size)
+    # Separate streams, so that switching one effect on leaves the others' draws as they were.
+    of_sensor, of_plant, of_drops, of_link, of_readings, of_pushes = np.random.default_rng(seed).spawn(6)
+    jumps = _jumps(pushes, push_size, plant, controller, (runs, steps, size), of_pushes)
+    moves = [] if jumps is None else [jumps.swapaxes(0, 1)[:, None]]
+    moves += [disturbance * of_plant.normal(size=(steps, 1, runs, size))] if disturbance.any() else []
+    tracked = np.zeros((steps, len(controller.track)))
+    reach = np.abs(coords.deviation(dynamics.outputs(state))) + np.abs(controller.state_range - coords.state).max(0)
+    scenario = Scenario(
+        state, steps,
+        setpoint=(tracked if setpoint is None else checked_setpoint(controller.loop, setpoint, steps))[:, None, None],
+        load=checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)[:, None, None],
+        noise=dynamics.coloured(noise * of_sensor.normal(size=(steps, 1, runs, coords.n))) if noise.any() else None,
+        pushes=sum(moves) if moves else None, bound=BLOW_UP * (reach + controller.noise), skip_spikes=bool(skip_spikes),
+        present=None if missing is None else ~_missing(missing, (runs, steps), of_readings).T[:, None, :, None],
+        misread=_rows("misread", misread, steps, coords.n), by_hand=_rows("applied", applied, steps, coords.m),
+        **_channel(controller.link, (runs, steps), of_link, of_drops, **channel),
+    )  # fmt: skip
+    return scenario, 5 * noise + 10 * (disturbance if size == coords.n else disturbance.max()), jumps
+
+
+def _channel(
+    own: Link,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    of_drops: np.random.Generator,
+    link: Given = None,
+    losses: Given = None,
+    drop_rate: Given = 0.0,
+    delay: Given = 0,
+) -> Named:
+    """Those fields of the scenario. `drop_rate` and `delay` are faults that neither end knows of."""
+    link, drop_rate = own if link is None else Link.of(link), checks.number("drop_rate", drop_rate, at_most=1)
+    if not ((delay := checks.whole("delay", delay) + link.delay) or link.loses or drop_rate) and losses is None:
+        return {}
+    arrives, heard = (
+        flags.T[:, None, :, None]
+        for flags in link.drawn(shape, rng, None if losses is None else _pattern(losses, shape))
+    )
+    kept = drop_rate <= of_drops.random(arrives.shape)
+    return {"arrives": arrives & kept, "heard": heard if link.acknowledged else None, "delay": delay}
+
+
+def _arrays(runs: Rollout) -> dict[str, Array]:
+    """Those of a `Run`, as (policies, runs, steps, columns). A run that has blown up is NaN, and counts as sending."""
+    coords, record, steps, shape = runs.coords, runs.record, runs.end.steps, runs.end.plant.shape[:-1]
+
+    def stacked(name: str, blank: float | bool = np.nan, length: int = steps) -> Array:
+        columns = name not in ("sent", "delivered", "error", "threshold")
+        whole = np.full((length, *shape, *np.shape(record[name][0])[-1:] * columns), blank)
+        for step, values in enumerate(record.pop(name)):
+            whole[step] = values
+        return np.moveaxis(whole, 0, 2)
+
+    found = {"states": coords.nearest(stacked("x", length=steps + 1)), "inputs": stacked("u")}
+    lost = np.isnan(found["states"][..., :-1, 0])
+    found["inputs"][lost] = np.nan
+    found |= {"sent": stacked("sent", True) | lost, "delivered": stacked("delivered", True)}
+    found |= {name: np.sqrt(stacked(name)) for name in ("error", "threshold")}
+    return found | (
+        {"target": stacked("target") + coords.state, "holding": stacked("holding") + coords.input}
+        if "target" in record
+        else {}
+    )
+
+
+def _started(
+    plant: Given, controller: Controller, x0: Given, measure: Map | None, steps: int, seed: int
+) -> tuple[Dynamics, Array]:
+    """The plant as `Dynamics`, and its starts (runs, size)."""
+    coords = controller.coords
+    if isinstance(plant, GymPlant):
+        if x0 is not None:
+            raise ArgumentError("A GymPlant chooses its own start. Leave out x0, and vary seed.")
+        dynamics: Dynamics = GymEpisode(plant, steps)
+        x0 = plant.reset(seed)
+    elif x0 is None:
+        raise ArgumentError(f"simulate needs x0, a start of shape ({coords.n},) or a batch (N, {coords.n}).")
+    elif plant is None and controller.surrogate is None:
+        raise ArgumentError("This controller carries no surrogate. Pass a plant.")
+    elif plant is not None and not callable(plant):
+        raise ArgumentError(f"plant must be a built-in name, a function f(x, u) or None, got {plant!r}.")
+    else:
+        measure = plant.measure if isinstance(plant, Rig) and measure is None else measure
+        dynamics = controller.dynamics if plant is None else FunctionPlant(plant, measure)
+    start = np.atleast_2d(checks.array("x0", x0)).copy()
+    if start.ndim > 2 or not start.size or not np.isfinite(start).all():
+        raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {np.shape(x0)}: {x0!r:.60}.")
+    if isinstance(plant, OutputPlant) and start.shape[1] == plant.outputs:
+        start = np.pad(start, ((0, 0), (0, plant.n - plant.outputs)))
+    if isinstance(plant, Plant) and (plant.n, plant.m) != (start.shape[1], coords.m):
+        raise ArgumentError(
+            f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
+            f"controller has {coords.m} inputs."
+        )
+    if (shown := (start if plant is None else dynamics.outputs(start[None])).shape[-1]) != coords.n:
+        raise ArgumentError(
+            f"The controller measures {coords.n} states, {list(coords.state_names)}, and the start has "
+            f"{shown}. If the plant has further states, pass measure=lambda x: x[..., :{coords.n}]."
+        )
+    return dynamics, start
 
 
 def _setpoint_warnings(run: Run) -> list[str]:
@@ -169,170 +262,23 @@ def _setpoint_warnings(run: Run) -> list[str]:
     tracked = list(loop.estimator.tracked)
     wanted = run.setpoint.reshape(-1, steps, len(tracked))[0] - loop.coords.state[tracked]
     holding = run.holding.reshape(-1, steps, loop.coords.m) - loop.coords.input
-    patience, doubts = min(patience_of(loop), steps), outside_the_data(loop, wanted)
+    patience, warnings = min(patience_of(loop), steps), outside_the_data(loop, wanted)
     for suspect in holding[beyond_limits(loop, holding).sum(1) >= patience]:
         watch = Watch(wanted[0])
         for row in suspect:
             watch, unreachable = watch.after(loop, wanted[0], row, patience)
             if unreachable:
-                return doubts + unreachable
-    return doubts
+                return warnings + unreachable
+    return warnings
 
 
-def _simulated(
-    plant: Any, controller: Controller, x0: Any, measure: Any, steps: int, seed: int, copies: int
-) -> SimulatedPlant:
-    coords = controller.coords
-    simulated: SimulatedPlant | None = None
-    if isinstance(plant, GymPlant):
-        if x0 is not None:
-            raise ArgumentError("A GymPlant chooses its own start. Leave out x0, and vary seed.")
-        simulated = GymEpisode(plant, seed, steps)
-    elif x0 is None:
-        raise ArgumentError(f"simulate needs x0, a start of shape ({coords.n},) or a batch (N, {coords.n}).")
-    elif plant is not None and not callable(plant):
-        raise ArgumentError(f"plant must be a built-in name, a function f(x, u) or None, got {plant!r}.")
-    elif isinstance(plant, OutputPlant) and starts(x0).shape[1] == plant.outputs:
-        x0 = np.pad(starts(x0), ((0, 0), (0, plant.n - plant.outputs)))
-    elif isinstance(plant, Plant) and (plant.n, plant.m) != (starts(x0).shape[1], coords.m):
-        raise ArgumentError(
-            f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
-            f"controller has {coords.m} inputs."
-        )
-    if isinstance(plant, Rig) and measure is None:
-        measure = plant.measure
-    if simulated is None:
-        x0 = np.tile(starts(x0), (copies, 1))
-        simulated = (
-            surrogate_plant(controller.surrogate, coords, controller.noise, x0)
-            if plant is None
-            else FunctionPlant(plant, x0, measure)
-        )
-    if simulated.start.shape[1] != coords.n:
-        raise ArgumentError(
-            f"The controller measures {coords.n} states, {list(coords.state_names)}, and the start has "
-            f"{simulated.start.shape[1]}. If the plant has further states, pass measure=lambda x: x[..., :{coords.n}]."
-        )
-    return simulated
-
-
-def _close_loop(
-    simulated: SimulatedPlant,
+def _jumps(
+    pushes: Given,
+    size: Given,
+    plant: Given,
     controller: Controller,
-    policies: Sequence[Policy],
-    wanted: Array,
-    loads: Array,
-    noise: Array,
-    disturbance: Array,
-    jumps: Array | None,
-    channel: Channel,
-    floor: PlantFloor,
-    seed: int,
-) -> dict[str, Any]:
-    """Arrays (policies, runs, steps, columns)."""
-    coords, estimator, lift = controller.coords, controller.loop.estimator, controller.loop.array_lift()
-    policy, x = Policy.stacked(policies), coords.nearest(simulated.start).reshape(len(policies), -1, coords.n)
-    batch, steps = x.shape[:2], len(wanted)
-    # Separate streams, so that switching one effect on leaves the others' draws as they were.
-    sensor_rng, plant_rng = np.random.default_rng(seed).spawn(2)
-
-    def drawn(size: Array, rng: np.random.Generator) -> Array:
-        return np.tile(size * rng.normal(size=(batch[1], len(size))), (batch[0], 1))
-
-    record: dict[str, Any] = {
-        "states": np.full((steps + 1, *batch, coords.n), np.nan),
-        "inputs": np.full((steps, *batch, coords.m), np.nan),
-        **{name: np.ones((steps, *batch), dtype=bool) for name in ("sent", "delivered")},
-        **{name: np.full((steps, *batch), np.nan) for name in ("error", "threshold")},
-    }
-    record["states"][0] = x
-    if estimator.tracked:
-        record["target"], record["holding"] = (np.full((steps, *batch, size), np.nan) for size in (coords.n, coords.m))
-    bound = BLOW_UP * (
-        np.abs(x - coords.state) + np.abs(controller.state_range - coords.state).max(0) + controller.noise
-    )
-    memory = replace(controller.loop, policy=policy).first_memory(np.zeros(batch), channel.acknowledged)
-    received, alive, past = memory.held, np.ones(batch, dtype=bool), None
-    for k, setpoint in enumerate(np.broadcast_to(wanted[:, None, None], (steps, *batch, wanted.shape[1]))):
-        y = x - coords.state + (simulated.sensed(drawn(noise, sensor_rng)).reshape(x.shape) if noise.any() else 0)
-        before, y, usable = floor.read(k, past, y, setpoint)
-        step = sensor_step(estimator, lift, policy, before, memory, y, setpoint, heard=channel.heard(k))
-        step = step if usable is True else floor.waiting(step, usable, memory)
-        _, z, (sent, u, memory, error, threshold, _), past = step
-        if controller.observer is not None and estimator.tracked:
-            record["target"][k] = controller.observer.target(before, y, setpoint) + coords.state
-            record["holding"][k] = policy.holding_command(z) + coords.input
-        delivered = sent
-        if not channel.perfect:
-            delivered, z = channel.carried(k, sent, z)
-            u, received = policy.act(delivered, z, received)
-        u, past, memory, received = floor.acted(k, controller.loop.applied(u), step, received)
-        record["inputs"][k], record["error"][k], record["threshold"][k] = u, np.sqrt(error), np.sqrt(threshold)
-        record["sent"][k], record["delivered"][k] = sent | ~alive, delivered
-        record["inputs"][k, ~alive] = np.nan
-
-        push = drawn(disturbance, plant_rng) if disturbance.any() else 0.0
-        if jumps is not None and jumps[:, k].any():
-            push = push + np.tile(jumps[:, k], (batch[0], 1))
-        x = coords.nearest(simulated.advance((u + loads[k]).reshape(-1, coords.m), push, alive.ravel())).reshape(
-            x.shape
-        )
-        if not ((inside := np.abs(x - coords.state) <= bound).all() and alive.all()):
-            alive = alive & inside.all(-1)
-            x = np.where(alive[..., None], x, np.nan)
-        record["states"][k + 1] = x
-        if not alive.any():
-            break
-    return {name: np.moveaxis(values, 0, 2) for name, values in record.items()}
-
-
-class FunctionPlant(SimulatedPlant):
-    def __init__(self, step: Callable[..., Any], x0: Array, measure: Callable[..., Any] | None) -> None:
-        self._step, self._x, self.size = Batched(step, "The plant"), x0, x0.shape[1]
-        self._measure = np.asarray if measure is None else Batched(measure, "measure")
-        self.start = self._measure(x0)
-
-    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
-        # The user's function never sees the overflowed state of a failed run.
-        rows = slice(None) if alive.all() else alive
-        moved = self._step(self._x[rows], u[rows])
-        if moved.shape[1] != self.size:
-            raise ArgumentError(f"The plant returned {moved.shape[1]} states for a state of {self.size}.")
-        self._x = np.full_like(self._x, np.nan)
-        self._x[rows] = moved
-        self._x += disturbance
-        return self._measure(self._x)
-
-
-class GymEpisode(SimulatedPlant):
-    """One episode. Termination counts as failure; the time limit must not cut the run short."""
-
-    def __init__(self, plant: GymPlant, seed: int, steps: int) -> None:
-        self._plant, self._left = plant, steps
-        self.start = plant.reset(seed)[None]
-        self.size = self.start.shape[1]
-
-    def advance(self, u: Array, disturbance: Array | float, alive: Any) -> Array:
-        if np.any(disturbance):
-            raise ArgumentError("A GymPlant takes no disturbance or push here. Add it with a Gymnasium wrapper.")
-        state, terminated, truncated = self._plant.advance(u[0])
-        self._left -= 1
-        if truncated and self._left:
-            raise ArgumentError(
-                f"The environment's time limit ended the episode {self._left} steps early. Use fewer steps."
-            )
-        return np.full_like(self.start, np.nan) if terminated else state[None]
-
-
-def starts(x0: Any) -> Array:
-    values = np.atleast_1d(checks.array("x0", x0))
-    if values.ndim > 2 or not values.size or not np.isfinite(values).all():
-        raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {values.shape}: {x0!r:.60}.")
-    return np.atleast_2d(values).copy()
-
-
-def state_jumps(
-    pushes: Any, size: Any, plant: Any, controller: Controller, shape: tuple[int, int, int], seed: int
+    shape: tuple[int, int, int],
+    rng: np.random.Generator,
 ) -> Array | None:
     """(runs, steps, states), from those arguments of `simulate`."""
     if pushes is None or np.ndim(pushes):
@@ -347,5 +293,35 @@ def state_jumps(
         size = plant.box if isinstance(plant, Plant) else np.ptp(controller.state_range, axis=0) / 2
         if len(size) != shape[2]:
             raise ArgumentError(f"The plant has {shape[2]} states, and not all are logged. Give push_size for each.")
-    interval, rng = mean_interval(pushes, controller.alpha), np.random.default_rng(seed).spawn(6)[5]
-    return drawn_pushes(interval, checks.vector("push_size", size, shape[2]), shape[:2], rng)
+    return drawn_pushes(
+        mean_interval(pushes, controller.alpha), checks.vector("push_size", size, shape[2]), shape[:2], rng
+    )
+
+
+def _pattern(losses: Given, shape: tuple[int, int]) -> Flags:
+    down = np.atleast_2d(checks.array("losses", losses))
+    if down.ndim > 2 or len(down) not in (1, shape[0]) or not down.size or not np.isin(down, (0, 1)).all():
+        raise ArgumentError(
+            f"losses must hold True or False for each step, in one row or in {shape[0]}; got shape {down.shape}. For a "
+            "share of the steps, use link=Link(loss=...)."
+        )
+    return np.broadcast_to(down[:, np.arange(shape[1]) % down.shape[1]] > 0, shape)
+
+
+def _rows(name: str, given: Given, steps: int, size: int) -> Array | None:
+    if given is None:
+        return None
+    rows = checks.array(name, given)
+    if rows.shape not in ((steps, size), (steps,) if size == 1 else None) or np.isinf(rows).any():
+        raise ArgumentError(
+            f"{name} must have shape ({steps}, {size}), with NaN for the usual steps; got {rows.shape}."
+        )
+    return rows.reshape(steps, 1, 1, size)
+
+
+def _missing(given: Given, shape: tuple[int, int], rng: np.random.Generator) -> Flags:
+    if np.ndim(given) == 0:
+        return rng.random(shape) < checks.number("missing", given, at_most=1)
+    if np.shape(given) not in (shape, shape[1:]) or not np.isin(given, (0, 1)).all():
+        raise ArgumentError(f"missing must be a share, or True or False for each of the {shape[1]} steps.")
+    return np.broadcast_to(np.asarray(given, dtype=bool), shape)

@@ -1,19 +1,17 @@
 """The input, among those that a trigger lets through, after which V is largest on given dynamics."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from koetc_learn._support.aliases import Map, Transition
 from koetc_learn._support.arrays import quadratic
-from koetc_learn.data.coordinates import Coordinates
-from koetc_learn.dictionaries.base import Map
-from koetc_learn.loop.link import Link
+from koetc_learn.loop.closed_loop import ClosedLoop
+from koetc_learn.loop.estimator import Observer
 from koetc_learn.loop.policy import Policy
-from koetc_learn.loop.triggers import Trigger
-from koetc_learn.models.dynamics import Dynamics
-from koetc_learn.models.validity import ErrorBound
+from koetc_learn.models.surrogate import ErrorBound
 
 HALVINGS = 14  # of the interval that holds the log of the multiplier, for the worst direction of several inputs
 # Inputs (k, ..., N, m) -> the next z (k, ..., N, p), and the most that its V can be (k, ..., N).
@@ -25,20 +23,20 @@ class WorstStep(NamedTuple):
     input: Tensor  # (..., N, m)
 
 
-def why_no_region(estimated: bool, coords: Coordinates, trigger: Trigger, link: Link, rates: Any) -> str | None:
-    if rates is not None:
+def why_no_region(loop: ClosedLoop) -> str | None:
+    if loop.policy.rates is not None:
         return "With input_rates, the next state depends on the last input too. Judge the loop with simulate."
-    if link.loss or link.delay:
+    if loop.link.loss or loop.link.delay:
         return "Over a link that loses or delays messages, V need not fall in each step. Judge the loop with simulate."
-    if estimated or coords.delays:
+    if isinstance(loop.estimator, Observer) or loop.coords.delays:
         return (
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "
             "states says where it falls. Judge the loop with simulate."
         )
-    if not trigger.bounds_the_input:
+    if not loop.policy.trigger.bounds_the_input:
         return (
-            f"Under the {trigger.label} trigger, V need not fall in each step, and the state alone does not tell "
-            "which errors get through. The static and the Lyapunov trigger have a region."
+            f"Under the {loop.policy.trigger.label} trigger, V need not fall in each step, and the state alone does "
+            "not tell which errors get through. The static and the Lyapunov trigger have a region."
         )
     return None
 
@@ -65,7 +63,7 @@ def worst_step(policy: Policy, S: Tensor, z: Tensor, successor: Successor, more:
     return WorstStep(worst, inputs.take_along_dim(index[None, ..., None], 0)[0])
 
 
-def through(dynamics: Dynamics, lift: Map, S: Tensor, x: Tensor, error: ErrorBound | None = None) -> Successor:
+def through(dynamics: Transition, lift: Map, S: Tensor, x: Tensor, error: ErrorBound | None = None) -> Successor:
     """From the states x (..., N, n). With `error`, V is bounded over all that the next state may be.
 
     `dynamics` and `lift` take any leading axes.

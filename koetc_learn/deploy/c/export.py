@@ -5,18 +5,17 @@ import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, PathLike
+from koetc_learn._support.aliases import Given, Named, PathLike
 from koetc_learn._support.devices import own_modes
-from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.deploy.c.program import Program
-from koetc_learn.deploy.c.rounding import SAFETY, RoundingTrial, SelfTest
+from koetc_learn.deploy.c.rounding import SAFETY, RoundingTrial
 from koetc_learn.deploy.c.source import PRECISIONS, Precision, Source, braces, checked_prefix, comment, identifiers
 from koetc_learn.deploy.c.tracing import traced
 from koetc_learn.deploy.frames import ENDED_SESSIONS, Frame
@@ -24,8 +23,9 @@ from koetc_learn.deploy.graph import StepGraph
 from koetc_learn.deploy.runtime import Watchdog
 from koetc_learn.errors import ArgumentError, KoetcError, StorageError, warn
 from koetc_learn.io.files import as_path, write_bytes, write_text
-from koetc_learn.loop.closed_loop import Loop, numbers_in_a_message
-from koetc_learn.loop.delivery import detector_size
+from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.estimator import detector_size
+from koetc_learn.loop.rig import RigLoop
 
 PROGRAMS = ("sense", "receive", "actuate", "amend", "expect")  # only the first depends on the margin
 FAITHFUL = 1e-4  # in double precision, a larger difference is no rounding
@@ -58,23 +58,25 @@ _SEAL = re.compile(rf"(?<={MARK}) \(([0-9a-f]{{8}})\)")  # the checksum of the f
 
 
 def export_c(
-    trial: RoundingTrial,
+    controller: Controller,
     path: PathLike,
     precision: str,
     name: str,
-    frame: Frame,
-    watchdog: Watchdog | None,
+    sequence: bool,
+    checksum: bool,
+    timeout: int | None,
+    fallback: Given,
     skip_spikes: bool,
-    settings: list[tuple[str, str]],
 ) -> float:
     """Returns the margin."""
     chosen, name = PRECISIONS[checks.choice("precision", precision, PRECISIONS)], checked_prefix(name)
-    loop, remedy = trial.loop, "Export with precision='float64'"
+    loop, remedy = controller.loop, "Export with precision='float64'"
+    trial, watchdog = RoundingTrial(loop, controller.dynamics), Watchdog.of(loop, timeout, fallback)
     if precision == "float32" and (loop.policy.heartbeat or 0) > COUNTED_IN_FLOAT32:
         raise ArgumentError(f"float32 cannot count to a heartbeat of {loop.policy.heartbeat} steps. {remedy}.")
     with own_modes(), torch.no_grad(), np.errstate(all="ignore"):
         margin = _margin(trial, _programs(loop, ["sense"], chosen.dtype)["sense"], precision)
-        trial = replace(trial, loop=replace(loop, policy=replace(loop.policy, margin=margin)))
+        trial = replace(trial, loop=loop.with_policy(margin=margin or None))
         programs, first_held = (
             _programs(trial.loop, [*PROGRAMS, *["screen"] * skip_spikes], chosen.dtype),
             StepGraph(loop).first_held().numpy(),
@@ -92,22 +94,21 @@ def export_c(
             f"Rounding to float32 is so coarse for this controller that it {effect}: the threshold is lowered by "
             f"{margin:.0%}. {remedy}, or use a smaller dictionary."
         ])  # fmt: skip
-    steps = np.spacing(np.abs(loop.coords.state).astype(chosen.dtype)) / np.ptp(trial.state_range, axis=0)
+    steps = np.spacing(np.abs(loop.coords.state).astype(chosen.dtype)) / np.ptp(loop.state_range, axis=0)
     warn([
         f"Near its operating point, {precision} resolves {column!r} only to {step:.0%} of its logged range. {remedy}, "
         "or log deviations from the operating point."
         for column, step in zip(loop.coords.state_names, steps, strict=True) if COARSE < step < np.inf
     ])  # fmt: skip
-    rig = RigFacts(
-        loop.coords, loop.estimator.tracked, trial.state_range, loop.input_limits, loop.policy.rates, settings
-    )
     content = "the state before its lift" if loop.sends_the_window else "the predicted lifted state"
     content += " and its target" * bool(loop.policy.target_width)
-    link = LinkFacts(
-        frame, ENDED_SESSIONS, loop.link.acknowledged, watchdog, first_held,
-        "the inputs" if loop.policy.hold.constant_input else content,
-    )  # fmt: skip
-    write_folder(path, name, chosen, programs, rig, link, margin, self_test)
+    facts = {
+        "rig": loop, "coords": loop.coords, "tracked": loop.estimator.tracked, "settings": controller.settings(),
+        "frame": Frame(loop.message_size(True), bool(sequence), bool(checksum)), "ended_sessions": ENDED_SESSIONS,
+        "watchdog": watchdog, "first_held": first_held, "margin": margin, "test": self_test,
+        "content": "the inputs" if loop.policy.hold.constant_input else content,
+    }  # fmt: skip
+    _write_folder(path, name, chosen, programs, facts)
     return margin
 
 
@@ -125,14 +126,14 @@ def _margin(trial: RoundingTrial, program: Program, precision: str) -> float:
     return min(float(f"{SAFETY * rounding.decision:.1e}"), LARGEST_MARGIN)
 
 
-def _programs(loop: Loop, wanted: Sequence[str], dtype: Any, **more: torch.Tensor) -> dict[str, Program]:
-    graph = StepGraph(loop, True, dtype)
+def _programs(loop: RigLoop, wanted: Sequence[str], dtype: DTypeLike, **more: torch.Tensor) -> dict[str, Program]:
+    graph = StepGraph(loop, True, dtype=dtype)
     held, names = graph.first_held(), graph.constants()
     fresh = held if loop.policy.hold.constant_input else held[: loop.policy.width]
     memory, last = graph.example()["memory"], {"last_input": graph.input} if loop.policy.rate_width else {}
-    examples = {
+    examples: Named = {
         "sense": graph.example() | more,
-        "receive": {"numbers": held.new_zeros(numbers_in_a_message(loop, True))},
+        "receive": {"numbers": held.new_zeros(loop.message_size(True))},
         "actuate": {"arrived": torch.tensor(True), "fresh": fresh, "held": held} | last,
         "amend": {"applied": graph.input, "memory": memory},
         "expect": {"memory": memory},
@@ -153,34 +154,8 @@ def _programs(loop: Loop, wanted: Sequence[str], dtype: Any, **more: torch.Tenso
         ) from error
 
 
-class RigFacts(NamedTuple):
-    coords: Coordinates
-    tracked: tuple[int, ...]
-    state_range: Array
-    input_limits: Array | None
-    step_rates: Array | None
-    settings: list[tuple[str, str]]
-
-
-class LinkFacts(NamedTuple):
-    frame: Any  # this and the watchdog are those of `control`
-    ended_sessions: int
-    acknowledged: bool
-    watchdog: Any
-    first_held: Array
-    content: str  # of a message, in words
-
-
-def write_folder(
-    path: PathLike,
-    name: str,
-    precision: Precision,
-    programs: dict[str, Program],
-    rig: RigFacts,
-    link: LinkFacts,
-    margin: float,
-    self_test: SelfTest,
-) -> None:
+def _write_folder(path: PathLike, name: str, precision: Precision, programs: dict[str, Program], facts: Named) -> None:
+    """The generated functions, and around them header, link, self-test, examples and build files."""
     source = Source(precision)
     functions = "\n\n".join(
         source.function(key, programs[key], [name for name in outputs if name in programs[key].results])
@@ -193,10 +168,9 @@ def write_folder(
     )  # fmt: skip
     environment.filters |= {"comment": comment, "identifiers": identifiers, "braces": braces}
     environment.filters |= {"number": precision.literal, "numbers": precision.initialiser}
-    values: dict[str, Any] = {
+    values: Named = facts | {
         "p": name, "P": name.upper(), "mark": MARK, "precision": precision, "f": precision.suffix,
-        "rig": rig, "coords": rig.coords, "link": link, "frame": link.frame,
-        "margin": margin, "test": self_test, "functions": functions,
+        "functions": functions,
         "called": set(re.findall(r"(\w+)f\(", functions)),
         "constants": [text for key, text in source.constants.items() if re.search(rf"\b{key}\[", functions)],
         "sizes": {key: node.size for program in programs.values() for key, node in program.arguments.items()},

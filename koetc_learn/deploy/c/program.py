@@ -6,17 +6,15 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 from scipy import special
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Indices
 
 _SAME_NAME = (
     "sqrt", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh",
     "asin", "acos", "atan", "asinh", "acosh", "atanh", "floor", "ceil", "trunc",
 )  # fmt: skip
-
-Indices = NDArray[np.int64]
 
 
 class Binding(IntEnum):
@@ -120,7 +118,7 @@ class Program:
                 done[waiting.pop()] = None
         return list(done)
 
-    def run(self, dtype: Any, **arguments: Array) -> dict[str, Array]:
+    def run(self, dtype: DTypeLike, **arguments: Array) -> dict[str, Array]:
         """Batches (N, size) in, all results out, with every operation rounded to `dtype` as it is in C."""
         count, found = len(next(iter(arguments.values()))), dict[Node, Any]()
         with np.errstate(all="ignore"):

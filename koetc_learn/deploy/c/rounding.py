@@ -1,24 +1,23 @@
 """Trial runs of a traced step beside Python's own: how far rounding moves its decisions, and cases for a self-test."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags, Values
 from koetc_learn.deploy.c.program import Program
 from koetc_learn.deploy.graph import StepGraph
-from koetc_learn.loop.closed_loop import Loop, sensor_step
 from koetc_learn.loop.feedback import time_constant
-from koetc_learn.loop.policy import Memory
-from koetc_learn.loop.readings import Readings
-from koetc_learn.models.prediction import SimulatedPlant
+from koetc_learn.loop.rig import RigLoop
+from koetc_learn.models.dynamics import Dynamics
 
 RUNS = 32
 TIME_CONSTANTS, FEWEST_STEPS, MOST_STEPS = 5, 30, 600  # of a run: until it has settled, if that is quick to simulate
-SETTLED = 0.01  # of the first lifted state. Rounding is measured above this; far below, it acts like noise
+AT_REST = 0.01  # of the first lifted state. Rounding is measured above this; far below, it acts like noise
 ESCAPED = 10.0  # times the data's range, where a run no longer shows how the controller is used
 SAFETY = 8.0  # on the largest rounding seen, for other states, other orders of summing and another libm
 TESTED_RUNS, TESTED_STEPS = 4, 25
@@ -27,10 +26,10 @@ TESTED_RUNS, TESTED_STEPS = 4, 25
 class SelfTest(NamedTuple):
     """A row for each step."""
 
-    begins: Any
+    begins: Flags
     y: Array
     setpoint: Array
-    sent: Any
+    sent: Flags
     u: Array
     tolerance: Array  # for each input
 
@@ -46,54 +45,40 @@ class Rounding(NamedTuple):
 class RoundingTrial:
     """Runs on the surrogate, from starts and to set-points within the data."""
 
-    loop: Loop
-    plant_from: Callable[[Array], SimulatedPlant]
-    state_range: Array
+    loop: RigLoop
+    plant: Dynamics
 
-    def rounding(self, program: Program, dtype: Any) -> Rounding:
+    def rounding(self, program: Program, dtype: DTypeLike) -> Rounding:
         """The program is the sensor, and Python the actuator: what they hold parts as it would on a real link."""
-        loop, policy, lift = self.loop, self.loop.policy, self.loop.array_lift()
+        loop, policy, graph = self.loop, self.loop.policy, StepGraph(self.loop, True)
         steps = int(np.clip(TIME_CONSTANTS * time_constant(policy.alpha), FEWEST_STEPS, MOST_STEPS))
-        edges, held = np.cumsum(StepGraph(loop).sizes), policy.first_memory(np.zeros(RUNS)).held
-        rows, first, readings = [], None, Readings.of(loop, lift)
-        for arguments, found, inside in self._run(program, dtype, steps):
-            _, state, silence, past, _ = np.split(arguments["memory"], edges, 1)
-            y, wanted = loop.coords.deviation(arguments["x"]), self._deviation(arguments)
-            past, y = readings.unwrapped(np.where(silence == 0, loop.estimator.first(y), past), y, wanted)
-            before = Memory(held, state, silence[:, 0])
-            _, signal, exact, _ = sensor_step(loop.estimator, lift, policy, past, before, y, wanted)
-            u, held = policy.act(found["sent"][:, 0] > 0, signal, held)
-            size = np.linalg.norm(signal[:, : policy.p], axis=1)
+        held, rows, first = policy.first_memory(np.zeros(RUNS)).held, [], None
+        for arguments, measured, found, inside in self._run(program, dtype, steps):
+            sensor = graph.unpacked(arguments["memory"])
+            _, signal, exact, *_ = loop.sense(sensor._replace(memory=sensor.memory._replace(held=held)), *measured)
+            level, held = policy.act(found["sent"][:, 0] > 0, signal, held)
+            u, size = policy.command(level), np.linalg.norm(signal[:, : policy.p], axis=1)
             first = size if first is None else first
             off = abs(found["error"][:, 0] - exact.error) + abs(found["threshold"][:, 0] - exact.threshold)
             off = np.where(off == 0, 0, off / np.maximum(exact.error, exact.threshold))
-            row = np.c_[off * (size > SETTLED * first), abs(found["u"] - loop.applied(u)), abs(u)]
+            row = np.c_[off * (size > AT_REST * first), abs(found["u"] - loop.applied(u)), abs(u)]
             rows.append(row[inside & np.isfinite(exact.error)])  # a dictionary may be undefined in places
         worst, m = np.vstack(rows).max(0), loop.coords.m
         apart = worst[1 : 1 + m] / np.maximum(worst[1 + m :], np.finfo(float).tiny)
         return Rounding(*np.nan_to_num([worst[0], apart.max()], nan=math.inf, posinf=math.inf).tolist())
 
-    def self_test(self, program: Program, dtype: Any, skip_spikes: bool) -> SelfTest:
+    def self_test(self, program: Program, dtype: DTypeLike, skip_spikes: bool) -> SelfTest:
         """Python's own answers, in runs that end before rounding could turn a decision."""
-        loop, lift, runs = self.loop, self.loop.array_lift(), list(self._run(program, dtype, TESTED_STEPS))
-        memory, past, off = loop.policy.first_memory(np.zeros(RUNS)), None, []
-        rows, readings = list[Array](), Readings.of(loop, lift)
+        loop, rows, off = self.loop, list[Array](), []
+        sensor = loop.first_sensor(np.zeros((RUNS, loop.estimator.size)))
         clear, least = np.ones(RUNS, dtype=bool), SAFETY * np.finfo(dtype).eps
-        for arguments, found, inside in runs:
-            y = loop.coords.deviation(arguments["x"])
+        for arguments, (y, wanted), found, inside in self._run(program, dtype, TESTED_STEPS):
             # Exported code may skip spikes, so a run ends before it could see one.
-            guess = y if past is None else readings.expected(past)
-            wild = readings.screened(
-                y, y + 2 * (guess - y), np.bool_(past is not None), np.zeros((RUNS, y.shape[1] + 1))
-            )[0]
-            past, y = readings.unwrapped(
-                loop.estimator.first(y) if past is None else past, y, self._deviation(arguments)
-            )
-            _, _, (sent, u, memory, error, threshold, _), past = sensor_step(
-                loop.estimator, lift, loop.policy, past, memory, y, self._deviation(arguments)
-            )
-            doubt = SAFETY * (abs(found["error"][:, 0] - error) + abs(found["threshold"][:, 0] - threshold))
-            decided = abs(error - threshold) > doubt + least * threshold
+            further = y + 2 * (loop.expected(sensor.past) - y)
+            wild = loop.screened(y, further, sensor.memory.silence > 0, np.zeros((RUNS, y.shape[1] + 1)))[0]
+            _, _, (sent, u, _, error, threshold, _), sensor, _ = loop.sense(sensor, y, wanted)
+            rounding = SAFETY * (abs(found["error"][:, 0] - error) + abs(found["threshold"][:, 0] - threshold))
+            decided = abs(error - threshold) > rounding + least * threshold
             clear = clear & inside & (decided | (not rows)) & ~(wild & skip_spikes)
             given = [values for name, values in arguments.items() if name != "memory"]
             rows.append(np.column_stack([clear, sent, *given, loop.applied(u)]))
@@ -105,24 +90,21 @@ class RoundingTrial:
         y, setpoint, u = np.split(kept[:, 2:], [loop.coords.n, kept.shape[1] - 2 - m], 1)
         return SelfTest(step == 0, y, setpoint, kept[:, 1] > 0, u, tolerance)
 
-    def _run(self, program: Program, dtype: Any, steps: int) -> Any:
-        """Yields each step's arguments and results, and which runs are still near the data."""
+    def _run(self, program: Program, dtype: DTypeLike, steps: int) -> Iterator[tuple[Values, ...]]:
+        """Yields each step's arguments, their deviations, its results, and which runs are still near the data."""
         coords, tracked, rng = self.loop.coords, list(self.loop.estimator.tracked), np.random.default_rng(0)
-        starts, goals = rng.uniform(self.state_range[0], self.state_range[1], (2, RUNS, coords.n))
-        plant, reach = self.plant_from(starts), ESCAPED * np.abs(self.state_range - coords.state).max(0)
+        starts, goals = rng.uniform(self.loop.state_range[0], self.loop.state_range[1], (2, RUNS, coords.n))
+        state, reach = self.plant.first(starts[None]), ESCAPED * np.abs(self.loop.state_range - coords.state).max(0)
         x, memory, inside = starts, np.zeros((RUNS, program.arguments["memory"].size)), np.ones(RUNS, dtype=bool)
         under_way = [np.tile(coords.input, (RUNS, 1))] * self.loop.link.delay
         for _ in range(steps):
             given = {"x": x} | ({"setpoint": goals[:, tracked]} if tracked else {})
             arguments = {name: value.astype(dtype).astype(float) for name, value in given.items()} | {"memory": memory}
             found = program.run(dtype, **arguments)
-            yield arguments, found, inside
+            wanted = arguments["x"].copy()
+            wanted[:, tracked] = arguments.get("setpoint", 0)
+            yield arguments, (coords.deviation(arguments["x"]), coords.deviation(wanted)[:, tracked]), found, inside
             under_way.append(found["u"])
-            x, memory = plant.advance(under_way.pop(0), 0.0, inside), found["next_memory"]
+            state = self.plant.advance(state, under_way.pop(0)[None])
+            x, memory = self.plant.outputs(state)[0], found["next_memory"]
             inside = inside & (np.abs(x - coords.state) <= reach).all(1)
-
-    def _deviation(self, arguments: dict[str, Array]) -> Array:
-        """Of the set-point."""
-        tracked, whole = list(self.loop.estimator.tracked), arguments["x"].copy()
-        whole[:, tracked] = arguments.get("setpoint", 0)
-        return self.loop.coords.deviation(whole)[:, tracked]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koetc_learn.deploy.c.program import Binding, Indices, Node, Operand, Program
+from koetc_learn._support.aliases import Indices
+from koetc_learn.deploy.c.program import Binding, Node, Operand, Program
 from koetc_learn.errors import ArgumentError
 
 WIDTH = 110
@@ -25,7 +26,7 @@ LONGEST_INLINED = 64  # characters. A longer expression gets a variable
 
 
 class Precision(NamedTuple):
-    dtype: Any
+    dtype: type[np.floating]
     c_type: str
     suffix: str  # of literals, and of libm's functions
 

@@ -15,8 +15,8 @@ from torch._decomp import decomposition_table
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from koetc_learn._support.aliases import Array
-from koetc_learn.deploy.c.program import ELEMENTWISE, REDUCTIONS, Indices, Node, Operand, Program
+from koetc_learn._support.aliases import Array, Indices, Named
+from koetc_learn.deploy.c.program import ELEMENTWISE, REDUCTIONS, Node, Operand, Program
 from koetc_learn.deploy.c.rewrites import REWRITES
 from koetc_learn.errors import ArgumentError
 
@@ -29,7 +29,7 @@ _CASTS = ("_to_copy", "convert_element_type")
 _NOT_AN_ORIGIN = ("torch", __package__, "koetc_learn._support.arrays")
 
 
-def traced(function: Callable[..., Mapping[str, Tensor]], example: dict[str, Tensor], names: dict[str, Any]) -> Program:
+def traced(function: Callable[..., Mapping[str, Tensor]], example: dict[str, Tensor], names: Named) -> Program:
     """`names` are those of tensors that the function may use as constants."""
     tracer = _Tracer({_memory(tensor): name for name, tensor in names.items() if isinstance(tensor, Tensor)})
     example = {name: tensor.clone() for name, tensor in example.items()}
@@ -80,7 +80,7 @@ class _Tracer(TorchDispatchMode):
         finally:
             self._calls.pop()
 
-    def _recorded(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _recorded(self, func: Any, name: str, args: Any, kwargs: Named) -> Any:
         if func._schema.is_mutable:
             raise self._refusal()
         with self:
@@ -101,7 +101,7 @@ class _Tracer(TorchDispatchMode):
         with self:
             return decomposition_table[func](*args, **kwargs)
 
-    def _numbers_from(self, func: Any, name: str, given: dict[str, Any], result: Any) -> Indices | None:
+    def _numbers_from(self, func: Any, name: str, given: Named, result: Any) -> Indices | None:
         elements, values = self.elements, list(given.values())
         if name in _MOVES:
             moved = {key: value for key, value in given.items() if key in _MOVED}

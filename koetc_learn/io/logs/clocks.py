@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 from pandas.tseries.api import guess_datetime_format
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.table import Segment, Table, cell_numbers, parsed
 
@@ -194,7 +194,7 @@ def time_index(index: pd.Index | None) -> pd.Index | None:
     return next((level for level in levels if isinstance(level, (pd.DatetimeIndex, pd.TimedeltaIndex))), None)
 
 
-def timed(segments: list[Segment], rows: NDArray[np.intp]) -> tuple[Array, NDArray[np.bool_]]:
+def timed(segments: list[Segment], rows: NDArray[np.intp]) -> tuple[Array, Flags]:
     """The time of each row, and whether it begins a segment that does not follow on the one before."""
     which = np.maximum(np.searchsorted([one.first_row for one in segments], rows, "right") - 1, 0)
     step, start, first = np.array(

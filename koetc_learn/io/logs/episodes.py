@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn._support.display import places
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.recording import Recording
@@ -13,7 +13,6 @@ from koetc_learn.io.logs.recording import Recording
 MOSTLY = 0.3  # of the rows. If more have an empty cell, the signals have rates of their own
 _OWN_RATES = "If the signals come at rates of their own, give time and resample, the period to bring them to."
 
-Flags = NDArray[np.bool_]
 GAP = 0.6  # sample times more or less than one. A lost sample gives 1, and jitter stays well below
 REPORTED_JITTER = 1e-3
 EVIDENCE = 5  # odd steps. Fewer are lost samples, even if rounding could explain them

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Foreign, Named
 from koetc_learn.io.logs.arrays import Stored, Unread, from_arrays
 from koetc_learn.io.logs.table import Table, check_size, reading
 
@@ -26,12 +27,12 @@ class Reader:
     def __init__(self, path: Path) -> None:
         self.path, self.h5py, self._size = path, checks.optional_module("h5py", "hdf5"), 0
 
-    def members(self, group: Any) -> Iterator[tuple[str, Any]]:
+    def members(self, group: Foreign) -> Iterator[tuple[str, Any]]:
         for name in group:
             linked = not isinstance(group.get(name, getlink=True), self.h5py.HardLink)
             yield name, Unread("is a link") if linked else group[name]
 
-    def stored(self, dataset: Any) -> Any:
+    def stored(self, dataset: Foreign) -> Any:
         if dataset.is_virtual or dataset.external:
             return Unread("is stored in another file")
         self._count(1024)  # so that endless references to small ones count too
@@ -44,7 +45,7 @@ class Reader:
 
         return Unread("is empty") if dataset.shape is None else Stored(shape + dtype.shape, dtype.base, load)
 
-    def values(self, dataset: Any) -> Any:
+    def values(self, dataset: Foreign) -> Any:
         """At once, within a limit over all datasets."""
         if isinstance(stored := self.stored(dataset), Unread):
             return stored
@@ -59,7 +60,7 @@ class Reader:
 def open_hdf5(path: Path) -> Table:
     reader, seen, indices = Reader(path), set(), dict[str, Callable[[], Any]]()
 
-    def variables(node: Any, name: str) -> Iterator[tuple[str, Any]]:
+    def variables(node: Foreign, name: str) -> Iterator[tuple[str, Any]]:
         if isinstance(node, Unread):
             yield name, node
             return
@@ -89,14 +90,14 @@ class StoredFrame(NamedTuple):
     read_index: Callable[[], Any]
 
 
-def frame_in(group: Any, members: dict[str, Any], reader: Any) -> StoredFrame | None:
+def frame_in(group: Foreign, members: Named, reader: Any) -> StoredFrame | None:
     datasets = {name: member for name, member in members.items() if isinstance(member, reader.h5py.Dataset)}
     if "pandas_type" in group.attrs and "table" in datasets and "index" in (datasets["table"].dtype.names or ()):
         return _as_table(group, datasets["table"], reader.stored(datasets["table"]))
     return _as_fixed(datasets, reader) if {"block0_items", "block0_values"} <= set(datasets) else None
 
 
-def _as_fixed(datasets: dict[str, Any], reader: Any) -> StoredFrame:
+def _as_fixed(datasets: Named, reader: Any) -> StoredFrame:
     columns, index = [], None
     for name, dataset in datasets.items():
         if name == "axis1":
@@ -113,7 +114,7 @@ def _as_fixed(datasets: dict[str, Any], reader: Any) -> StoredFrame:
     return StoredFrame(columns + [(label, index)] * (label != "N."), lambda: _index(index))
 
 
-def _as_table(group: Any, dataset: Any, table: Any) -> StoredFrame | None:
+def _as_table(group: Foreign, dataset: Foreign, table: Any) -> StoredFrame | None:
     if isinstance(table, Unread):
         return None
     columns: list[tuple[str, Any]] = []

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Named
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.table import FileOptions, Segment, Table, check_size, reading
 from koetc_learn.io.logs.text import TextFile, open_text
@@ -107,7 +107,7 @@ def open_tdms(path: Path) -> Table:
     )  # fmt: skip
 
 
-def _tdms_segments(own: dict[str, Any], every: list[dict[str, Any]]) -> list[Segment]:
+def _tdms_segments(own: Named, every: list[Named]) -> list[Segment]:
     """LabVIEW writes a step of 1, and the start of its epoch, for data that came without a clock."""
     dated, (step, offset) = any(map(_start, every)), (own.get(f"wf_{name}") for name in ("increment", "start_offset"))
     has_clocks = dated or any(one.get("wf_increment", 1) != 1 for one in every)
@@ -117,7 +117,7 @@ def _tdms_segments(own: dict[str, Any], every: list[dict[str, Any]]) -> list[Seg
     return [Segment(float(step), start if _start(own) or not dated else None)]
 
 
-def _start(properties: dict[str, Any]) -> float:
+def _start(properties: Named) -> float:
     """In seconds since 1970, or 0."""
     date = properties.get("wf_start_time")
     known = isinstance(date, np.datetime64) and date > _NO_DATE

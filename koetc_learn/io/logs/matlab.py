@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from koetc_learn._support.aliases import Foreign, Named
 from koetc_learn.io.logs.arrays import Stored, Unread, from_arrays
 from koetc_learn.io.logs.hdf5 import Reader
 from koetc_learn.io.logs.table import Table, check_size, reading
@@ -42,7 +43,7 @@ def open_mat(path: Path) -> Table:
     return from_arrays(path, [(name, value) for name, value, _ in sorted(found, key=lambda entry: entry[2])])
 
 
-def _variables(node: Any, name: str, listed: bool) -> Iterator[tuple[str, Any, bool]]:
+def _variables(node: Foreign, name: str, listed: bool) -> Iterator[tuple[str, Any, bool]]:
     if isinstance(node, dict):
         for key, value in node.items():
             yield from _variables(value, f"{name}.{key}".lstrip("."), listed)
@@ -65,7 +66,7 @@ def _label(item: Any) -> str:
     return "/".join(item[key] for key in _LABELS if isinstance(item.get(key), str) and item[key])
 
 
-def _by_scipy(path: Path, version: int) -> dict[str, Any]:
+def _by_scipy(path: Path, version: int) -> Named:
     from scipy.io import loadmat, matlab
     from scipy.sparse import issparse
 
@@ -118,11 +119,11 @@ def _continued(begun: bytes, file: BinaryIO, rest: int) -> io.BytesIO:
     return io.BytesIO(begun + file.read(min(rest, os.fstat(file.fileno()).st_size)))
 
 
-def _by_h5py(path: Path) -> dict[str, Any]:
+def _by_h5py(path: Path) -> Named:
     """Version 7.3. Cells, and the fields of struct arrays, are datasets of references."""
     reader = Reader(path)
 
-    def plain(node: Any) -> Any:
+    def plain(node: Foreign) -> Any:
         if isinstance(node, Unread):
             return node
         kind = node.attrs.get("MATLAB_class", b"")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Foreign
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.arrays import WIDEST_MATRIX
 from koetc_learn.io.logs.table import Table, check_size, reading
@@ -53,7 +54,9 @@ def open_parquet(path: Path) -> Table:
     return Table(path.name, names, read, unread=unread, index=lambda column: index())
 
 
-def _within(file: Any, arrow: Any, chunks: list[Any], place: tuple[str, ...], kind: Any) -> Iterator[tuple[Any, ...]]:
+def _within(
+    file: Foreign, arrow: Foreign, chunks: list[Any], place: tuple[str, ...], kind: Any
+) -> Iterator[tuple[Any, ...]]:
     """The name of each column, the fields that lead to its cells, and its entry and their count if those are lists."""
     name = ".".join(place)
     if arrow.types.is_struct(kind):
@@ -71,7 +74,7 @@ def _within(file: Any, arrow: Any, chunks: list[Any], place: tuple[str, ...], ki
             yield from ((f"{name}[{entry}]", place, (entry, width)) for entry in range(width))
 
 
-def _width(file: Any, place: tuple[str, ...]) -> int:
+def _width(file: Foreign, place: tuple[str, ...]) -> int:
     with suppress(Exception):  # a column that is not chosen must not block the others
         for batch in file.iter_batches(LOOKED_AT, columns=[".".join(place)]):
             if width := max((len(cell) for cell in _cells(batch, place).to_pylist() if cell), default=0):

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from koetc_learn._support import checks
+from koetc_learn._support.aliases import Given
 from koetc_learn._support.display import places
 from koetc_learn.data.damage import input_damage, wrapping_period
 from koetc_learn.data.trajectories import Trajectories
@@ -30,7 +30,7 @@ FEWEST_ROWS = 30
 
 
 def read_log(
-    path: Any,
+    path: Given,
     states: Column | Sequence[Column],
     inputs: Column | Sequence[Column],
     *,
@@ -45,7 +45,7 @@ def read_log(
     time_unit: str | None = None,
     resample: float | None = None,
     inputs_late: int = 0,
-    error_values: Any = None,
+    error_values: Given = None,
     keep_spikes: bool = False,
     angles: Mapping[Column, float] | None = None,
 ) -> Trajectories:
@@ -106,7 +106,7 @@ def read_log(
 
 
 def _opened(
-    path: Any, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
+    path: Given, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
 ) -> Iterator[Table]:
     """A folder may hold other files too. Those that are no logs, or have none of the columns, go into `unused`."""
     found, lenient, count = sources(path), not isinstance(path, (list, tuple)), 0
@@ -147,7 +147,7 @@ def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
     return [recording]
 
 
-def _joined(recordings: list[Recording], sample_time: float | None, angles: Any) -> Trajectories:
+def _joined(recordings: list[Recording], sample_time: float | None, angles: Given) -> Trajectories:
     first, xs, us, notes, times = recordings[0], [], [], [], {}
     for index, recording in enumerate(recordings):
         cut = cut_into_episodes(recording)
@@ -187,14 +187,14 @@ def _joined(recordings: list[Recording], sample_time: float | None, angles: Any)
     return data
 
 
-def _listed(name: str, chosen: Any) -> list[Column]:
+def _listed(name: str, chosen: Given) -> list[Column]:
     listed = [chosen] if isinstance(chosen, (str, int)) or not np.iterable(chosen) else list(chosen)
     if not listed or chosen is None:
         raise ArgumentError(f"{name} must list at least one column. `koetc inspect data.path=...` shows the columns.")
     return listed
 
 
-def _row_range(rows: Any) -> slice:
+def _row_range(rows: Given) -> slice:
     if isinstance(rows, (slice, range)) and rows.step in (None, 1):
         rows = rows.start, rows.stop
     if rows is None:
@@ -255,7 +255,7 @@ def common_sample_time(times: dict[str, float]) -> float | None:
 
 
 def disagreements(first: Recording, other: Recording) -> list[str]:
-    """Refuses what the headers contradict, and returns doubts about the numbers."""
+    """Refuses what the headers contradict, and returns warnings about the numbers."""
     both = f"{first.source} and {other.source}"
     ours, theirs = ([normalised(name) for name in one.names] for one in (first, other))
     if len(ours) != len(theirs) or any(
@@ -265,20 +265,20 @@ def disagreements(first: Recording, other: Recording) -> list[str]:
     for name, a, b in zip(first.names, first.units, other.units, strict=True):
         if a and b and a.replace(" ", "") != b.replace(" ", ""):
             raise DataError(f"{both} give {name!r} in different units, {a} and {b}. Convert one, or read them apart.")
-    doubts = []
+    warnings = []
     if renamed := [
         f"{a!r} and {b!r}" for a, b in zip(ours, theirs, strict=True) if a != b and a not in b and b not in a
     ]:
-        doubts.append(f"{both} name the same column {renamed[0]}. Check that it is the same signal.")
+        warnings.append(f"{both} name the same column {renamed[0]}. Check that it is the same signal.")
     if min(len(first.states), len(other.states)) < FEWEST_ROWS:
-        return doubts
+        return warnings
     (level, spread), (other_level, other_spread) = _sizes(first), _sizes(other)
     varies = (spread > 0) & (other_spread > 0)
     change = np.log(np.where(varies, other_spread, 1) / np.where(varies, spread, 1))
     least = change[varies][np.abs(change[varies]).argmin()] if varies.any() else 0
     odd = np.abs(change - least) > np.log(OTHER_SCALE)
     odd |= np.abs(other_level - level) > OTHER_LEVEL * np.maximum(spread, other_spread)
-    return doubts + [
+    return warnings + [
         f"{first.names[k]!r} is about {level[k]:.3g} ± {spread[k]:.2g} in {first.source}, and {other_level[k]:.3g} ± "
         f"{other_spread[k]:.2g} in {other.source}. Check that the files agree in units and in the order of columns."
         for k in np.flatnonzero(odd & varies)

@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from koetc_learn._support.aliases import Array
+from koetc_learn._support.aliases import Array, Flags
 from koetc_learn._support.display import places
 from koetc_learn.data.damage import spikes_in
 from koetc_learn.data.labels import holes_in
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.clocks import Clock, clock_of, common_step, time_index, timed, unit_of
 from koetc_learn.io.logs.table import Column, Table, cell_numbers, find
-
-Flags = NDArray[np.bool_]
 
 
 class Choice(NamedTuple):

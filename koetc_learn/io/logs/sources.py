@@ -5,11 +5,12 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from koetc_learn._support.aliases import Given
 from koetc_learn.errors import ArgumentError, DataError
 from koetc_learn.io.files import as_path
 from koetc_learn.io.logs import serial
@@ -19,8 +20,7 @@ from koetc_learn.io.logs.labview import is_lvm, open_lvm, open_tdms
 from koetc_learn.io.logs.matlab import open_mat
 from koetc_learn.io.logs.parquet import open_parquet
 from koetc_learn.io.logs.table import FileOptions, Table, check_size
-from koetc_learn.io.logs.text import TextFile, open_text
-from koetc_learn.io.logs.workbook import open_xlsx
+from koetc_learn.io.logs.text import TextFile, open_text, open_xlsx
 
 Source: TypeAlias = Path | pd.DataFrame
 _BINARY: dict[str, Callable[[Path], Table]] = {
@@ -37,7 +37,7 @@ _REFUSED = {
 }
 
 
-def sources(path: Any) -> list[Source]:
+def sources(path: Given) -> list[Source]:
     """The files or DataFrames that `path` stands for, in natural order."""
     if isinstance(path, pd.DataFrame):
         return [path]
