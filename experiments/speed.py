@@ -1,8 +1,10 @@
 """The speed figures of docs/speed.md. Each ratio is measured side by side in one run, on one thread.
 
-python experiments/speed.py [layers large batch paper logs step simulator runtime command scaling sweep]
+python experiments/speed.py [layers large batch designs paper logs step simulator runtime command scaling sweep]
+python experiments/speed.py beside COMMIT
 
-`command`, `scaling` and `sweep` need a Unix.
+The second form times this checkout and another commit in turns. It needs a Unix, like the last three of the list.
+The other commit runs this file too, so only the public interface is imported at its top.
 """
 
 import os
@@ -10,6 +12,7 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import compileall
 import importlib.util
 import subprocess
 import sys
@@ -24,11 +27,10 @@ import numpy as np
 import torch
 
 import koetc_learn as kl
-from koetc_learn.lmi.certificate import certify
-from koetc_learn.paper import algorithm, example_2, experiments
 
 ALPHA = 0.9
 HERE = Path(__file__).resolve().parent
+TRAININGS = "train plant=pendulum", "train plant=pendulum hold=predictive objective=region deadband=auto"
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -74,6 +76,8 @@ def layers() -> None:
 
 
 def large() -> None:
+    from koetc_learn.lmi.certificate import certify
+
     for p in (50, 100, 200):
         A, B = random_model(p, 4, radius=1.0)
         (taken,) = seconds(lambda A=A, B=B: both_layers(A, B, "torch"), repeats=3)
@@ -94,7 +98,24 @@ def batch() -> None:
     print(f"64 problems at p=10: batch {together * 1e3:.0f} ms, loop {apart * 1e3:.0f} ms, {apart / together:.1f}x")
 
 
+def designs() -> None:
+    data, dictionary = kl.collect("pendulum"), kl.Autoencoder(2)
+    plant, starts = kl.surrogate(data), torch.tensor(kl.make_plant("pendulum").starts(20))
+
+    def chain(ridges: torch.Tensor) -> None:
+        A, B = kl.edmd(data, dictionary, ridge=ridges)
+        K = kl.GainLayer(0.95)(A, B)
+        loop = kl.ClosedLoop(dictionary, A, B, K, kl.ThresholdLayer(0.95)(A, B, K), 0.95)
+        kl.rollout(plant, loop, starts, 40).cost().sum().backward()
+
+    ridges = torch.logspace(-1, 1, 16, dtype=torch.float64)
+    one, all_of_them = seconds(lambda: chain(ridges[0]), lambda: chain(ridges), repeats=15)
+    print(f"the chain, forward and backward: one design {one * 1e3:.0f} ms, sixteen {all_of_them * 1e3:.0f} ms")
+
+
 def paper() -> None:
+    from koetc_learn.paper import algorithm, example_2, experiments
+
     data, dictionary = example_2.logged(), kl.Polynomial(2, 3)
     ours, printed = seconds(
         lambda: kl.design(data, dictionary, 0.7),
@@ -165,13 +186,18 @@ def simulator() -> None:
     )
 
 
-def runtime() -> None:
-    controller, times = trained(), []
-    loop = controller.runtime()
+def step_times(controller: kl.Controller) -> list[float]:
+    """Of `loop.step`, in microseconds."""
+    loop, times = controller.runtime(), []
     for x in kl.simulate("pendulum", controller, kl.make_plant("pendulum").starts(200)).states.reshape(-1, 2):
         started = time.perf_counter()
         loop.step(x)
         times.append(1e6 * (time.perf_counter() - started))
+    return times
+
+
+def runtime() -> None:
+    times = step_times(controller := trained())
     print(f"loop.step: median {np.median(times):.0f} µs, 99th percentile {np.quantile(times, 0.99):.0f} µs")
     for precision in ("float32", "float64"):
         with tempfile.TemporaryDirectory() as folder:
@@ -181,25 +207,46 @@ def runtime() -> None:
             print(f"koetc_step in {precision}:", subprocess.check_output([Path(folder, "timed")], text=True), end="")
 
 
-def _python(*arguments: str) -> tuple[float, float, float, float]:
+def _python(*arguments: str, tree: Path = HERE.parent) -> tuple[float, float, float, float]:
     """Of a new process: seconds on the clock, in the program and in the kernel, and its peak in MB."""
     clean = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     with tempfile.TemporaryDirectory() as folder:
         started, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        job = subprocess.Popen(
-            [sys.executable, *arguments], cwd=folder, env=clean | {"PYTHONPATH": str(HERE.parent)}, **quiet
-        )
+        job = subprocess.Popen([sys.executable, *arguments], cwd=folder, env=clean | {"PYTHONPATH": str(tree)}, **quiet)
         _, status, used = os.wait4(job.pid, 0)
     assert not status, arguments
     return time.perf_counter() - started, used.ru_utime, used.ru_stime, used.ru_maxrss / 1024
 
 
+def beside(commit: str, turns: int = 3) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "koetc_learn"], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        trees = HERE.parent, Path(folder)
+        for tree in trees:  # or the first turn would pay for it
+            compileall.compile_dir(tree / "koetc_learn", quiet=1)
+
+        trained().save(saved := Path(folder, "controller.safetensors"))
+        program = f"from speed import *; print(np.median(step_times(kl.load({str(saved)!r}))))"
+
+        def step_time(tree: Path) -> float:
+            paths = os.environ | {"PYTHONPATH": str(tree)}
+            return float(subprocess.check_output([sys.executable, "-c", program], cwd=HERE, env=paths))
+
+        ours, theirs = np.median([[step_time(tree) for tree in trees] for _ in range(turns)], 0)
+        print(f"loop.step: {ours:.0f} µs, against {theirs:.0f} µs at {commit}: {ours / theirs:.2f}x", flush=True)
+        for job in TRAININGS:
+            runs = [[_python("-m", "koetc_learn", *job.split(), tree=tree) for tree in trees] for _ in range(turns)]
+            (ours, *_, peak), (theirs, *_, their_peak) = np.median(runs, 0)
+            print(
+                f"{job}: {ours:.1f} s and {peak:.0f} MB, against {theirs:.1f} s and {their_peak:.0f} MB: "
+                f"{ours / theirs:.2f}x",
+                flush=True,
+            )
+
+
 def command() -> None:
-    for job in (
-        "train plant=pendulum hold=predictive objective=region deadband=auto",
-        "train plant=pendulum",
-        "reproduce",
-    ):
+    for job in (*TRAININGS, "reproduce"):
         figures = np.median([_python("-m", "koetc_learn", *job.split()) for _ in range(3)], 0)
         print("{}: {:.1f} s; {:.1f} s in the program and {:.1f} s in the kernel; {:.0f} MB".format(job, *figures))
 
@@ -223,7 +270,10 @@ def sweep() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KoetcWarning)
-    jobs = layers, large, batch, paper, logs, step, simulator, runtime, command, scaling, sweep
+    jobs = layers, large, batch, designs, paper, logs, step, simulator, runtime, command, scaling, sweep
     benchmarks = {job.__name__: job for job in jobs}
-    for name in sys.argv[1:] or benchmarks:
-        benchmarks[name]()
+    if sys.argv[1:2] == ["beside"]:
+        beside(sys.argv[2])
+    else:
+        for name in sys.argv[1:] or benchmarks:
+            benchmarks[name]()

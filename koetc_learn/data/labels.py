@@ -1,5 +1,7 @@
-"""The labels that pandas objects carry, recognised by their attributes so that pandas need not be imported."""
+"""Finding columns by name. The labels of pandas objects are recognised without importing pandas."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -56,3 +58,26 @@ def holes_in(index: Any) -> Flags:
 def numbered(letter: str, count: int) -> tuple[str, ...]:
     """The names of columns that were given none."""
     return tuple(f"{letter}{index + 1}" for index in range(count))
+
+
+def normalised(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Indices by the closest kind of match: exact, then but for case and spaces, then but for a unit in brackets.
+
+    Last, the name may leave out the groups or structs that hold the column.
+    """
+    key = normalised(wanted)
+    tests = (
+        lambda name: name.strip() == wanted.strip(),
+        lambda name: normalised(name) == key,
+        lambda name: normalised(name).startswith((f"{key} (", f"{key}(", f"{key} [", f"{key}[")),
+        lambda name: normalised(name) == key.lstrip("#%/ "),  # a header that is written as a comment
+        lambda name: re.search(rf"[./]{re.escape(key)}(\[\d+\])?$", normalised(name)) is not None,
+    )
+    for test in tests:
+        if found := [index for index, name in enumerate(names) if test(name)]:
+            return found
+    return []

@@ -20,7 +20,7 @@ from koetc_learn.data.diagnostics import (
     input_warnings,
     range_warnings,
 )
-from koetc_learn.data.labels import in_order
+from koetc_learn.data.labels import in_order, matches
 from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.prepared import PreparedLog
@@ -34,7 +34,6 @@ from koetc_learn.identify.map_choice import models_of, with_maps
 from koetc_learn.identify.observer_choice import Aim
 from koetc_learn.identify.plant_models import PlantModels, observer_order
 from koetc_learn.identify.rates import LinearModel
-from koetc_learn.io.logs.table import matches
 from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, Certificate
 from koetc_learn.lmi.layers import BACKENDS
 from koetc_learn.loop.closed_loop import ClosedLoop, Surroundings, checked_limits

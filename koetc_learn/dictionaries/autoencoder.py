@@ -48,22 +48,28 @@ class Autoencoder(Scaled):
         weights = [convert(weight.T) for weight in (first / self.scale, *others)]
         *inner, last = zip(weights, [convert(layer.bias) for layer in self.encoder], strict=True)
         gate, code = convert((self.gate.weight / self.scale).T), convert(self.code.weight.T)
+        tanh = library(gate).tanh
 
-        def encoder(squash: Map, factor: float) -> Map:
-            outer, gates = [factor * part for part in last], factor * gate
+        def before_last(x: Values) -> Values:
+            for weight, bias in inner:
+                x = tanh(times(x, weight, bias))
+            return x
 
-            def network(x: Values) -> Values:
-                for weight, bias in inner:
-                    x = library(x).tanh(times(x, weight, bias))
-                return squash(times(x, *outer))
+        def exact(x: Values) -> Values:
+            return times((tanh(times(before_last(x), *last)) - at_origin) * times(x, gate), code)
 
-            at_origin = network(convert(self.origin))[0]
-            return lambda x: times((network(x) - at_origin) * times(x, gates), code)
-
+        at_origin = tanh(times(before_last(convert(self.origin)), *last))[0]
         if not is_tensor(gate):
-            return encoder(np.tanh, 1)
-        # In torch, `tanh(a) = 2 sigmoid(2 a) - 1` is four times faster on a batch. One row keeps tanh's digits.
-        exact, fast = encoder(torch.tanh, 1), encoder(torch.sigmoid_, 2)
+            return exact
+        # On a batch, `tanh(a) = 2 sigmoid(2 a) - 1` is four times faster in torch, and so are samples in columns by a
+        # quarter. The constant terms go round the hidden layer. A few rows keep tanh's digits.
+        weight, bias, gates = 2 * last[0].T, 2 * last[1][:, None], 2 * gate.T
+        direct = -((gate * (1 + at_origin)) @ code).T
+
+        def fast(x: Tensor) -> Tensor:
+            hidden = bias.addmm(weight, before_last(x).T).sigmoid_() * gates.mm(x.T)
+            return direct.mm(x.T).addmm(code.T, hidden).T
+
         return lambda x: exact(x) if len(x) < LARGE_BATCH else fast(x)
 
     def reconstruct(self, x: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.dictionaries.base import LARGE_BATCH, Dictionary
 from koetc_learn.errors import ArgumentError
 
+CACHED_ROWS = 3000  # whose features are worked out together. On 100,000 rows, that halves the time
+
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -90,9 +92,13 @@ class Lift(nn.Module):
         # NumPy is the quicker to call, and torch has the faster exponentials.
         many = few if convert is unchanged else on_arrays(self.dictionary.evaluator())
 
+        def in_parts(rows: Values) -> Values:
+            size = CACHED_ROWS if mixing.is_cpu else len(rows)
+            return library(rows).concatenate([many(rows[first : first + size]) for first in range(0, len(rows), size)])
+
         def lift(window: Values) -> Values:
             rows = window.reshape(-1, size)
-            features = few if len(rows) < LARGE_BATCH else many
+            features = few if len(rows) < LARGE_BATCH else many if len(rows) < 2 * CACHED_ROWS else in_parts
             if through.ndim > 2:
                 return window @ direct + features(rows @ seen).reshape(*window.shape[:-1], -1) @ through
             return times(features(rows @ seen), through, rows @ direct).reshape(*window.shape[:-1], through.shape[1])

@@ -93,7 +93,7 @@ def _fitted(
 
     def regressors(values: Tensor) -> Tensor:
         batch = values.expand(MEMBERS, -1, -1)
-        return to_float64(torch.cat([batch, hidden_layer(W, b, G)(batch)], 2) * weights)
+        return to_float64(torch.cat([batch, hidden_layer(W, b, G, batch)], 2) * weights)
 
     X = regressors(v)
     if samples.instruments is not None:
@@ -133,7 +133,7 @@ def _train_hidden(
         for step, rows in enumerate(torch.tensor(rng.integers(len(v), size=(steps, 256)), device=v.device)):
             optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / steps)
             batch = v[rows].expand(MEMBERS, -1, -1)
-            predicted = torch.baddbmm(batch @ linear, hidden_layer(W, b, G)(batch), output)
+            predicted = torch.baddbmm(batch @ linear, hidden_layer(W, b, G, batch), output)
             loss = (predicted * weights[:, rows] - rest[:, rows]).square().mean() + 1e-5 * output.square().sum()
             optimizer.zero_grad()
             loss.backward()
@@ -148,7 +148,7 @@ def _polish_hidden(hidden: list[Tensor], v: Tensor, target: Tensor, weights: Ten
 
     def loss() -> Tensor:
         W, b, G = hidden
-        X = torch.cat([batch, hidden_layer(W, b, G)(batch)], 2) * weights
+        X = torch.cat([batch, hidden_layer(W, b, G, batch)], 2) * weights
         size = POLISH_RIDGE * X.square().sum(1)
         with torch.no_grad():  # at its optimum, the output layer's own movement is of second order
             output = torch.linalg.solve_ex(X.mT @ X + torch.diag_embed(size), X.mT @ wanted).result

@@ -97,7 +97,7 @@ class Scenario(NamedTuple):
                 return repeat(part)
             xp, steps = library(part), part.shape[: -len(shape) - 1]
             part = xp.broadcast_to(part, (*steps, *shape, part.shape[-1]))
-            return (iter if steps else repeat)(part[..., 0] if part.dtype == xp.bool else part)  # type: ignore[operator]
+            return (iter if steps else repeat)(part[..., 0] if part.dtype == xp.bool else part)
 
         return map(Scenario._make, zip(*map(by_step, self), strict=False))
 

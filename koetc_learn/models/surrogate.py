@@ -52,7 +52,7 @@ class NeuralEnsemble(Convertible):
 
     def evaluator(self) -> Transition:
         """Once it holds tensors: steps a batch (N, d), (N, m) -> (N, n) whose equal parts go to one member each."""
-        return partial(_step, self.L, self.V, hidden_layer(self.W, self.b, self.G))
+        return partial(_stepped, self._members(), self.L.shape[:2])
 
     def member(self, index: int) -> "NeuralEnsemble":
         return self.converted(lambda part: part[index : index + 1])
@@ -62,9 +62,13 @@ class NeuralEnsemble(Convertible):
         return self._mean(join([window, u])) if is_tensor(window) else on_arrays(self._mean)(join([window, u]))
 
     def _mean(self, v: Tensor) -> Tensor:
-        L, W, b, G, V = map(like(v), vars(self).values())
-        rows = v.reshape(-1, v.shape[-1]).expand(len(L), -1, -1)
-        return torch.baddbmm(rows @ L, hidden_layer(W, b, G)(rows), V).mean(0).view(*v.shape[:-1], L.shape[2])
+        rows = v.reshape(-1, v.shape[-1]).expand(len(self.L), -1, -1)
+        return self.converted(like(v))._members()(rows).mean(0).reshape(*v.shape[:-1], self.L.shape[2])
+
+    def _members(self) -> Map:
+        """Of (members, N, columns). As in `hidden_layer`, with the constant term taken round the layer."""
+        direct = self.L - (2 * self.G * torch.sigmoid(2 * self.b)) @ self.V
+        return partial(_in_columns, *(part.mT for part in (direct, 2 * self.W, 2 * self.b, 2 * self.G, self.V)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +88,18 @@ class Surrogate:
         return self.network(coords.deviation(x), u - coords.input) + coords.state
 
 
-def hidden_layer(W: Tensor, b: Tensor, G: Tensor) -> Map:
+def hidden_layer(W: Tensor, b: Tensor, G: Tensor, v: Tensor) -> Tensor:
     """By `tanh(a) = 2 sigmoid(2 a) - 1`, which is three times faster."""
-    return partial(_hidden, 2 * W, 2 * b, 2 * G, torch.sigmoid(2 * b))
+    return (torch.baddbmm(2 * b, v, 2 * W).sigmoid_() - torch.sigmoid(2 * b)) * torch.bmm(v, 2 * G)
 
 
-def _hidden(W: Tensor, b: Tensor, G: Tensor, at_origin: Tensor, v: Tensor) -> Tensor:
-    return (torch.baddbmm(b, v, W).sigmoid_() - at_origin) * torch.bmm(v, G)
+def _in_columns(direct: Tensor, W: Tensor, b: Tensor, G: Tensor, V: Tensor, v: Tensor) -> Tensor:
+    """A sample in each column suits the matrix products better."""
+    return direct.bmm(v := v.mT).baddbmm(V, b.baddbmm(W, v).sigmoid_() * G.bmm(v)).mT
 
 
-def _step(L: Tensor, V: Tensor, hidden: Map, window: Tensor, u: Tensor) -> Tensor:
-    v = torch.cat([window, u], 1).view(len(L), -1, L.shape[1])
-    return torch.baddbmm(torch.bmm(v, L), hidden(v), V).flatten(0, 1)
+def _stepped(members: Map, shape: torch.Size, window: Tensor, u: Tensor) -> Tensor:
+    return members(torch.cat([window, u], 1).view(shape[0], -1, shape[1])).flatten(0, 1)
 
 
 @dataclass(frozen=True, eq=False)

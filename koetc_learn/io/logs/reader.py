@@ -10,6 +10,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.aliases import Given
 from koetc_learn._support.display import places
 from koetc_learn.data.damage import input_damage, wrapping_period
+from koetc_learn.data.labels import matches, normalised
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError, DataError, warn
 from koetc_learn.io.logs.clocks import TIME_UNITS, common_step, start_apart
@@ -17,7 +18,7 @@ from koetc_learn.io.logs.episodes import cut_into_episodes
 from koetc_learn.io.logs.recording import Choice, Recording, recording_of, split_stamp, without_spikes
 from koetc_learn.io.logs.resampling import resampled
 from koetc_learn.io.logs.sources import open_table, sources
-from koetc_learn.io.logs.table import Column, FileOptions, Table, find, matches, normalised
+from koetc_learn.io.logs.table import Column, FileOptions, Table, find
 
 # Each cuts a name into what comes before the run, the run, and what follows it.
 _PATTERNS = (r"(.*?)(\(\d+\)|\{\d+\})(.*)", r"()(.*[./])([^./]+)")

@@ -10,6 +10,7 @@ import pandas as pd
 from koetc_learn._support.aliases import Array
 from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.data.damage import spikes_in, wrapping_period
+from koetc_learn.data.labels import matches
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.clocks import clock_of, time_index, timed
 from koetc_learn.io.logs.recording import (
@@ -23,7 +24,7 @@ from koetc_learn.io.logs.recording import (
     split_stamp,
     unit_in,
 )
-from koetc_learn.io.logs.table import MOST_ROWS, Column, Table, find, matches
+from koetc_learn.io.logs.table import MOST_ROWS, Column, Table, find
 
 LONGEST_GAP = 2.5  # of a state's own usual step. It is not interpolated across more
 SNAP = 1e-6  # of the period: a stamp that is this near to a tick is on it

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from pandas.api import types
 
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array
+from koetc_learn.data.labels import matches
 from koetc_learn.errors import ArgumentError, DataError, KoetcError
 
 MOST_BYTES = 8 * 2**30  # ten million rows of 30 columns at full precision
@@ -101,29 +101,6 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # parsers raise many kinds on a damaged file
         raise DataError(f"Cannot read {path.name} as {kind}: {error}. Export it again, or as CSV.") from None
-
-
-def normalised(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """Indices by the closest kind of match: exact, then but for case and spaces, then but for a unit in brackets.
-
-    Last, the name may leave out the groups or structs that hold the column.
-    """
-    key = normalised(wanted)
-    tests = (
-        lambda name: name.strip() == wanted.strip(),
-        lambda name: normalised(name) == key,
-        lambda name: normalised(name).startswith((f"{key} (", f"{key}(", f"{key} [", f"{key}[")),
-        lambda name: normalised(name) == key.lstrip("#%/ "),  # a header that is written as a comment
-        lambda name: re.search(rf"[./]{re.escape(key)}(\[\d+\])?$", normalised(name)) is not None,
-    )
-    for test in tests:
-        if found := [index for index, name in enumerate(names) if test(name)]:
-            return found
-    return []
 
 
 def find(wanted: Column, table: "Table") -> list[int]:

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from koetc_learn.data.labels import matches
 from koetc_learn.errors import DataError
-from koetc_learn.io.logs.table import matches
 
 DELIMITERS = ("\t", ";", "|", ",", " ")  # on a tie the earlier wins: a comma or a space may be part of a cell
 COMMENT_MARKS = ("#", "%", "//")
