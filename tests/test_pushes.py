@@ -150,10 +150,8 @@ def test_a_rival_is_read_at_equal_cost(cost, expected):
 
 def test_a_clock_loses_under_pushes_and_is_its_own_equal(predictive):
     problem, protocol = problem_of(LOG, 0.8, Q=1, R=0.1, hold="predictive"), Protocol(PLANT, starts=20)
-    contest = under_pushes(predictive, protocol, problem)
-    assert contest.comparison.at_equal_cost()[SAME_LIFT] < 0.1
-    assert {point.policy.hold.label for curve in contest.comparison.curves.values() for point in curve} == {
-        "predictive"
-    }
+    comparison = under_pushes(predictive, protocol, problem)
+    assert comparison.at_equal_cost()[SAME_LIFT] < 0.1
+    assert {point.policy.hold.label for curve in comparison.curves.values() for point in curve} == {"predictive"}
     clock = kl.design(LOG, LINEAR, 0.8, Q=1, R=0.1, hold="predictive", trigger="periodic", period=4)
-    assert under_pushes(clock, protocol, problem).comparison.at_equal_cost()[SAME_LIFT] == pytest.approx(1, 0.05)
+    assert under_pushes(clock, protocol, problem).at_equal_cost()[SAME_LIFT] == pytest.approx(1, 0.05)

@@ -109,7 +109,7 @@ def test_the_verdict_names_a_rival_that_is_better(pendulum_data, baseline):
         Protocol(kl.make_plant("pendulum"), starts=10),
         problem_of(pendulum_data, 0.95, Q=1, R=0.1),
     )
-    assert set(judgement.main.comparison.curves) == {
+    assert set(judgement.main.curves) == {
         SAME_LIFT,
         PERIODIC,
         ON_DELTA,
@@ -147,7 +147,7 @@ def test_policies_in_one_batch_run_as_they_do_alone(pendulum, controller, option
 
 
 def compared(controller, data, protocol, *alpha, starts=50, **options):
-    return Comparison(protocol.outcomes(controller)[0], problem_of(data, *alpha, **options), protocol, starts)
+    return Comparison(controller, protocol, problem_of(data, *alpha, **options), starts)
 
 
 def test_under_noise_a_rival_is_costed_as_the_baseline_is(pendulum, pendulum_data):

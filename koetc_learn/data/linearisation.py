@@ -2,7 +2,7 @@
 
 A loop spends most of its steps closer to the operating point than any logged sample. There, the error of
 a global fit is of first order, and under the predictive hold it alone causes most transmissions. Clean
-data give the linearisation to many digits; the anchors pass it on, weighted by its accuracy.
+data give the linearisation to many digits; the prior passes it on, weighted by its accuracy.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from koetc_learn.data.pairs import Samples
 from koetc_learn.data.regression import polynomial_terms, regress
 from koetc_learn.data.statistics import Statistics
 
-RADIUS = 1e-9  # of the anchors, relative to the data: features of second order vanish there
+RADIUS = 1e-9  # of its samples, relative to the data: features of second order vanish there
 MOST_WEIGHT = 1e5  # in ordinary samples; more would cost the fit its conditioning
 USUAL_ERROR = 1e-2  # of an ordinary sample, through what the lift cannot represent
 FEWEST_PER_COLUMN = 8  # of the nearer half of the samples, so that each half of those still gives a fit
@@ -49,7 +49,7 @@ class LinearisationPrior:
         return cls(Samples(now, u, now @ A.T + u @ B.T), MOST_WEIGHT / RADIUS)
 
     def after(self, samples: Samples, weights: Array) -> tuple[Samples, Array]:
-        """`samples` and `weights` with the anchors appended."""
+        """`samples` and `weights` with the prior's appended."""
         now, u, following = map(np.vstack, zip(samples[:3], self.samples[:3], strict=True))
         return Samples(now, u, following), np.r_[weights, np.full(len(self.samples.now), self.weight)]
 

@@ -95,8 +95,9 @@ def _controller(cell: Cell, problem: Problem) -> Controller:
 def _judged(controller: Controller, cell: Cell, problem: Problem) -> Named:
     """Each cell meets the baselines on its own data, noise and starts."""
     protocol, pushed = replace(cell.protocol, pushes=None), under_pushes(controller, cell.protocol, problem)
-    run, figures, _ = outcome = protocol.outcomes(controller)[0]
-    comparison = Comparison(outcome, problem, protocol, figures.runs * cell.with_baselines)
+    comparison = Comparison(controller, protocol, problem, len(protocol.starts_for(controller)) * cell.with_baselines)
+    if comparison.failure:
+        raise comparison.failure
     return {
         "observables": len(controller.A),
         "hold": controller.hold,
@@ -105,10 +106,10 @@ def _judged(controller: Controller, cell: Cell, problem: Problem) -> Named:
         "noise": protocol.noise,
         "disturbance": protocol.disturbance,
         "gamma_star": controller.gamma_star,
-        **asdict(figures),
+        **asdict(comparison.figures),
         "noisy": comparison.measure is not SETTLING,
         "measure": next(name for name, one in MEASURES.items() if one is comparison.measure),
-        **{name: claim.holds for name, claim in claims(controller, run)._asdict().items()},
+        **{name: claim.holds for name, claim in claims(controller, comparison.run)._asdict().items()},
         "baseline": asdict(comparison.baseline),
         "rival_curves": {name: [point.record() for point in one] for name, one in comparison.frontiers().items()},
         "rivals": {name: point.record() for name, point in comparison.matched.items()},

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.linalg import block_diag, solve_discrete_are
 
-from koetc_learn._support.aliases import Array, Named, Values
+from koetc_learn._support.aliases import Array, Foreign, Named, Values
 from koetc_learn._support.arrays import squared
 from koetc_learn._support.display import Rows
 from koetc_learn.data.regression import rms
@@ -36,55 +36,7 @@ HOPELESS = 5.0  # times the price at its first setting, at which a curve ends
 BATCH = 1200  # runs that are simulated together. More would gain little, and mostly lie beyond a curve's end
 
 STYLES = (("-", "."), ("--", "x"), (":", "+"), ("-.", "1"), ((0, (5, 1, 1, 1, 1, 1)), "2"))
-LEAST_TOP, MOST_TOP = 1.6, 4.0  # of the cost axis. A rival's curve goes on to costs that nobody would accept
-
-
-class Contest:
-    """There are no rivals without the `problem` that they are designed for."""
-
-    def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None) -> None:
-        self.controller, self.protocol, self.measure = controller, protocol, protocol.measure(controller)
-        self.run, self.figures, _ = outcome = protocol.outcomes(controller)[0]
-        self.comparison: Comparison | None = None
-        if problem is not None:
-            with suppress(KoetcError):  # a lift can be feasible where the linear model is not
-                self.comparison = Comparison(outcome, problem, protocol, self.measure.curve_starts)
-        self.rivals = {name: row.figures for name, row in self.comparison.rows.items()} if self.comparison else {}
-
-    @property
-    def title(self) -> str:
-        if self.measure is PUSHES:
-            return "Under pushes at random times"
-        return "Against the baselines" if self.rivals else "Result"
-
-    def table(self) -> Rows:
-        """Only this controller and the baseline's trigger have a γ*."""
-        rows, columns = {"this controller": self.figures} | self.rivals, self.measure.columns
-        gammas = {"this controller": self.controller.gamma_star}
-        if self.comparison is not None:
-            gammas |= {name: self.comparison.linear.gamma_star for name in list(self.rivals)[:1] if name != EVERY_STEP}
-        return [["", "γ*", *columns]] + [
-            [name, f"{gammas[name]:.4f}" if name in gammas else "", *(cell(one) for cell in columns.values())]
-            for name, one in rows.items()
-        ]
-
-    def record(self) -> Named:
-        return {
-            **{name: getattr(self.figures, name) for name in ("sent", "cost", "runs", "converged")},
-            "compared_with": {name: asdict(one) for name, one in self.rivals.items()},
-            "at_equal_cost": self.comparison.at_equal_cost() if self.comparison else {},
-            "with_leeway": self.comparison.at_equal_cost(self.measure.leeway) if self.comparison else {},
-        }
-
-
-def under_pushes(controller: Controller, protocol: Protocol, problem: Problem | None) -> Contest | None:
-    """From a start, a clock sends just when it is needed. Pushes show what a trigger is for.
-
-    Unless they are asked for, they need rivals to compare with, and no observer, whose runs have later events anyway.
-    """
-    if protocol.pushes is None and (problem is None or controller.observer is not None):
-        return None
-    return Contest(controller, replace(protocol, pushes=protocol.pushes or "auto"), problem)
+LEAST_TOP, MOST_TOP = 1.6, 4.0  # of the cost axis. A curve goes on to costs that nobody would accept
 
 
 class Baseline(NamedTuple):
@@ -102,53 +54,97 @@ class Baseline(NamedTuple):
 class Point(NamedTuple):
     setting: float  # the period, or the threshold as a share of the usual size
     figures: Figures
-    rival: Any = None
-    policy: Any = None
+    baseline: Foreign = None
+    policy: Foreign = None
 
     @property
     def label(self) -> str:
-        return self.rival.label.format(name=self.rival.name, setting=self.setting, s="s" * (self.setting > 1))
+        return self.baseline.label.format(name=self.baseline.name, setting=self.setting, s="s" * (self.setting > 1))
 
     def record(self) -> Named:
         return {"setting": self.setting, **asdict(self.figures)}
 
 
 class Comparison:
-    """`rows` has the baseline, and then each rival at its best setting, on all starts.
+    """A controller's runs. With the `problem` to design them for, those of its baselines stand beside them.
 
-    The curves have the first `curve_starts`, and so have `ours` and `base`. With 0 there are none.
+    Attributes:
+        rows: the linear design, and then each other baseline at its best setting, on all starts.
+        baseline: the figures of the first row, if there is one.
+        curves: each baseline over its settings, on the first `curve_starts`. With 0 there are none.
+        ours, base: the figures of the controller and of the first row, on those starts.
     """
 
-    def __init__(self, outcome: Outcome, problem: Problem, protocol: Protocol, curve_starts: int) -> None:
-        controller = outcome.run.controller
-        self.measure = measure = protocol.measure(controller)
-        field = {OPERATION: _in_operation, PUSHES: _under_pushes}.get(measure, _in_recovery)
-        self.against, self.linear, yardsticks, rivals = field(controller, problem, protocol)
+    failure: KoetcError | None = None  # why there are no baselines, although there is a problem
+
+    def __init__(
+        self, controller: Controller, protocol: Protocol, problem: Problem | None, curve_starts: int | None = None
+    ) -> None:
+        self.controller, self.protocol, self.measure = controller, protocol, protocol.measure(controller)
+        self.run, self.figures, _ = outcome = protocol.outcomes(controller)[0]
+        self.rows: dict[str, Outcome] = {}
+        self.curves: dict[str, list[Point]] = {}
+        self.matched: dict[str, Point] = {}
+        if problem is not None:
+            try:
+                self._compare(outcome, problem, self.measure.curve_starts if curve_starts is None else curve_starts)
+            except KoetcError as error:  # a lift can be feasible where the linear model is not
+                self.rows, self.curves, self.matched, self.failure = {}, {}, {}, error
+
+    @property
+    def baseline(self) -> Figures:
+        return next(iter(self.rows.values())).figures
+
+    @property
+    def title(self) -> str:
+        if self.measure is PUSHES:
+            return "Under pushes at random times"
+        return "Against the baselines" if self.rows else "Result"
+
+    def _compare(self, outcome: Outcome, problem: Problem, curve_starts: int) -> None:
+        controller, protocol, measure = self.controller, self.protocol, self.measure
+        field = {OPERATION: _in_tracking, PUSHES: _under_pushes}.get(measure, _in_regulation)
+        self.against, self.linear, yardsticks, swept = field(controller, problem, protocol)
         self.rows = {name: protocol.outcomes(self.linear, [policy])[0] for name, policy in yardsticks.items()}
-        self.ours, self.base = outcome.figures, next(iter(self.rows.values())).figures
-        self.baseline, few = self.base, protocol
-        if 0 < curve_starts < outcome.figures.runs:
+        self.ours, self.base, few = self.figures, self.baseline, protocol
+        if 0 < curve_starts < self.figures.runs:
             few = replace(protocol, x0=protocol.starts_for(controller)[:curve_starts])
             self.ours, self.base = (one.first(curve_starts) for one in (outcome, next(iter(self.rows.values()))))
 
-        self.curves: dict[str, list[Point]] = {}
-        for rival in rivals if curve_starts else []:
-            self.curves.setdefault(rival.name, []).extend(_curve(rival, few, measure))
-        self.matched: dict[str, Point] = {}
-        whole, part = (outcome.figures, self.ours) if measure.matches_ours else (self.baseline, self.base)
+        for baseline in swept if curve_starts else []:
+            self.curves.setdefault(baseline.name, []).extend(_curve(baseline, few, measure))
+        whole, part = (self.figures, self.ours) if measure.matches_ours else (self.baseline, self.base)
         for name in [name for name in self.curves if name != OWN_CURVE]:
             for point in matching(self.curves[name], self.base, part, measure):
-                (row,) = protocol.outcomes(point.rival.controller, [point.policy])
+                (row,) = protocol.outcomes(point.baseline.controller, [point.policy])
                 # A setting that only suits the curve's few starts gives way to the next.
                 if matching([point := point._replace(figures=row.figures)], self.baseline, whole, measure):
                     self.matched[name], self.rows[point.label] = point, row
                     break
 
+    def table(self) -> Rows:
+        """Only this controller and the linear design's trigger have a γ*."""
+        rows = {"this controller": self.figures} | {name: row.figures for name, row in self.rows.items()}
+        gammas = {name: self.linear.gamma_star for name in list(self.rows)[:1] if name != EVERY_STEP}
+        gammas["this controller"], columns = self.controller.gamma_star, self.measure.columns
+        return [["", "γ*", *columns]] + [
+            [name, f"{gammas[name]:.4f}" if name in gammas else "", *(cell(one) for cell in columns.values())]
+            for name, one in rows.items()
+        ]
+
+    def record(self) -> Named:
+        return {
+            **{name: getattr(self.figures, name) for name in ("sent", "cost", "runs", "converged")},
+            "compared_with": {name: asdict(row.figures) for name, row in self.rows.items()},
+            "at_equal_cost": self.at_equal_cost(),
+            "with_leeway": self.at_equal_cost(self.measure.leeway),
+        }
+
     def frontiers(self, measure: Measure | None = None) -> dict[str, list[Point]]:
         return {name: frontier(points, self.base, measure or self.measure) for name, points in self.curves.items()}
 
     def at_equal_cost(self, leeway: float = 1.0) -> dict[str, float]:
-        """This controller's messages over each rival's, where that rival has `leeway` times this controller's price."""
+        """This controller's messages over each baseline's, where that has `leeway` times this controller's price."""
         found = {name: spent_at(points, self.ours, self.measure, leeway) for name, points in self.frontiers().items()}
         return {name: getattr(self.ours, self.measure.spent) / spent for name, spent in found.items()}
 
@@ -159,11 +155,21 @@ class Comparison:
             return np.array(rows)[1:] / np.array(rows[0])
 
 
+def under_pushes(controller: Controller, protocol: Protocol, problem: Problem | None) -> Comparison | None:
+    """From a start, a clock sends just when it is needed. Pushes show what a trigger is for.
+
+    Unless they are asked for, they need baselines, and no observer, whose runs have later events anyway.
+    """
+    if protocol.pushes is None and (problem is None or controller.observer is not None):
+        return None
+    return Comparison(controller, replace(protocol, pushes=protocol.pushes or "auto"), problem)
+
+
 Field = tuple[str, Controller, dict[str, Policy], list[Baseline]]
 
 
-def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
-    """The periodic rivals have the controller's hold."""
+def _in_regulation(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
+    """The periodic baselines have the controller's hold."""
 
     def linear_for(hold: Hold | None) -> Controller:
         # A log's columns come in any units, where an unscaled trigger would be a straw man.
@@ -175,23 +181,23 @@ def _in_recovery(controller: Controller, problem: Problem, protocol: Protocol) -
         float(np.linalg.norm(rms(baseline.lift_module(problem.samples.now)))),
         problem.statistics.input_scale,
     )
-    rivals = [
+    swept = [
         Baseline(SAME_LIFT, controller, PERIODS, controller.policy.periodic),
         Baseline(PERIODIC, linear, PERIODS, lambda period: periodic_policy(linear, period, problem.Q)),
         Baseline(ON_DELTA, baseline, THRESHOLDS, lambda share: send_on_delta(baseline, share, spread)),
         Baseline(DEADBAND, baseline, THRESHOLDS, lambda share: replace(baseline.policy, deadband=share * size)),
     ]
     if controller.hold_rule.constant_input:  # its own gain may suit a period better than a redesigned one: both compete
-        rivals.append(
+        swept.append(
             Baseline(SAME_LIFT, controller, PERIODS, lambda period: periodic_policy(controller, period, problem.Q))
         )
     yardsticks = {"baseline (linear, static, zoh)": baseline.policy, EVERY_STEP: baseline.policy.periodic(1)}
-    return "the linear baseline", baseline, yardsticks, rivals
+    return "the linear baseline", baseline, yardsticks, swept
 
 
 def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
-    """The rivals have the controller's model and hold. Its own gain and the LQR of its model both compete."""
-    against, baseline, yardsticks, _ = _in_recovery(controller, problem, protocol)
+    """The baselines have the controller's model and hold. Its own gain and the LQR of its model both compete."""
+    against, baseline, yardsticks, _ = _in_regulation(controller, problem, protocol)
     spread = problem.estimation.spread[1]
 
     def with_lqr(delta: float) -> Policy:
@@ -201,17 +207,17 @@ def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) 
         gain = sampled_gain(controller, period if controller.hold_rule.constant_input else 1, problem.Q)
         return controller.policy.periodic(period).with_gain(gain)
 
-    rivals = [
+    swept = [
         Baseline(SAME_LIFT, controller, PERIODS, controller.policy.periodic),
         Baseline(SAME_LIFT, controller, PERIODS, redesigned),
         Baseline(ON_DELTA, controller, DELTAS[::2], lambda delta: send_on_delta(controller, delta, spread)),
         Baseline(ON_DELTA, controller, DELTAS[::2], with_lqr),
     ]
-    return against, baseline, yardsticks, rivals
+    return against, baseline, yardsticks, swept
 
 
-def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
-    """The baseline keeps the observer that was designed for sending on every step. The rivals get the controller's."""
+def _in_tracking(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
+    """The first keeps the observer that was designed for sending on every step. The others get the controller's."""
     baseline = replace(
         linear_baseline(problem, True, problem.hold), surrogate=controller.surrogate, info=controller.info
     )
@@ -220,7 +226,7 @@ def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) 
         problem.estimation.spread[1],
         controller.policy,
     )
-    rivals = [
+    swept = [
         Baseline(OWN_CURVE, controller, DEADBAND_FACTORS, lambda factor: replace(own, deadband=factor * own.deadband)),
         Baseline(
             "periodic",
@@ -231,17 +237,17 @@ def _in_operation(controller: Controller, problem: Problem, protocol: Protocol) 
         ),
         Baseline(ON_DELTA, linear, DELTAS, lambda delta: send_on_delta(linear, delta, spread), "{name}"),
     ]
-    return "sending on every step", baseline, {EVERY_STEP: baseline.policy.periodic(1)}, rivals
+    return "sending on every step", baseline, {EVERY_STEP: baseline.policy.periodic(1)}, swept
 
 
-def _curve(rival: Baseline, protocol: Protocol, measure: Measure) -> list[Point]:
+def _curve(baseline: Baseline, protocol: Protocol, measure: Measure) -> list[Point]:
     """It ends at the latest where it loses half of the runs."""
     points: list[Point] = []
-    policies, together = rival.policies(), max(BATCH // len(protocol.starts_for(rival.controller)), 1)
+    policies, together = baseline.policies(), max(BATCH // len(protocol.starts_for(baseline.controller)), 1)
     while batch := dict(islice(policies, together)):
-        outcomes = protocol.outcomes(rival.controller, list(batch.values()))
+        outcomes = protocol.outcomes(baseline.controller, list(batch.values()))
         for (setting, policy), (_, figures, _) in zip(batch.items(), outcomes, strict=True):
-            points.append(Point(float(setting), figures, rival, policy))
+            points.append(Point(float(setting), figures, baseline, policy))
             hopeless = getattr(figures, measure.price) > HOPELESS * getattr(points[0].figures, measure.price)
             if hopeless or 2 * getattr(figures, measure.saved) < figures.runs:
                 return points
@@ -295,7 +301,7 @@ def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> 
 
 class _SendOnDelta(Trigger):
     name = "send-on-delta"
-    known: ClassVar[dict[str, Any]] = {}  # a rival only, so neither a string nor a file can ask for it
+    known: ClassVar[dict[str, Any]] = {}  # a baseline only, so neither a string nor a file can ask for it
 
     def __init__(self, spread: Array) -> None:
         self.spread = spread

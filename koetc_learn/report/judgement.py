@@ -15,7 +15,7 @@ from koetc_learn.designing.problem import Problem
 from koetc_learn.io.files import write_json
 from koetc_learn.loop.controller import Controller
 from koetc_learn.report import figures
-from koetc_learn.report.comparison import EVERY_STEP, Contest, plot_tradeoff, under_pushes
+from koetc_learn.report.comparison import EVERY_STEP, Comparison, plot_tradeoff, under_pushes
 from koetc_learn.report.model_plots import ModelCheck, plot_maps
 from koetc_learn.report.page import Advice, Section, Verdict, write_report
 from koetc_learn.report.protocol import Protocol
@@ -36,11 +36,11 @@ MAPS = (
 
 
 class Judgement:
-    """A controller's runs, beside its rivals' when the `problem` that they need is given."""
+    """A controller's runs, beside its baselines' when the `problem` that they need is given."""
 
     def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
         self.controller, self.protocol, self.problem = controller, protocol, problem
-        self.main = main = Contest(controller, replace(protocol, pushes=None), problem)
+        self.main = main = Comparison(controller, replace(protocol, pushes=None), problem)
         self.run, self.metrics, self.claims = main.run, main.figures, claims(controller, main.run)
         self.pushed = under_pushes(controller, protocol, problem)
 
@@ -84,20 +84,19 @@ class Judgement:
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
 
     def record(self) -> Named:
-        controller, main, comparison, relative = self.controller, self.main, self.main.comparison, {}
-        curves = comparison.curves if comparison else {}
-        if comparison is not None:
+        controller, main, curves, relative = self.controller, self.main, self.main.curves, {}
+        if main.rows:
             relative = {
-                "error": np.divide(self.metrics.rms_error, comparison.baseline.rms_error or np.nan),
-                "curves": {name: comparison.relative(point.figures for point in one) for name, one in curves.items()},
+                "error": np.divide(self.metrics.rms_error, main.baseline.rms_error or np.nan),
+                "curves": {name: main.relative(point.figures for point in one) for name, one in curves.items()},
             }
         return {
             "evaluated_on": "surrogate" if self.protocol.plant is None else "plant",
             "trained_on": controller.info.get("trained_on", "data"),
             **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
             **asdict(self.metrics),
-            "baseline": None if comparison is None else asdict(comparison.baseline),
-            "compared_with": {name: asdict(one) for name, one in main.rivals.items()},
+            "baseline": asdict(main.baseline) if main.rows else None,
+            "compared_with": main.record()["compared_with"],
             "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
             "pushes": self.pushed and self.pushed.record(),
             "observer": controller.info.get("observer"),
@@ -123,8 +122,8 @@ class Judgement:
         """Write the files, and return the summary for the terminal. `file` is the controller's, if not in `out`."""
         controller, advice = self.controller, self.advice(shlex.quote(str(file or _nearby(out))))
         write_json(out / "metrics.json", self.record())
-        sections = [part for one in (self.main, self.pushed) if one for part in self._contest_sections(one, out)]
-        if self.main.rivals and controller.info.get("training", {}).get("history"):
+        sections = [part for one in (self.main, self.pushed) if one for part in self._comparison_sections(one, out)]
+        if self.main.rows and controller.info.get("training", {}).get("history"):
             sections.append(_drawn("Training", "", plot_training(controller), out / "training.png"))
         sections += self._loop_sections(out)
         notes = " ".join(controller.info.get("notes", []))
@@ -134,23 +133,22 @@ class Judgement:
         files = f"Files in {out}" + f": {names}" * (len(names) < 200)
         return f"{self.summary()}\n\n{files}\n\n{advice}"
 
-    def _contest_sections(self, contest: Contest, out: Path) -> Iterator[Section]:
-        measure, comparison = contest.measure, contest.comparison
-        about = f"Means over {contest.figures.runs} runs on {self.protocol.where}. {measure.about}"
-        yield Section(contest.title, about, contest.table())
-        if comparison is not None:
+    def _comparison_sections(self, comparison: Comparison, out: Path) -> Iterator[Section]:
+        measure = comparison.measure
+        about = f"Means over {comparison.figures.runs} runs on {self.protocol.where}. {measure.about}"
+        yield Section(comparison.title, about, comparison.table())
+        if comparison.rows:
             figure, price = plot_tradeoff(comparison, self.run.on_surrogate), measure.labels[measure.price]
             about = f"{CURVES} These are {comparison.base.runs} of the runs."
-            name = "tradeoff.png" if contest is self.main else "tradeoff_pushes.png"
+            name = "tradeoff.png" if comparison is self.main else "tradeoff_pushes.png"
             yield _drawn(f"Messages against {price}", about, figure, out / name)
-        if contest is self.pushed:
-            contest.run.plot(out / "pushes.png")
+        if comparison is self.pushed:
+            comparison.run.plot(out / "pushes.png")
             yield Section("A pushed loop", "Grey lines mark the pushes.", image=out / "pushes.png")
 
     def _loop_sections(self, out: Path) -> Iterator[Section]:
-        controller, comparison, coords = self.controller, self.main.comparison, self.controller.coords
+        controller, rows, coords = self.controller, self.main.rows, self.controller.coords
         if controller.observer is not None:
-            rows = comparison.rows if comparison else {}
             runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
             figure = plot_responses(runs, self.protocol.phase_names(controller))
             yield _drawn("Responses", "", figure, out / "responses.png")

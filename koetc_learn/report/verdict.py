@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from koetc_learn.report.comparison import ON_DELTA, OWN_CURVE, SAME_LIFT, Contest
+from koetc_learn.report.comparison import ON_DELTA, OWN_CURVE, SAME_LIFT, Comparison
 from koetc_learn.report.page import Advice, Verdict
 from koetc_learn.report.protocol import LEEWAY, SETTLING, STEADY
 from koetc_learn.verify.claims import Claims, certified_without_losses, optimism
@@ -14,7 +14,7 @@ SMALL_REGION = 0.15  # of the starts
 RARE_OFFSET = 0.02  # of the runs: a disturbance can leave so many off their target by chance
 
 
-def verdict_of(main: Contest, pushed: Contest | None, claims: Claims) -> Verdict:
+def verdict_of(main: Comparison, pushed: Comparison | None, claims: Claims) -> Verdict:
     controller, ours, where = main.controller, main.figures, main.protocol.where
     # A deadband is the user's choice not to settle.
     must_settle = main.measure is SETTLING and not controller.deadband and ours.converged == ours.runs
@@ -22,15 +22,15 @@ def verdict_of(main: Contest, pushed: Contest | None, claims: Claims) -> Verdict
     if lost := ours.runs - getattr(ours, reached):
         text = f"On {where}, {lost} of {ours.runs} runs did not {aim}"
         text += f" ({ours.diverged} diverged)" if ours.diverged else ""
-        if main.comparison is not None:
-            text += f", against {ours.runs - getattr(main.comparison.baseline, reached)} under the baseline"
+        if main.rows:
+            text += f", against {ours.runs - getattr(main.baseline, reached)} under the baseline"
         return Verdict("bad", f"{text}. They count as sending on every step.")
     if (ends := endings_of(main.run)).growing.any() or ends.offset.any():
         counts = {"grew again at the end": ends.growing.sum(), "kept an offset": ends.offset.sum()}
         seen = ", and ".join(f"{count} of {ours.runs} {what}" for what, count in counts.items() if count)
         return Verdict("bad" if ends.growing.any() else "caution", f"On {where}, all runs came near, but {seen}.")
     text = f"On {where}, " + ("the run " if ours.runs == 1 else f"all {ours.runs} runs ")
-    comparison, better = _comparison(main)
+    words, better = _in_words(main)
     warnings = [
         (main.protocol.plant is None, f" {optimism(controller)} Nothing has been tested on the real plant."),
         (not claims.certified.holds, " The certificate does not cover this loop."),
@@ -38,20 +38,20 @@ def verdict_of(main: Contest, pushed: Contest | None, claims: Claims) -> Verdict
         (bool(controller.warnings), " Read the warnings."),
     ]
     caveats = "".join(warning for applies, warning in warnings if applies)
-    return Verdict("good" if better and not caveats else "caution", f"{text}{comparison}.{_pushes(pushed)}{caveats}")
+    return Verdict("good" if better and not caveats else "caution", f"{text}{words}.{_pushes(pushed)}{caveats}")
 
 
-def _comparison(contest: Contest) -> tuple[str, bool]:
+def _in_words(comparison: Comparison) -> tuple[str, bool]:
     """In words that continue the verdict, and whether it is in this controller's favour."""
-    ours, comparison = contest.figures, contest.comparison
-    measure = contest.measure if getattr(ours, contest.measure.saved) == ours.runs else STEADY
+    ours = comparison.figures
+    measure = comparison.measure if getattr(ours, comparison.measure.saved) == ours.runs else STEADY
     text = f"converged, {measure.result(ours)}"
-    if comparison is None or not all(getattr(comparison.baseline, name) > 0 for name in measure.labels):
+    if not comparison.rows or not all(getattr(comparison.baseline, name) > 0 for name in measure.labels):
         return text, True
     ratios = {name: getattr(ours, name) / getattr(comparison.baseline, name) for name in measure.labels}
     text += f". Against {comparison.against}: "
     text += ", ".join(f"{label} {ratios[name]:.2f}×" for name, label in measure.labels.items())
-    beaten = [name for name, other in contest.rivals.items() if measure.beats(other, ours)]
+    beaten = [name for name, row in comparison.rows.items() if measure.beats(row.figures, ours)]
     # A setting that only hindsight on these runs would pick is named, but does not lower the verdict.
     points = [point for name, points in comparison.frontiers(measure).items() if name != OWN_CURVE for point in points]
     named = beaten + [point.label for point in points if measure.beats(point.figures, comparison.ours)]
@@ -60,10 +60,10 @@ def _comparison(contest: Contest) -> tuple[str, bool]:
     return text, ratios[measure.spent] <= 1 and keeps_up and not beaten
 
 
-def _pushes(contest: Contest | None) -> str:
-    if contest is None or contest.comparison is None:
+def _pushes(comparison: Comparison | None) -> str:
+    if comparison is None or not comparison.rows:
         return ""
-    ours, shares = contest.figures, contest.comparison.at_equal_cost()
+    ours, shares = comparison.figures, comparison.at_equal_cost()
     if ours.converged < ours.runs:
         return f" Under pushes at random times it loses {ours.runs - ours.converged} of {ours.runs} runs."
     named = {"the best clock's messages": shares.get(SAME_LIFT), "send-on-delta's": shares.get(ON_DELTA)}
@@ -74,7 +74,7 @@ def _pushes(contest: Contest | None) -> str:
 class Findings:
     """`region` is its share of the starts, if this kind of controller has one."""
 
-    def __init__(self, main: Contest, pushed: Contest | None, claims: Claims, region: float | None) -> None:
+    def __init__(self, main: Comparison, pushed: Comparison | None, claims: Claims, region: float | None) -> None:
         self.main, self.pushed, self.claims, self.region = main, pushed, claims, region
         self.controller, self.figures, self.endings = main.controller, main.figures, endings_of(main.run)
 
@@ -125,10 +125,10 @@ class Findings:
         if not controller.deadband and controller.trigger_rule.sees_the_error and rate > BUSY_AT_REST:
             remedy = " ".join(["deadband=auto", *self._predictive])
             yield f"At rest it goes on sending, on {rate:.0%} of the steps. Try {remedy}."
-        if rival := self._simpler_and_better():
+        if simpler := self._simpler_and_better():
             lyapunov = ["trigger=lyapunov"] * (controller.trigger == "static" and not controller.hold_rule.runs_model)
             remedies = [*self._training, *self._predictive, *lyapunov * (not controller.noise.any()), *self._learning]
-            yield f"It saves less than {rival}. {_try(remedies or ['a higher ceiling in the objective'])}"
+            yield f"It saves less than {simpler}. {_try(remedies or ['a higher ceiling in the objective'])}"
         if self.region is not None and self.region < SMALL_REGION and self._for_a_region:
             share = f"only {self.region:.0%}" if self.region >= 0.01 else "next to none"
             yield f"Its region of attraction holds {share} of the starts. {_try(self._for_a_region)}"
@@ -139,15 +139,15 @@ class Findings:
 
     def _simpler_and_better(self) -> str | None:
         """The baseline or a clock. Send-on-delta has no certificate, so to send more than it is no fault."""
-        main, spent, pushed = self.main, self.main.measure.spent, self.pushed and self.pushed.comparison
-        if main.comparison is None:
+        main, spent, pushed = self.main, self.main.measure.spent, self.pushed
+        if not main.rows:
             return None
-        if getattr(main.figures, spent) > getattr(main.comparison.baseline, spent):
-            return main.comparison.against
-        clocks = [one.figures for name, one in main.comparison.matched.items() if name.startswith("periodic")]
+        if getattr(main.figures, spent) > getattr(main.baseline, spent):
+            return main.against
+        clocks = [one.figures for name, one in main.matched.items() if name.startswith("periodic")]
         if any(main.measure.beats(clock, main.figures) for clock in clocks):
             return "a clock"
-        return "a clock, also under pushes" if pushed and pushed.at_equal_cost()[SAME_LIFT] > 1 else None
+        return "a clock, also under pushes" if pushed and pushed.at_equal_cost().get(SAME_LIFT, 0) > 1 else None
 
     @property
     def _training(self) -> list[str]:
