@@ -9,7 +9,18 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import COUPLED, DICTIONARIES, QUICK, TWO_LAGS, UNSTABLE, LinearRig, linear_design, pd_feedback, with_policy
+from helpers import (
+    COUPLED,
+    DICTIONARIES,
+    QUICK,
+    TWO_LAGS,
+    UNSTABLE,
+    LinearRig,
+    linear_design,
+    pd_feedback,
+    problem_of,
+    with_policy,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -307,3 +318,10 @@ def test_the_claim_is_about_the_estimate_of_the_load(tracker):
     assert "the estimate of the load rest" in kl.claims(tracker).certified.detail
     spare_input = linear_design(LinearRig(0.9, [[0.1, 0.1]], 1).log(noise=0.001), observer=1, track=[0])
     assert ["first message" in kl.claims(one).certified.detail for one in (tracker, spare_input)] == [False, True]
+
+
+def test_retuning_the_filter_keeps_the_units_of_the_estimate():
+    first = problem_of(TWO_LAGS.log(), 0.9, observer=2).estimation
+    slower = first.retuned(0.1, 0.1)
+    assert not np.allclose(slower.samples.now, first.samples.now)
+    np.testing.assert_array_equal(slower.statistics.weights(first.samples), first.statistics.weights(first.samples))

@@ -153,6 +153,7 @@ class EstimatedState(MeasuredState):
     choice: ObserverChoice
     limits: Array | None  # as deviations
     basis: Array  # the estimate is the model's state times this
+    first_statistics: Statistics | None = None  # which stay when the filter is retuned, since they set the units
 
     @classmethod
     def of(cls, log: PreparedLog, models: PlantModels, aim: Aim, limits: Array | None) -> "EstimatedState":
@@ -166,7 +167,8 @@ class EstimatedState(MeasuredState):
 
     def retuned(self, *factors: float) -> Self:
         """With a filter that expects so many times the drift of loads, and so many times the log's disturbances."""
-        return replace(self, choice=self.choice._replace(uncertainty=self.choice.uncertainty.scaled(*factors)))
+        choice = self.choice._replace(uncertainty=self.choice.uncertainty.scaled(*factors))
+        return replace(self, choice=choice, first_statistics=self.statistics)
 
     def estimators(self, factors: Array) -> Observer:
         return Observer.stacked([self.retuned(*row).estimator for row in factors])
@@ -220,6 +222,8 @@ class EstimatedState(MeasuredState):
     @cached_property
     def statistics(self) -> Statistics:
         """Of the estimates. Their noise is what the linear loop shows at rest."""
+        if self.first_statistics is not None:
+            return self.first_statistics
         model, samples = self.choice.model, self.samples
         loop = LinearLoop(model, self._unit_observer, self.aim.gain(model))
         estimate = self.basis.T @ loop.estimate
