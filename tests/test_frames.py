@@ -55,6 +55,35 @@ def test_a_restarted_sensor_is_obeyed_and_late_copies_are_not(guarded, code, act
         assert all(actuator.step(message) == u for message in old)
 
 
+@pytest.mark.parametrize("strays", [1, 3])
+def test_a_late_message_of_an_unknown_session_does_not_shut_the_sensor_out(guarded, actuator, strays):
+    sensor = guarded.sensor_side(True, **FRAME)
+    actuator.step(sensor.step([1.0, 0]))
+    for _ in range(strays):
+        stray = actuator.step(guarded.sensor_side(True, **FRAME).step([5.0, 0]))
+    obeyed = [actuator.step(sensor.step([(-1.0) ** k, 0])) != stray for k in range(1, 20)]
+    assert np.ravel(obeyed).tolist() == [False] * 4 + [True] * 15
+
+
+def test_late_messages_that_were_never_seen_do_not_displace_a_living_sensor(guarded, actuator):
+    old, new = (guarded.sensor_side(True, **FRAME) for _ in range(2))
+    first, *late = (old.step([5 * (-1.0) ** k, 0]) for k in range(13))
+    actuator.step(first)
+    for k in range(3):
+        held = actuator.step(new.step([(-1.0) ** k, 0]))
+        assert all(actuator.step(message) == held for message in late[4 * k : 4 * k + 4])
+
+
+def test_python_and_c_take_the_same_of_any_jumble_of_sessions(guarded, code):
+    rng, sensors = np.random.default_rng(0), [guarded.sensor_side(True, **FRAME) for _ in range(12)]
+    messages = [sensor.step([(-1.0) ** k, 0]) for _ in range(5) for sensor in sensors for k in range(8)]
+    python, c, taken = guarded.controller_side(True, **FRAME), Actuator(code), []
+    for index in np.argsort(np.arange(len(messages)) + rng.exponential(6, len(messages))):
+        python.step(messages[index]), c.step(messages[index])
+        taken.append((python.accepted, c.status == 1))
+    assert set(taken) == {(True, True), (False, False)}
+
+
 def test_a_c_sensor_without_a_session_is_known_by_its_first_message(code, actuator):
     assert np.sign([actuator.step(Loop(code).sense([x, 0]))[0] for x in (1.0, -1.0, 2.0)]).tolist() == [-1, 1, -1]
 

@@ -136,6 +136,32 @@ def test_a_program_that_never_answers_is_told_so():
         assert all(sensor.step([1.0, 0, 0]) for _ in range(100))
 
 
+def test_a_program_that_answers_only_when_a_late_message_acts_is_told_so():
+    sensor = measured("all", "zoh").sensor_side(True, True)
+    earlier = sensor.step([1.0, 0, 0])
+
+    def answered_late(message):
+        for _ in range(100):
+            message, answer = sensor.step([1.0, 0, 0]), message
+            sensor.acknowledge(True, answer)
+
+    with pytest.warns(kl.KoetcWarning, match="when the radio has it"):
+        answered_late(earlier)
+
+
+def test_in_c_an_acknowledgement_keeps_an_input_by_hand(tmp_path):
+    controller = tracking("acknowledged", "predictive")
+    python, c = controller.sensor_side(True), Loop(code := Compiled(controller, tmp_path, "float64"))
+    applied, compared = None, 0
+    for y in np.random.default_rng(0).normal(size=(20, controller.coords.n)):
+        ours, theirs = python.step(y, applied=applied), c.sense(y)
+        code.library.koetc_applied(c.state, code.pointer(applied := np.full(controller.coords.m, y[0])))
+        python.acknowledge(True), c.acknowledge(True)
+        np.testing.assert_allclose(np.frombuffer(theirs or b""), np.frombuffer(ours or b""), atol=1e-8)
+        compared += ours is not None
+    assert compared > 5
+
+
 def test_any_controller_retries_when_it_is_told_of_a_loss(controller):
     sensor = controller.sensor_side()
     first = sensor.step([1.0, 0])

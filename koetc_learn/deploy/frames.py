@@ -1,7 +1,6 @@
 """The bytes of a message: little-endian doubles, with a number before them and a checksum after, if asked for."""
 
 import zlib
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from koetc_learn.errors import ArgumentError
 WIRE = np.dtype("<f8")
 CHECKSUM_BYTES = SESSION_BYTES = 4
 ENDED_SESSIONS = 8  # that the actuator remembers, to know their late messages
+SIGNS_OF_LIFE = 5  # new messages of ended sessions, with none of the present one between, of which the last is obeyed
 
 
 class Stamp(NamedTuple):
@@ -63,20 +63,26 @@ class Frame(NamedTuple):
 
 
 class Order:
-    """Tells new messages from late and repeated ones."""
+    """Tells new messages from late and repeated ones.
+
+    A session that is unknown ends the present one. It may be a late one itself, so an ended session can come back.
+    """
 
     def __init__(self, frame: Frame) -> None:
-        self._turn, self._ended = 256**frame.sequence_bytes, deque[int](maxlen=ENDED_SESSIONS)
-        self._last: Stamp | None = None
+        self._turn, self._signs = 256**frame.sequence_bytes, 0
+        self._newest: dict[int, int] = {}  # the number of each session, with the present one last
 
     def takes(self, stamp: Stamp) -> bool:
-        if (last := self._last) is not None and self._turn > 1:
+        (session, sequence), newest = stamp, self._newest
+        if session in newest and self._turn > 1:
             # The numbers wrap around, so those in the half turn after the last one count as newer.
-            newer = 0 < (stamp.sequence - last.sequence) % self._turn < self._turn // 2
-            if stamp.session in self._ended or (stamp.session == last.session and not newer):
+            if not 0 < (sequence - newest[session]) % self._turn < self._turn // 2:
                 return False
-            self._ended.extend({last.session} - {stamp.session})
-        self._last = stamp
+            newest[session], self._signs = sequence, self._signs + 1
+            if session != next(reversed(newest)) and self._signs < SIGNS_OF_LIFE:
+                return False
+        others = [item for item in newest.items() if item[0] != session]
+        self._newest, self._signs = dict([*others[-ENDED_SESSIONS:], stamp]), 0
         return True
 
 

@@ -170,8 +170,9 @@ class SensorSide:
         Call it before the next step. Where an answer can come later, pass the `message` that it is for: one for
         an earlier message is then ignored. So is any answer in a step that did not send.
         """
-        arrived, self._unanswered = checks.flag("arrived", arrived), 0
+        arrived = checks.flag("arrived", arrived)
         if self._pending is not None and (message is None or message == self._pending[0]):
+            self._unanswered = 0
             if arrived == bool(self._sensor.memory.unheard):
                 self._sensor = self._pending[1](
                     None if arrived and not self._loop.link.acknowledged else np.bool_(arrived)
@@ -206,8 +207,9 @@ class SensorSide:
         self._pending, self._unanswered = (message, take), self._unanswered + loop.link.acknowledged
         if self._unanswered == UNANSWERED:
             warn([
-                f"{UNANSWERED} messages in a row have had no answer, so each counts as lost and every step sends. "
-                "This controller is for an acknowledged link: call acknowledge(True or False) after each message."
+                f"{UNANSWERED} messages in a row have had no answer in time, so each counts as lost and every step "
+                "sends. This controller is for an acknowledged link: call acknowledge(True or False) after each "
+                "message, before the next step. Over a late link, answer when the radio has it, not when it acts."
             ])  # fmt: skip
         return message
 

@@ -18,7 +18,7 @@ from koetc_learn.deploy.c.program import Program
 from koetc_learn.deploy.c.rounding import SAFETY, RoundingTrial
 from koetc_learn.deploy.c.source import PRECISIONS, Precision, Source, braces, checked_prefix, comment, identifiers
 from koetc_learn.deploy.c.tracing import traced
-from koetc_learn.deploy.frames import ENDED_SESSIONS, Frame
+from koetc_learn.deploy.frames import ENDED_SESSIONS, SIGNS_OF_LIFE, Frame
 from koetc_learn.deploy.graph import StepGraph
 from koetc_learn.deploy.runtime import Watchdog
 from koetc_learn.errors import ArgumentError, KoetcError, StorageError, warn
@@ -105,6 +105,7 @@ def export_c(
     facts = {
         "rig": loop, "coords": loop.coords, "tracked": loop.estimator.tracked, "settings": controller.settings(),
         "frame": Frame(loop.message_size(True), bool(sequence), bool(checksum)), "ended_sessions": ENDED_SESSIONS,
+        "signs_of_life": SIGNS_OF_LIFE,
         "watchdog": watchdog, "first_held": first_held, "margin": margin, "test": self_test,
         "content": "the inputs" if loop.policy.hold.constant_input else content,
     }  # fmt: skip
