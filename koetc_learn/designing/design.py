@@ -320,7 +320,8 @@ def with_outages(controller: Controller, lower_gamma: bool = False) -> Controlle
     """With its certificate for them. A threshold below γ* leaves spare attempts, if the usual outage needs them."""
 
     def losses(one: Controller) -> int:
-        return one.outage.losses if one.outage else 0
+        """A proof that covers no push counts for none."""
+        return one.outage.losses if one.outage and one.outage.covers_pushes(one.loop) else 0
 
     def proved(one: Controller) -> Controller:
         return replace(one, outage=certify_outages(one.loop, one.lyapunov))

@@ -26,6 +26,10 @@ class Outage:
     def rate(self) -> float:
         return self.proof.rate
 
+    def covers_pushes(self, loop: RigLoop) -> bool:
+        """From a delivery alone, a hold that runs the model stands any outage, but only by predicting itself."""
+        return self.from_silence or not loop.policy.hold.runs_model
+
     def holds_for(self, loop: RigLoop) -> bool:
         """In exact arithmetic."""
         policy, lengths = loop.policy, _lengths(loop, self.from_silence, self.losses)

@@ -10,6 +10,7 @@ from koetc_learn._support.arrays import quadratic
 from koetc_learn._support.display import html_table, printable
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.outages import remembers_inputs, why_no_proof
+from koetc_learn.verify.coverage import why_not_covered
 from koetc_learn.verify.held_out import POOR_FIT
 from koetc_learn.verify.run import Run, endings_of, share_at_least
 
@@ -103,12 +104,17 @@ def certified_without_losses(controller: Controller) -> Claim:
 
 def _over_the_link(controller: Controller, lossless: Claim) -> Claim:
     link, text = controller.link, lossless.detail
-    if link.delay and lossless.holds:
+    if not lossless.holds:
+        return lossless
+    if link.delay:
         text = f"For the state as predicted across the link's {link.delay} steps of delay: {text}"
-    if not link.loss or not lossless.holds:
-        return lossless._replace(detail=text)
-    detail = f"{outages_in_words(controller)} While no message is lost: {text}"
-    return Claim(lossless.title, controller.stands_outages, detail)
+    if link.loss and not controller.stands_outages:
+        return Claim(lossless.title, False, f"{outages_in_words(controller)} While no message is lost: {text}")
+    if reason := why_not_covered(controller):
+        return Claim(lossless.title, False, reason + f" While nothing is lost: {text}" * link.loses)
+    return lossless._replace(
+        detail=f"{outages_in_words(controller)} While no message is lost: {text}" if link.loss else text
+    )
 
 
 def _while_the_target_rests(controller: Controller) -> str:
@@ -231,7 +237,7 @@ def outages_in_words(controller: Controller) -> str:
         return f"Nothing is proved about lost messages: {reason}."
     premise = ", provided that no acknowledgement is lost" * (link.acknowledged and remembers_inputs(controller.loop))
     decay = f"a second V shrinks by {outage.rate:.6g} a step"
-    if not outage.from_silence and controller.hold_rule.runs_model:
+    if not outage.covers_pushes(controller.loop):
         return (
             f"From the first delivery on, {decay} through any outage{premise}. That is only because the model "
             "predicts itself exactly, so it does not cover a push."
