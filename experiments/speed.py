@@ -220,7 +220,7 @@ def _python(*arguments: str, tree: Path = HERE.parent) -> tuple[float, float, fl
 
 def beside(commit: str, turns: int = 3) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "koetc_learn"], cwd=HERE.parent)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         trees = HERE.parent, Path(folder)
         for tree in trees:  # or the first turn would pay for it

@@ -29,7 +29,7 @@ ARGUMENTS = (
 
 def options_of(controller: Controller) -> set[str]:
     trigger, link = controller.trigger_rule, controller.link
-    given = {field.name: getattr(controller, field.name) is not None for field in fields(controller)}
+    given: dict[str, object] = {field.name: getattr(controller, field.name) is not None for field in fields(controller)}
     given |= {field.name: getattr(link, field.name) for field in fields(link)}
     given |= {
         "deadband": controller.deadband,
