@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from koetc_learn.training.settings import Objective, Tuning
     from koetc_learn.training.train import train, training_module
     from koetc_learn.verify.claims import claims
+    from koetc_learn.verify.proof import prove
     from koetc_learn.verify.region import region
     from koetc_learn.verify.run import Run
     from koetc_learn.verify.simulator import simulate
@@ -47,7 +48,7 @@ __all__ = [
     "GymPlant", "Hold", "KoetcError", "KoetcWarning", "Link", "LyapunovTrigger", "Model", "Monomials", "Objective",
     "PeriodicTrigger", "Plant", "Polynomial", "PredictiveHold", "Rollout", "Run", "StaticTrigger", "ThresholdLayer",
     "Trajectories", "Trigger", "Tuning", "ZeroOrderHold", "claims", "collect", "design", "edmd", "fit",
-    "from_control", "load", "make_plant", "read_log", "region", "rollout", "simulate", "smallest_alpha",
+    "from_control", "load", "make_plant", "prove", "read_log", "region", "rollout", "simulate", "smallest_alpha",
     "surrogate", "train", "training_module",
 ]  # fmt: skip
 
@@ -80,6 +81,7 @@ _MODULES = {
     "training.settings": ["Objective", "Tuning"],
     "training.train": ["train", "training_module"],
     "verify.claims": ["claims"],
+    "verify.proof": ["prove"],
     "verify.region": ["region"],
     "verify.run": ["Run"],
     "verify.simulator": ["simulate"],

@@ -64,7 +64,7 @@ def join(parts: list[Values]) -> Values:
 
 def times(rows: Values, matrix: Values, offset: Values = None) -> Values:
     """`rows @ matrix + offset`, for operands with equally many axes. In torch that is one operation."""
-    if isinstance(rows, np.ndarray):
+    if isinstance(matrix, np.ndarray):
         return rows @ matrix if offset is None else rows @ matrix + offset
     if offset is None:
         return rows.bmm(matrix) if matrix.ndim == 3 else rows.mm(matrix)

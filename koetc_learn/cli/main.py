@@ -18,6 +18,7 @@ COMMANDS = {
     "train": "learn a lift, a gain and a trigger from a log or a simulated plant",
     "design": "make a controller with a fixed dictionary",
     "simulate": "run a saved controller on a plant, or on its surrogate",
+    "prove": "prove a region of attraction for a saved controller, on a model of the plant",
     "export": "write a saved controller as C for a microcontroller, or as ONNX",
     "ablate": "compare dictionaries and other settings over seeds",
     "reproduce": "regenerate the results of the paper",

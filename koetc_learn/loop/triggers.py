@@ -187,7 +187,7 @@ class StaticTrigger(Trigger):
         return np.diag(np.repeat([-(feedback.gamma**2), 1], feedback.p))
 
     def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
-        radius = (feedback.gamma**2 * squared(z) + feedback.deadband**2 + torch.finfo(z.dtype).tiny).sqrt()
+        radius = (feedback.gamma**2 * squared(z) + feedback.deadband**2 + torch.finfo(feedback.K.dtype).tiny).sqrt()
         return Ellipsoid(z @ feedback.K.mT, gram_root(feedback.K @ feedback.K.mT), radius)
 
 
@@ -261,7 +261,7 @@ class LyapunovTrigger(Trigger):
         centre = -z @ (A.mT @ S @ B @ axes) @ axes.mT
         centre = (centre + self.caution * feedback.input(z)) / (1 + self.caution)
         room = (self.allowed(feedback, quadratic(z, S)) - self._after(feedback, z, centre)) / (1 + self.caution)
-        return Ellipsoid(centre, axes, room.clamp_min(torch.finfo(z.dtype).tiny).sqrt())
+        return Ellipsoid(centre, axes, room.clamp_min(torch.finfo(feedback.K.dtype).tiny).sqrt())
 
     def acting(self, feedback: Feedback, z: Tensor, held: Tensor) -> Tensor:
         fresh, rounding = feedback.input(z)[None], 1 + torch.finfo(z.dtype).eps ** 0.4

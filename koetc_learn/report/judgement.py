@@ -22,6 +22,7 @@ from koetc_learn.report.protocol import Protocol
 from koetc_learn.report.run_plots import plot_phase, plot_responses, plot_training
 from koetc_learn.report.verdict import Findings, verdict_of
 from koetc_learn.verify.claims import claims
+from koetc_learn.verify.proof import ProvedRegion
 from koetc_learn.verify.region import Region, region
 from koetc_learn.verify.worst_step import why_no_region
 
@@ -38,26 +39,33 @@ MAPS = (
 class Judgement:
     """A controller's runs, beside its baselines' when the `problem` that they need is given."""
 
-    def __init__(self, controller: Controller, protocol: Protocol, problem: Problem | None = None) -> None:
-        self.controller, self.protocol, self.problem = controller, protocol, problem
+    def __init__(
+        self,
+        controller: Controller,
+        protocol: Protocol,
+        problem: Problem | None = None,
+        proof: ProvedRegion | None = None,
+    ) -> None:
+        self.controller, self.protocol, self.problem, self.proof = controller, protocol, problem, proof
         self.main = main = Comparison(controller, replace(protocol, pushes=None), problem)
         self.run, self.metrics, self.claims = main.run, main.figures, claims(controller, main.run)
         self.pushed = under_pushes(controller, protocol, problem)
 
     @cached_property
     def regions(self) -> list[Region]:
-        """From the data and, if there is one, on the plant. None where this kind of controller has no region."""
+        """From the data, on the plant, and the proved one. None where this kind of controller has no region."""
         controller, plant = self.controller, self.protocol.plant
         if why_no_region(controller.law):
             return []
-        return [region(controller), *([region(controller, plant)] if plant and plant.outputs == plant.n else [])]
+        on_plant = [region(controller, plant)] if plant and plant.outputs == plant.n else []
+        return [region(controller), *on_plant, *filter(None, [self.proof])]
 
     def _covered(self, found: Region) -> float:
         return float(found.contains(self.run.states[:, 0]).mean())
 
     def _region_lines(self) -> list[str]:
         return [
-            f"Region {'checked on the plant' if found.on_plant else 'estimated from the data'}: "
+            f"{found.title}: "
             + (
                 "empty"
                 if found.empty
@@ -79,6 +87,7 @@ class Judgement:
         lines += [f"{self.pushed.title}:", as_text(self.pushed.table()), ""] if self.pushed else []
         lines += [f"  {claim}" for claim in self.claims]
         lines += [f"  {line}" for line in self._region_lines()]
+        lines += [f"  The proof: {self.proof.detail}"] if self.proof else []
         if self.controller.info.get("trained_on") == "plant":
             lines.append("  Trained through the plant, not from data alone.")
         return "\n".join(lines + [f"  {note}" for note in self.controller.info.get("notes", [])])
@@ -108,7 +117,7 @@ class Judgement:
             "held_out": controller.info.get("held_out"),
             "optimistic": self.protocol.plant is None,
             "regions": {
-                "plant" if found.on_plant else "data": {
+                "proved" if found is self.proof else "plant" if found.on_plant else "data": {
                     "level": found.level,
                     "inner_level": found.inner_level,
                     "share_of_starts": self._covered(found),

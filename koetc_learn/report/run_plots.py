@@ -23,7 +23,8 @@ from koetc_learn.report.figures import (
     time_label,
     wrapped,
 )
-from koetc_learn.verify.region import TITLES, Region
+from koetc_learn.verify.proof import ProvedRegion
+from koetc_learn.verify.region import Region
 from koetc_learn.verify.run import Run
 
 WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve
@@ -163,12 +164,20 @@ def plot_phase(run: Run, regions: Sequence[Region] = (), logged: Array | None = 
     axes.contour(*plane, V, np.unique(np.quantile(V, LEVELS)), colors="#999999", linewidths=0.5)
     axes.plot([], [], color="#999999", linewidth=0.5, label="level sets of V")
     for region in regions:
-        label = TITLES[region.on_plant].lower() + ": empty" * region.empty
+        label = region.title.lower() + ": empty" * region.empty
         levels = [region.inner_level, region.level]
-        if region.on_plant:
-            axes.plot([], [], "--", color=COLOURS[3], label=label)
+        if region.on_plant or isinstance(region, ProvedRegion):
+            colour, line = ("black", "-") if isinstance(region, ProvedRegion) else (COLOURS[3], "--")
+            axes.plot([], [], line, color=colour, label=label)
             if not region.empty:
-                axes.contour(*plane, V, levels[not region.inner_level :], colors=COLOURS[3], linestyles="--")
+                axes.contour(
+                    *plane,
+                    V,
+                    levels[not region.inner_level :],
+                    colors=colour,
+                    linestyles=line,
+                    zorder=1.9 if line == "-" else 2,
+                )
         else:
             axes.fill([], [], color=COLOURS[2], alpha=0.3, label=label)
             if not region.empty:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,6 +157,10 @@ class Region:
     counterexample_inputs: Array
 
     @property
+    def title(self) -> str:
+        return TITLES[self.on_plant]
+
+    @property
     def empty(self) -> bool:
         return self.level == 0
 
@@ -165,13 +170,14 @@ class Region:
         return (((z @ self.controller.lyapunov) * z).sum(-1) <= self.level) & (not self.empty)
 
     def __str__(self) -> str:
-        return printable(f"{TITLES[self.on_plant]}: {self.detail}")
+        return printable(f"{self.title}: {self.detail}")
 
     def __repr__(self) -> str:
-        return f"Region(level={self.level:.4g}, inner_level={self.inner_level:.4g}, on_plant={self.on_plant})"
+        levels = f"level={self.level:.4g}, inner_level={self.inner_level:.4g}"
+        return f"{type(self).__name__}({levels}, on_plant={self.on_plant})"
 
     def _repr_html_(self) -> str:
-        return html_table("Region", [(TITLES[self.on_plant], self.detail)])
+        return html_table("Region", [(self.title, self.detail)])
 
 
 def region(controller: Controller, plant: Given = None) -> Region:
@@ -181,18 +187,18 @@ def region(controller: Controller, plant: Given = None) -> Region:
     `simulate`, it is checked there by dense sampling and a search for counterexamples. Neither is a proof.
     """
     checks.instance("controller", controller, Controller, "the result of train; the order is region(controller, plant)")
-    plant = _checked_plant(plant, controller)
-    if reason := _why_none(controller, plant is not None):
+    plant = checked_plant(plant, controller)
+    if reason := why_none(controller, plant is not None):
         return _without_counterexamples(controller, plant is not None, f"none. {reason}")
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
-        return _from_data(controller) if plant is None else _on_plant(controller, plant)
+        return from_data(controller) if plant is None else on_plants(controller, plant, [plant])
 
 
-def _checked_plant(plant: Given, controller: Controller) -> Any:
+def checked_plant(plant: Given, controller: Controller) -> Any:
     coords, plant = controller.coords, as_plant(plant, controller.coords.sample_time)
     if isinstance(plant, GymPlant) or not (plant is None or callable(plant)):
         raise ArgumentError(
-            f"region steps the plant from states of its own choice, so it needs a function f(x, u), a Plant or a "
+            f"A region is found by stepping the plant from any state, so it needs a function f(x, u), a Plant or a "
             f"built-in name; got {plant!r}. Leave it out for an estimate from the data."
         )
     if isinstance(plant, Plant) and (plant.outputs, plant.m) != (coords.n, coords.m):
@@ -203,7 +209,7 @@ def _checked_plant(plant: Given, controller: Controller) -> Any:
     return plant
 
 
-def _why_none(controller: Controller, on_plant: bool) -> str | None:
+def why_none(controller: Controller, on_plant: bool) -> str | None:
     if reason := why_no_region(controller.law):
         return reason
     if not on_plant and controller.validity is None:
@@ -214,17 +220,36 @@ def _why_none(controller: Controller, on_plant: bool) -> str | None:
     return None
 
 
-class _Steps:
+class WorstSteps:
     """V and the worst step on `models`, each with its error, for arrays of deviations from the operating point."""
 
     def __init__(self, controller: Controller, models: list[tuple[Transition, ErrorBound | None]]) -> None:
         self.module, self.lift, self.models = controller.lift_module, controller.lift_module.evaluator(), models
-        self.policy = controller.policy.converted(to_tensor)
+        self.policy, self.coords = controller.policy.converted(to_tensor), controller.coords
         self.S, m = torch.from_numpy(controller.lyapunov), controller.coords.m
         random = np.random.default_rng(0).normal(size=(RANDOM_INPUTS * (m - 1), m))
         # One input's two ends are tried anyway. Those between them are for a plant that is not monotone in it.
         more = np.vstack([np.eye(m) * (0.5 if m == 1 else 1), random / np.linalg.norm(random, axis=1, keepdims=True)])
         self.more = torch.from_numpy(np.vstack([more, -more[:m]]))
+
+    @classmethod
+    def on(cls, controller: Controller, plants: list[Given]) -> "WorstSteps":
+        coords = controller.coords
+
+        def step(call: Batched, x: Tensor, u: Tensor) -> Tensor:
+            following = call(x.flatten(0, -2).numpy() + coords.state, u.flatten(0, -2).numpy() + coords.input)
+            if following.shape[1] != coords.n:
+                raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
+            return torch.from_numpy(coords.deviation(following)).view(x.shape)
+
+        return cls(controller, [(partial(step, Batched(one, "The plant")), None) for one in plants])
+
+    def counterexamples(self, states: Array) -> tuple[Array, Array]:
+        """Those of the states at which V can rise, and the inputs under which it does, in the user's units."""
+        if not len(states) or not len(states := states[~(self.growth(states) < 1)]):
+            return states, np.zeros((0, self.coords.m))
+        values, inputs = map(np.array, zip(*(self.worst(states, *model) for model in self.models), strict=True))
+        return states + self.coords.state, inputs[values.argmax(0), np.arange(len(states))] + self.coords.input
 
     def value(self, states: Array) -> Array:
         return quadratic(self.lift(torch.from_numpy(states)), self.S).numpy()
@@ -245,14 +270,14 @@ class _Steps:
         return np.linalg.cholesky((spread + spread.T) / 2).T @ np.linalg.inv(self.module.scaling.numpy())
 
 
-def _from_data(controller: Controller) -> Region:
+def from_data(controller: Controller) -> Region:
     assert controller.validity is not None
     assert isinstance(controller.surrogate, NeuralEnsemble)
     support, error, coords = controller.validity.support, controller.validity.error, controller.coords
     # Held-out data bound the error of the members' mean. Each member alone shows where the data leave doubt.
     network = controller.surrogate.converted(to_tensor)
     members = [(network.member(index), None) for index in range(MEMBERS)]
-    steps = _Steps(controller, [(network, error), *members])
+    steps = WorstSteps(controller, [(network, error), *members])
 
     def growth(states: Array) -> Array:
         found, known = np.full(len(states), np.inf), support.contains(states)
@@ -283,28 +308,21 @@ def _without_counterexamples(
     return Region(controller, on_plant, detail, level, inner_level, states, inputs)
 
 
-def _on_plant(controller: Controller, plant: Given) -> Region:
-    coords, call = controller.coords, Batched(plant, "The plant")
+def on_plants(controller: Controller, plant: Given, variants: list[Given], rests_apart: bool = False) -> Region:
+    """On all `variants` of the plant. `rests_apart` allows an inner level also without a deadband."""
+    coords = controller.coords
 
-    def step(x: Tensor, u: Tensor) -> Tensor:
-        following = call(x.flatten(0, -2).numpy() + coords.state, u.flatten(0, -2).numpy() + coords.input)
-        if following.shape[1] != coords.n:
-            raise ArgumentError(f"The plant returned {following.shape[1]} states for a state of {coords.n}.")
-        return torch.from_numpy(coords.deviation(following)).view(x.shape)
-
-    steps = _Steps(controller, [(step, None)])
+    steps = WorstSteps.on(controller, variants)
     box = np.abs(controller.state_range - coords.state).max(0)
     if controller.validity is not None:
         support = controller.validity.support
         box = np.abs(support.cells).max(0) * support.scale
     box = np.maximum(box, plant.box) if isinstance(plant, Plant) else box
     corners = box * np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (EDGE_RAYS, coords.n))
-    levels = _levels(
-        DecreaseTest(steps.value, steps.growth), steps, BEYOND * float(steps.value(corners).max()), controller
-    )
+    ceiling = BEYOND * float(steps.value(corners).max())
+    levels = _levels(DecreaseTest(steps.value, steps.growth), steps, ceiling, controller, rests_apart)
 
     states = levels.failures[:MOST_COUNTEREXAMPLES].reshape(-1, coords.n)
-    inputs = steps.worst(states, step).input.numpy() if len(states) else np.zeros((0, coords.m))
     if levels.outer:
         beyond = len(states) and steps.value(levels.failures).max() > levels.outer
         ends = "The region ends at a counterexample" if beyond else "The search ended there, beyond the data"
@@ -314,13 +332,15 @@ def _on_plant(controller: Controller, plant: Given) -> Region:
             "empty: V can rise next to the operating point; see counterexamples. The loop may still converge. "
             "Check that the operating point is an equilibrium, or train with Objective(region=1)."
         )
-    return Region(controller, True, detail, levels.outer, levels.inner, states + coords.state, inputs + coords.input)
+    return Region(controller, True, detail, levels.outer, levels.inner, *steps.counterexamples(states))
 
 
-def _levels(test: DecreaseTest, steps: _Steps, ceiling: float, controller: Controller) -> Band:
+def _levels(
+    test: DecreaseTest, steps: WorstSteps, ceiling: float, controller: Controller, rests_apart: bool = False
+) -> Band:
     if not ceiling > 0:
         return Band(0.0, 0.0, np.zeros((0, controller.coords.n)), 0)
-    return search_levels(test, steps.shape(), ceiling, controller.deadband > 0)
+    return search_levels(test, steps.shape(), ceiling, rests_apart or controller.deadband > 0)
 
 
 def _in_words(levels: Band) -> str:

@@ -1,0 +1,255 @@
+"""`prove`, against closed forms, dense sampling and planted flaws."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import DICTIONARIES, linear_log
+from rules import BoundedError
+
+import koetc_learn as kl
+from koetc_learn.cli.main import main
+from koetc_learn.verify import proof as proofs
+
+QUIET = {"progress": False, "seconds": 20}
+
+
+def scalar(**options):
+    """For x+ = 1.2 x + u. The static trigger holds inputs from -0.8 x to -1.2 x."""
+    log = linear_log(np.array([[1.2]]), np.eye(1), 5, 40)
+    return kl.design(log, kl.Polynomial(1, 1), 0.8, gain=[[-1.0]], **{"gamma": 0.2} | options)
+
+
+def reach(proof, level=None):
+    return ((proof.level if level is None else level) / proof.controller.lyapunov[0, 0]) ** 0.5
+
+
+def value(controller, x):
+    return ((z := controller.lift(x)) @ controller.lyapunov * z).sum(-1)
+
+
+def spike(x, at, width=1e-5):
+    return np.exp(-(((x - at) / width) ** 2).sum(-1))[..., None]
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "uncertain", "edge"),
+    [
+        (lambda x, u: 1.2 * x + u + x**3, {}, {}, 0.6**0.5),
+        (lambda x, u: 1.2 * x + u - x**3, {}, {}, 1.0),
+        (lambda x, u: 1.2 * x + u, {"input_limits": (-0.3, 0.5)}, {}, 1.5),
+        (lambda x, u, c: 1.2 * x + u + c * x**3, {}, {"parameters": {"c": (0.5, 2.4)}}, 0.5),
+        (lambda x, u: 1.2 * x + u + x**3, {"trigger": "lyapunov"}, {}, (1 - 0.8**0.5) ** 0.5),
+    ],
+    ids=["weakest input", "strongest input", "limits", "parameter", "lyapunov"],
+)
+def test_the_region_of_a_scalar_plant_is_the_closed_form(plant, options, uncertain, edge):
+    proof = kl.prove(scalar(**options), plant, **QUIET, **uncertain)
+    assert 0.97 * edge < reach(proof) < edge
+    assert proof.finished
+    assert proof.inner_level < 1e-6 * proof.level
+    assert abs(proof.counterexamples).min() >= edge * (1 - 1e-9)
+
+
+@pytest.fixture
+def misled(monkeypatch):
+    """Sampling reports a region three times too wide, and no inner level. The bounds alone must then be right."""
+    sampled = proofs.on_plants
+
+    def too_wide(*arguments, **options):
+        found = sampled(*arguments, **options)
+        return replace(found, level=9 * found.level, inner_level=0.0, counterexamples=found.counterexamples[:0])
+
+    monkeypatch.setattr(proofs, "on_plants", too_wide)
+
+
+@pytest.mark.usefixtures("misled")
+@pytest.mark.parametrize(
+    ("plant", "options", "uncertain", "edge"),
+    [
+        (lambda x, u: 1.2 * x + u + x**3, {}, {}, 0.6**0.5),
+        (lambda x, u: 1.2 * x + u - x**3, {}, {}, 1.0),
+        (lambda x, u: 1.2 * x + u, {"input_limits": (-0.3, 0.5)}, {}, 1.5),
+        (lambda x, u, c: 1.2 * x + u + c * x**3, {}, {"parameters": {"c": (0.5, 2.4)}}, 0.5),
+        (lambda x, u: 1.2 * x + u + x**3, {"trigger": "lyapunov"}, {}, (1 - 0.8**0.5) ** 0.5),
+    ],
+)
+def test_the_proof_does_not_rest_on_sampling(plant, options, uncertain, edge):
+    proof = kl.prove(scalar(**options), plant, **QUIET, **uncertain)
+    assert 0.9 * edge < reach(proof) < edge
+    assert len(proof.counterexamples)
+
+
+@pytest.mark.usefixtures("misled")
+@pytest.mark.parametrize(("options", "uncertain"), [({"deadband": 0.01}, {}), ({}, {"disturbance": 0.01})])
+def test_an_inner_level_that_sampling_missed_is_never_claimed(options, uncertain):
+    proof = kl.prove(scalar(**options), lambda x, u: 1.2 * x + u + x**3, **QUIET, **uncertain)
+    assert proof.empty or reach(proof, proof.inner_level) > 0.01
+
+
+def test_a_disturbance_sets_the_inner_and_the_final_level():
+    """V falls where 0.4 |x| + 0.06 < |x|, and from within that a step ends within it."""
+    proof = kl.prove(scalar(), lambda x, u: 1.2 * x + u, disturbance=0.06, **QUIET)
+    assert 0.1 < reach(proof, proof.inner_level) <= reach(proof, proof.final_level) < 0.2 < reach(proof)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_flaw_is_caught_with_a_counterexample(polynomial_data, seed):
+    controller, plant = kl.design(polynomial_data, kl.Polynomial(2, 2), 0.8), kl.make_plant("polynomial")
+    sampled, states = kl.region(controller, plant), plant.starts(2000, seed)
+    at = states[sampled.contains(states)][0]
+    proof = kl.prove(controller, lambda x, u: plant.step(x, u) + 5 * at * spike(x, at), **QUIET)
+    assert 0.9 * value(controller, at) < proof.level < value(controller, at)
+    np.testing.assert_allclose(proof.counterexamples[0], at, atol=1e-4)
+
+
+def test_a_flaw_in_one_held_input_or_one_value_of_a_parameter_is_caught():
+    def at_one_input(x, u):
+        return 1.2 * x + u + spike(np.concatenate([x, u], -1), np.array([0.5, -0.57]), 1e-4)
+
+    def at_one_parameter(x, u, c):
+        return 1.2 * x + u + spike(x, 0.5) * np.exp(-(((c - 0.3) / 1e-4) ** 2))
+
+    for plant, uncertain in ((at_one_input, {}), (at_one_parameter, {"parameters": {"c": (0, 1)}})):
+        assert 0.45 < reach(kl.prove(scalar(), plant, **QUIET, **uncertain)) < 0.5
+
+
+def test_a_flaw_below_the_inner_level_leaves_nothing():
+    proof = kl.prove(scalar(deadband=0.05), lambda x, u: 1.2 * x + u + x**3 + 5 * spike(x, 0.01, 1e-7), **QUIET)
+    assert proof.empty
+    assert not proof.contains([[0.0]]).any()
+
+
+def test_a_place_where_the_plant_is_undefined_ends_the_region():
+    proof = kl.prove(scalar(), lambda x, u: 1.2 * x + u + 0 * np.sqrt((x - 0.3) ** 2 - 1e-12), **QUIET)
+    assert 0.28 < reach(proof) < 0.3
+
+
+def test_a_broken_controller_has_no_region():
+    proof = kl.prove(scalar(), lambda x, u: 1.2 * x - u, **QUIET)
+    assert (proof.empty, len(proof.counterexamples) > 0) == (True, True)
+
+
+class Sines(kl.Dictionary):
+    def features(self, x):
+        return torch.sin(self.origin + x) - x
+
+
+@pytest.mark.usefixtures("misled")
+@pytest.mark.parametrize("dictionary", [*DICTIONARIES, "own"])
+@pytest.mark.parametrize("trigger", ["static", "lyapunov"])
+def test_v_falls_under_what_the_running_trigger_holds(polynomial_data, dictionary, trigger):
+    """The inputs are those of other states nearby, and the controller's own trigger says which it would keep."""
+    plant, rng = kl.make_plant("polynomial"), np.random.default_rng(0)
+    dictionary = Sines(2) if dictionary == "own" else DICTIONARIES[dictionary]()
+    controller = kl.design(polynomial_data, dictionary, 0.8, trigger=trigger, input_limits=(-0.8, 1))
+    proof, x = (
+        kl.prove(controller, plant, **QUIET),
+        rng.normal(size=(200_000, 2)) * 10 ** rng.uniform(-2, 0.5, (200_000, 1)),
+    )
+    z = controller.lift(x := x[proof.contains(x)])
+    held = z + rng.normal(size=z.shape) * np.linalg.norm(z, axis=1, keepdims=True) * rng.random((len(z), 1)) / 2
+    decision = controller.policy.step(z, controller.policy.first_memory(np.ones(len(z)))._replace(held=held))
+    assert (~decision.sent).sum() > 1000
+    assert (value(controller, plant(x, decision.u)) < value(controller, x)).all()
+
+
+def test_two_inputs_about_an_operating_point():
+    state, held_by, A = np.array([50.0, -3.0]), np.array([2.0, 7.0]), np.array([[1.1, 0.2], [0.0, 1.05]])
+    log = linear_log(A, np.eye(2), 8, 30)
+    data = kl.Trajectories([x + state for x in log.states], [u + held_by for u in log.inputs])
+    controller = kl.design(data, kl.Polynomial(2, 1), 0.8, operating_point=(state, held_by), gamma=0.2)
+
+    def plant(x, u):
+        return state + A @ (x - state) + u - held_by + np.array([(x[0] - 50) ** 2, 0.0])
+
+    proof = kl.prove(controller, plant, **QUIET)
+    assert proof.level == pytest.approx(kl.region(controller, plant).level, rel=0.03)
+    assert proof.contains([state + 0.01, state + 2]).tolist() == [True, False]
+
+
+def test_an_angle_that_would_wrap_ends_the_region():
+    log = linear_log(np.array([[1.2]]), np.eye(1), 3, 40)
+    data = kl.Trajectories([0.1 * x for x in log.states], [0.1 * u for u in log.inputs], angles={0: 4.0})
+    plant = kl.Plant(lambda x, u: 1.2 * x + u, [10.0])
+    assert 1.9 < reach(kl.prove(kl.design(data, kl.Polynomial(1, 1), 0.8), plant, **QUIET)) < 2
+
+
+@pytest.mark.usefixtures("misled")
+def test_ctrl_c_and_the_time_limit_leave_a_smaller_true_region(monkeypatch):
+    plant, advance, levels = lambda x, u: 1.2 * x + u + x**3, proofs._Bisection._halves, []
+    assert "stopped" in kl.prove(scalar(), plant, seconds=1e-3, progress=False).detail
+    for last in (3, 12, 18, 22):
+        calls = iter(range(last))
+
+        def interrupted(search, boxes, calls=calls):
+            if next(calls, None) is None:
+                raise KeyboardInterrupt
+            return advance(search, boxes)
+
+        monkeypatch.setattr(proofs._Bisection, "_halves", interrupted)
+        levels.append(reach(kl.prove(scalar(), plant, **QUIET)))
+    assert levels[0] == 0 < levels[-1] < 0.6**0.5
+
+
+def test_short_of_memory_it_gives_up_the_outer_part(monkeypatch, controller):
+    whole = kl.prove(controller, "pendulum", **QUIET)
+    monkeypatch.setattr(proofs, "MOST_NUMBERS", 5000)
+    assert kl.prove(controller, "pendulum", **QUIET).level < whole.level
+
+
+def test_without_a_plant_it_names_its_assumption_and_holds_on_the_true_one(controller):
+    proof = kl.prove(controller, **QUIET)
+    assert "error bound" in proof.title
+    assert "error bound" in proof.detail
+    assert 0.5 * kl.region(controller).level < proof.level <= kl.region(controller, "pendulum").level
+
+
+@pytest.mark.parametrize("name", ["slow_manifold", "lorenz", "cart_pole", "planar_quadrotor", "pendulum_ring"])
+def test_the_built_in_plants_can_be_bounded(name):
+    plant = kl.make_plant(name)
+    x, u = plant.starts(5), np.ones((5, plant.m))
+    uncertain = proofs.UncertainPlant(plant.step, {}, np.zeros(plant.n))
+    with np.errstate(all="ignore"):
+        uncertain.tried(x, u, lambda x, u, _: plant(x, u))
+        with pytest.raises(kl.KoetcError, match="other results"):
+            uncertain.tried(x, u, lambda x, u, _: plant(x, 2 * u))
+
+
+def written_through_a_view(x, u):
+    following = 1.2 * x + u
+    following[..., :1][..., 0] = 0.5 * following[..., 0]
+    return following
+
+
+@pytest.mark.parametrize(
+    ("options", "plant", "given", "named"),
+    [
+        ({}, lambda x, u: np.where(x > 0, x, 1.2 * x) + u, {}, "greater, a branch"),
+        ({}, lambda x, u: np.round(x) + u, {}, "round"),
+        ({}, written_through_a_view, {}, "other results"),
+        ({}, lambda x, u: np.asarray(x, dtype=float) + u, {}, "conversion to float"),
+        ({"trigger": "dynamic"}, np.add, {}, "dynamic"),
+        ({"trigger": BoundedError()}, np.add, {}, "no proof"),
+        ({"link": kl.Link(delay=1)}, np.add, {}, "delays messages"),
+        ({"link": kl.Link(acknowledged=True, lost_acknowledgements=0.1)}, np.add, {}, "lost acknowledgements"),
+        ({}, None, {"disturbance": 0.1}, "need a plant"),
+        ({}, np.add, {"disturbance": -1}, "at least 0"),
+        ({}, np.add, {"parameters": {"mass": (2, 1)}}, "low, high"),
+        ({}, lambda x, u: x + u, {"parameters": {"mass": (1, 2)}}, "mass"),
+    ],
+)
+def test_what_cannot_be_proved_is_refused_with_the_reason(options, plant, given, named):
+    with pytest.raises(kl.KoetcError, match=named):
+        kl.prove(scalar(**options), plant, **given, progress=False)
+
+
+def test_the_command_reports_the_proof_beside_the_samples(controller, tmp_path, capsys):
+    controller.save(path := tmp_path / "c.safetensors")
+    assert main(["prove", f"controller={path}", "plant=pendulum", "disturbance=0.0001", f"out={tmp_path}"]) == 0
+    regions = json.loads((tmp_path / "metrics.json").read_text("utf-8"))["regions"]
+    assert 0 < regions["proved"]["inner_level"] < regions["proved"]["level"] <= 1.01 * regions["plant"]["level"]
+    assert "Region proved on the plant's model" in capsys.readouterr().out
+    assert "bounded disturbance" in (tmp_path / "report.html").read_text("utf-8")
