@@ -65,7 +65,8 @@ def join(parts: list[Values]) -> Values:
 def times(rows: Values, matrix: Values, offset: Values = None) -> Values:
     """`rows @ matrix + offset`, for operands with equally many axes. In torch that is one operation."""
     if isinstance(matrix, np.ndarray):
-        return rows @ matrix if offset is None else rows @ matrix + offset
+        product = rows.dot(matrix) if matrix.ndim == 2 else rows @ matrix  # on a few numbers, in half the time
+        return product if offset is None else product + offset
     if offset is None:
         return rows.bmm(matrix) if matrix.ndim == 3 else rows.mm(matrix)
     return offset.baddbmm(rows, matrix) if matrix.ndim == 3 else offset.addmm(rows, matrix)

@@ -157,7 +157,8 @@ class SensorSide:
             raise ArgumentError(
                 f"At x = {_shown(x)}, the trigger's compare gave NaN. The loop is unchanged; mend the trigger."
             )
-        watch, warnings = self._watch._replace(setpoint=wanted) if setpoint is not None else self._watch, list[str]()
+        warnings: list[str] = []
+        watch = self._watch if setpoint is None else self._watch._replace(setpoint=wanted)
         if len(wanted) and after.memory.silence:  # else nothing is known of the plant yet
             watch, warnings = self._watch.after(loop, wanted, loop.policy.holding_command(signal))
         self._count(x is None, x is not None and after.screening is not None and bool(after.screening[-1]), warnings)

@@ -101,7 +101,8 @@ class Lift(nn.Module):
             features = few if len(rows) < LARGE_BATCH else many if len(rows) < 2 * CACHED_ROWS else in_parts
             if through.ndim > 2:
                 return window @ direct + features(rows @ seen).reshape(*window.shape[:-1], -1) @ through
-            return times(features(rows @ seen), through, rows @ direct).reshape(*window.shape[:-1], through.shape[1])
+            z = times(features(times(rows, seen)), through, times(rows, direct))
+            return z.reshape(*window.shape[:-1], through.shape[1])
 
         return lift
 

@@ -200,6 +200,8 @@ class DelayWindow:
 
     def on_their_way(self, memory: Values) -> list[Values]:
         """The inputs that will act before a message of this step does, in their order."""
+        if not self.late:
+            return []
         m = self.coords.m
         return [memory[..., start : start + m] for start in range(self.coords.size + m, self.size, m)]
 

@@ -70,7 +70,7 @@ class RigLoop(ClosedLoop):
                 wild, following = self.screened(y, expected, started, screening)
                 present, screening = present & ~wild, select(column(present), following, screening)
             y = select(column(present), y, expected)
-        under_way = not is_tensor(y) and started.all()  # which a traced step cannot know
+        under_way = not is_tensor(y) and (started.all() if started.ndim else started)  # a traced step cannot know
         past, y = self._unwrapped(
             past if under_way else select(column(started), past, self.estimator.first(y)), y, setpoint
         )
