@@ -139,6 +139,7 @@ def test_the_two_ends_need_only_messages(pendulum, pendulum_data):
 
 
 @pytest.mark.parametrize("bad", [[np.nan, 0.0], [np.inf, 0.0], [1.0], "ab"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_bad_measurement_leaves_the_loop_as_it_was(controller, bad):
     loop = controller.runtime()
     first, _ = loop.step([1.0, 0.0])

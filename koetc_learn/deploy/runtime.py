@@ -146,9 +146,10 @@ class SensorSide:
             self.moves_on_from = loop.resting_input(sensor.memory.held) + loop.coords.input  # if the input has a rate
         y, present = (np.zeros(loop.coords.n), np.False_) if x is None else (self._deviation(x), None)
         take = partial(loop.sense, sensor, y, wanted, present)
-        step = take(np.False_ if loop.link.acknowledged else None)
-        _, signal, decision, after, _ = step
-        if not math.isfinite(signal @ signal):
+        with np.errstate(all="ignore"):  # an overflow gets an error of its own
+            _, signal, decision, after, _ = step = take(np.False_ if loop.link.acknowledged else None)
+            size = signal.dot(signal)
+        if not math.isfinite(size):
             raise ArgumentError(
                 f"x = {_shown(x)} is NaN, infinite or too large to lift. The loop is unchanged: pass None for a step "
                 "without a valid measurement."

@@ -105,7 +105,7 @@ class Judgement:
             **{name: getattr(controller, name) for name in ("alpha", "gamma_star", "gamma", "deadband", "warnings")},
             **asdict(self.metrics),
             "baseline": asdict(main.baseline) if main.rows else None,
-            "compared_with": main.record()["compared_with"],
+            "compared_with": {name: asdict(row.figures) for name, row in main.rows.items()},
             "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
             "pushes": self.pushed and self.pushed.record(),
             "observer": controller.info.get("observer"),
