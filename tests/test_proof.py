@@ -34,7 +34,7 @@ def spike(x, at, width=1e-5):
     return np.exp(-(((x - at) / width) ** 2).sum(-1))[..., None]
 
 
-@pytest.mark.parametrize(
+CLOSED_FORMS = pytest.mark.parametrize(
     ("plant", "options", "uncertain", "edge"),
     [
         (lambda x, u: 1.2 * x + u + x**3, {}, {}, 0.6**0.5),
@@ -45,6 +45,9 @@ def spike(x, at, width=1e-5):
     ],
     ids=["weakest input", "strongest input", "limits", "parameter", "lyapunov"],
 )
+
+
+@CLOSED_FORMS
 def test_the_region_of_a_scalar_plant_is_the_closed_form(plant, options, uncertain, edge):
     proof = kl.prove(scalar(**options), plant, **QUIET, **uncertain)
     assert 0.97 * edge < reach(proof) < edge
@@ -66,16 +69,7 @@ def misled(monkeypatch):
 
 
 @pytest.mark.usefixtures("misled")
-@pytest.mark.parametrize(
-    ("plant", "options", "uncertain", "edge"),
-    [
-        (lambda x, u: 1.2 * x + u + x**3, {}, {}, 0.6**0.5),
-        (lambda x, u: 1.2 * x + u - x**3, {}, {}, 1.0),
-        (lambda x, u: 1.2 * x + u, {"input_limits": (-0.3, 0.5)}, {}, 1.5),
-        (lambda x, u, c: 1.2 * x + u + c * x**3, {}, {"parameters": {"c": (0.5, 2.4)}}, 0.5),
-        (lambda x, u: 1.2 * x + u + x**3, {"trigger": "lyapunov"}, {}, (1 - 0.8**0.5) ** 0.5),
-    ],
-)
+@CLOSED_FORMS
 def test_the_proof_does_not_rest_on_sampling(plant, options, uncertain, edge):
     proof = kl.prove(scalar(**options), plant, **QUIET, **uncertain)
     assert 0.9 * edge < reach(proof) < edge

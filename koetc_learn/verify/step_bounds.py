@@ -167,8 +167,10 @@ class StepBounds:
         # A spoilt bound, as at a narrow flaw, has no slopes to go by. A trial shows whether the state is to blame.
         if len(spoilt := np.flatnonzero(_is_spoilt(next_w))):
             of_state = np.arange(len(radii))[:, None] < self.coords.n
-            alone = _is_spoilt(self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0])
-            effects[:, spoilt] *= of_state[:-1] == alone
+            narrow = self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0]
+            rest = np.nan_to_num(next_w.rest.sum(0)[spoilt], nan=np.inf, posinf=np.inf)
+            effects[: self.coords.n, spoilt[~_is_spoilt(narrow)]] = 0
+            effects[self.coords.n :, spoilt[_is_spoilt(narrow) & ~(2 * narrow.rest.sum(0) < rest)]] = 0
         effects[self.coords.n :, self._may_wrap(x)] = 0
         return Bounds(before.bounds(), after.widened(wraps).bounds(), change.bounds(), void, effects.argmax(0))
 
