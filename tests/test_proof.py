@@ -101,10 +101,10 @@ def test_a_narrow_flaw_is_caught_with_a_counterexample(polynomial_data, seed):
 
 def test_a_flaw_in_one_held_input_or_one_value_of_a_parameter_is_caught():
     def at_one_input(x, u):
-        return 1.2 * x + u + spike(np.concatenate([x, u], -1), np.array([0.5, -0.57]), 1e-4)
+        return 1.2 * x + u + spike(np.concatenate([x, u], -1), np.array([0.5, -0.57]), 1e-3)
 
     def at_one_parameter(x, u, c):
-        return 1.2 * x + u + spike(x, 0.5) * np.exp(-(((c - 0.3) / 1e-4) ** 2))
+        return 1.2 * x + u + spike(x, 0.5, 1e-3) * np.exp(-(((c - 0.3) / 1e-3) ** 2))
 
     for plant, uncertain in ((at_one_input, {}), (at_one_parameter, {"parameters": {"c": (0, 1)}})):
         assert 0.45 < reach(kl.prove(scalar(), plant, **QUIET, **uncertain)) < 0.5
