@@ -68,9 +68,9 @@ def test_the_disk_is_damped_on_its_makers_model():
 def test_what_inspect_suggests_can_be_designed(rig, columns, point, held_by, sample_time):
     data = kl.read_log(LOGS / rig, **columns)
     found = Inspection(data, point)
-    state = {"delays": found.delays} if found.estimator is None else {"observer": "auto"}
+    state = {"delays": found.delays} if found.observer is None else {"observer": "auto"}
     controller = kl.design(data, kl.Polynomial(data.n, 1), found.rates[1], operating_point=point, scale=True, **state)
-    assert found.estimator is not None
+    assert found.observer is not None
     assert data.sample_time == pytest.approx(sample_time, rel=0.01)
     np.testing.assert_allclose(controller.operating_point[1], held_by, rtol=0.08, atol=1e-9)
     assert not any("excitation" in warning for warning in controller.warnings)
