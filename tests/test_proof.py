@@ -207,9 +207,8 @@ def test_the_built_in_plants_can_be_bounded(name):
     x, u = plant.starts(5), np.ones((5, plant.m))
     uncertain = proofs.UncertainPlant(plant.step, {}, np.zeros(plant.n))
     with np.errstate(all="ignore"):
-        uncertain.tried(x, u, lambda x, u, _: plant(x, u))
-        with pytest.raises(kl.KoetcError, match="other results"):
-            uncertain.tried(x, u, lambda x, u, _: plant(x, 2 * u))
+        uncertain.find_layout(x, u)
+        np.testing.assert_allclose(uncertain.at(np.zeros(0), x, u), plant(x, u), atol=1e-12)
 
 
 def written_through_a_view(x, u):
@@ -223,6 +222,7 @@ def written_through_a_view(x, u):
     [
         ({}, lambda x, u: np.where(x > 0, x, 1.2 * x) + u, {}, "greater, a branch"),
         ({}, lambda x, u: np.round(x) + u, {}, "round"),
+        ({}, lambda x, u: 1.2 * x + u + 1e-3 * np.random.default_rng().random(), {}, "other results"),
         ({}, written_through_a_view, {}, "other results"),
         ({}, lambda x, u: np.asarray(x, dtype=float) + u, {}, "conversion to float"),
         ({"trigger": "dynamic"}, np.add, {}, "dynamic"),

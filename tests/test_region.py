@@ -248,3 +248,51 @@ def test_the_score_counts_logged_states_from_which_v_rises():
     assert not kl.claims(module.controller()).consistent.holds
     assert float(figures["rising"]) > 0.01
     assert float(penalty) > sizes + 1
+
+
+@pytest.fixture(scope="module")
+def before_and_after_fitting_v():
+    plant, options = kl.make_plant("backstepping"), {"Q": 1, "R": 0.1, "hold": "predictive", "tuning": QUICK["tuning"]}
+    module = kl.training_module(
+        kl.collect(plant),
+        kl.Autoencoder(2, 3, [8, 8]),
+        plant.alpha,
+        objective=kl.Objective(region=1),
+        refine=8,
+        **options,
+    )
+    return plant, module.controller(refine=False), module.controller()
+
+
+def test_fitting_v_enlarges_the_region_and_v_does_fall_there(before_and_after_fitting_v):
+    plant, before, after = before_and_after_fitting_v
+    shares = [kl.region(one, plant).contains(plant.starts(2000)).mean() for one in (before, after)]
+    assert shares[1] > shares[0] + 0.15
+    assert failures(after, plant, kl.region(after))[0] == 0
+
+
+def test_the_features_of_v_leave_the_law_and_its_certificate_alone(before_and_after_fitting_v, tmp_path):
+    plant, before, after = before_and_after_fitting_v
+    after.save(tmp_path / "c")
+    after, x, p = kl.load(tmp_path / "c"), plant.starts(50), len(before.A)
+    assert after.certificate.valid
+    assert after.gamma_star == pytest.approx(
+        float(kl.ThresholdLayer(after.alpha)(after.A, after.B, after.gain)), rel=1e-4
+    )
+    np.testing.assert_allclose(after.lift(x)[:, :p], before.lift(x), atol=1e-10)
+    np.testing.assert_allclose(after.lift(x) @ after.gain.T, before.lift(x) @ before.gain.T, atol=1e-9)
+    assert np.linalg.norm(after.lift(x)[:, p:]) < 0.01 * after.gamma * np.linalg.norm(before.lift(x))
+
+
+def test_joined_autoencoders_have_the_features_of_both():
+    first, second, x = kl.Autoencoder(2, 3, [4, 5]), kl.Autoencoder(2, 2, [6, 3], seed=1), torch.randn(9, 2).double()
+    first.adapt(3 * x)
+    second.adapt(x + 1)
+    both = first.joined(second)
+    torch.testing.assert_close(both.features(x), torch.cat([first.features(x), second.features(x)], 1))
+    torch.testing.assert_close(both.reconstruct(x), first.reconstruct(x))
+
+
+def test_the_v_that_a_trigger_uses_gets_no_features(polynomial_data):
+    options = QUICK | {"steps": 0, "refine": 2, "trigger": "lyapunov", "objective": kl.Objective(region=1)}
+    assert len(kl.train(polynomial_data, kl.Autoencoder(2, 3), 0.7, **options).A) == 5

@@ -135,3 +135,20 @@ def test_a_refit_that_scores_a_little_worse_is_never_worse_than_the_start(polyno
         module.validation, "judge", lambda one: judge(one)._replace(score=torch.tensor([next(scores)]).double())
     )
     assert module.controller().info["training"]["result"]["score"] == 0
+
+
+@pytest.mark.parametrize(("logged", "own", "holds"), [(0.3, 0.8, True), (0.8, 0.3, False)])
+def test_the_fit_that_counts_is_that_under_the_controllers_own_inputs(controller, logged, own, holds):
+    record = controller.info["held_out"] | {"tolerated": 1.0, "fit_one_step": logged, "fit_own_inputs": own}
+    claim = kl.claims(replace(controller, info={"held_out": record})).consistent
+    assert claim.holds == holds
+    assert f"{logged:.0%} under the logged inputs" in claim.detail
+
+
+def test_the_fit_under_the_controllers_own_inputs_is_that_on_the_plant(polynomial_data):
+    controller, held_out = kl.design(polynomial_data, LINEAR, 0.8), np.array(polynomial_data.states[4::5])
+    u = (x := held_out[:, :-1].reshape(-1, 2)) @ controller.gain.T
+    reached = kl.make_plant("polynomial")(x, u)
+    errors = np.sqrt(np.square(x @ controller.A.T + u @ controller.B.T - reached).mean(0))
+    expected = 1 - (errors / np.maximum(x.std(0), reached.std(0))).max()
+    assert controller.info["held_out"]["fit_own_inputs"] == pytest.approx(expected, abs=0.01)

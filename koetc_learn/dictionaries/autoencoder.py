@@ -82,6 +82,25 @@ class Autoencoder(Scaled):
     def widened(self, size: int) -> "Autoencoder":
         return self if size == self.n else Autoencoder(size, self.latent, self.hidden, self.seed)
 
+    @torch.no_grad()
+    def joined(self, other: "Autoencoder") -> "Autoencoder":
+        """One whose features are these, and then those of `other`, which is as deep. Its decoder ignores the latter."""
+        hidden = [ours + theirs for ours, theirs in zip(self.hidden, other.hidden, strict=True)]
+        both, ours = Autoencoder(self.n, self.latent + other.latent, hidden, self.seed), self.state_dict()
+        theirs, state = other.state_dict(), both.state_dict()
+        for name, value in state.items():
+            if name in ("encoder.0.weight", "gate.weight"):
+                value.copy_(torch.cat([ours[name], theirs[name] * self.scale / other.scale]))
+            elif name.startswith(("encoder", "code")):
+                value.copy_(
+                    torch.block_diag(ours[name], theirs[name])
+                    if value.ndim > 1
+                    else torch.cat([ours[name], theirs[name]])
+                )
+            else:
+                value.zero_()[tuple(map(slice, ours[name].shape))] = ours[name]
+        return both
+
     def config(self) -> Named:
         return {"n": self.n, "latent": self.latent, "hidden": self.hidden, "seed": self.seed}
 

@@ -46,23 +46,23 @@ class RegionTerm:
         ends = np.where(rng.random((count, 1)) < 0.5, edges, starts[rng.integers(len(starts), size=count)])
         points = ends * BEYOND * rng.random((count, 1)) ** (1 / starts.shape[1])
         self._points = example.new_tensor(points).unflatten(0, (MEMBERS, -1))
-        self._logged = example.new_tensor(logged[rng.integers(len(logged), size=(MEMBERS, LOGGED))])
-        self._edges, self._starts = example.new_tensor(edges[: len(starts)]), example.new_tensor(starts)
-        self._dynamics, self._error, self._weight = dynamics, validity.error, weight
+        self.logged = example.new_tensor(logged[rng.integers(len(logged), size=(MEMBERS, LOGGED))])
+        self.edges, self.starts = example.new_tensor(edges[: len(starts)]), example.new_tensor(starts)
+        self._dynamics, self.error, self.scale, self._weight = dynamics, validity.error, support.scale, weight
 
     def loss(self, loop: ClosedLoop, rng: np.random.Generator) -> Tensor:
         chosen = torch.as_tensor(rng.choice(POOL, POINTS, replace=False), device=self._points.device)
-        starts, edges = (self._log_value(loop, states) for states in (self._starts, self._edges))
+        starts, edges = (self._log_value(loop, states) for states in (self.starts, self.edges))
         with torch.no_grad():
             points = self._points[:, chosen]
-            value, growth = self._growth(loop, points, self._error)
+            value, growth = self._growth(loop, points, self.error)
             level = torch.where(growth > 0, value, math.inf).min()
             wanted = starts.quantile(WANTED)
             wanted = torch.minimum(wanted, level.maximum(starts.quantile(LEAST_WANTED)) + AHEAD)
             points = points.take_along_dim(self._shortfall(value, growth, wanted).topk(WORST).indices[..., None], 1)
-            logged = self._logged[:, chosen % LOGGED]
+            logged = self.logged[:, chosen % LOGGED]
             logged = logged.take_along_dim(self._growth(loop, logged)[1].topk(WORST).indices[..., None], 1)
-        value, growth = self._growth(loop, points, self._error)
+        value, growth = self._growth(loop, points, self.error)
         falling = FALLING * self._shortfall(value.detach(), growth, wanted).mean()
         falling = falling + ON_THE_LOG * _hinge(self._growth(loop, logged)[1]).mean()
         # A soft minimum, less half of what its many rays would take off.
@@ -70,15 +70,24 @@ class RegionTerm:
         inside = torch.sigmoid((edge - starts) / (2 * BLUR)).mean()
         return falling - (inside + LEAST_SHARE).log()
 
-    def judge(self, loop: ClosedLoop) -> tuple[Tensor, dict[str, Tensor]]:
-        """Its part of the score, from the region that ends with the data and the one that the surrogate would allow."""
-        value, growth = self._growth(loop, self._points, self._error)
-        starts, edges = (self._log_value(loop, states) for states in (self._starts, self._edges))
-        level = torch.where(growth < 0, math.inf, value).min()
-        shares = (starts < torch.stack([level.minimum(edges.min()), level])[:, None]).to(starts).mean(1)
-        rising = 1 - (self._growth(loop, self._logged)[1] < 0).to(starts).mean()[None]
+    def judge(self, loop: ClosedLoop, levels: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
+        """Its part of the score, from the region that ends with the data and the one that the surrogate would allow.
+
+        `levels` are the logs of those two, if a search has found them.
+        """
+        if levels is None:
+            value, growth = self._growth(loop, self._points, self.error)
+            level = torch.where(growth < 0, math.inf, value).min()
+            levels = torch.stack([level.minimum(self._log_value(loop, self.edges).min()), level])
+        shares = (self._log_value(loop, self.starts) <= levels[:, None]).to(levels).mean(1)
+        rising = 1 - (self._growth(loop, self.logged)[1] < 0).to(levels).mean()[None]
         penalty = (rising / TOLERATED).clamp_min(1).log() - (shares + LEAST_SHARE).log().sum()
         return self._weight * penalty, {"region": shares[:1], "region_beyond_the_data": shares[1:], "rising": rising}
+
+    def step(self, x: Tensor, u: Tensor) -> Tensor:
+        """From states (..., members, N, n)."""
+        x, u = x.transpose(0, -3), u.transpose(0, -3)
+        return self._dynamics(x.flatten(0, -2), u.flatten(0, -2)).view(x.shape).transpose(0, -3)
 
     @staticmethod
     def _shortfall(value: Tensor, growth: Tensor, wanted: Tensor) -> Tensor:
@@ -87,14 +96,10 @@ class RegionTerm:
     def _growth(self, loop: ClosedLoop, points: Tensor, error: ErrorBound | None = None) -> tuple[Tensor, Tensor]:
         """The log of V at (members, N, n), and that of its worst growth in units of the rate's."""
 
-        def step(x: Tensor, u: Tensor) -> Tensor:
-            x, u = x.transpose(0, 1), u.transpose(0, 1)
-            return self._dynamics(x.flatten(0, -2), u.flatten(0, -2)).view(x.shape).transpose(0, 1)
-
         policy, z = loop.policy, loop.lift(points)
         S, rate = policy.S, max(-math.log(policy.alpha), 1e-3)
         value = quadratic(z, S)
-        after = worst_step(policy, S, z, through(step, loop.lift, S, points, error)).value
+        after = worst_step(policy, S, z, through(self.step, loop.lift, S, points, error)).value
         # The certificate lets the deadband add its square, and as much again is left to the model's error.
         return value.log(), (after / (value + 2 * policy.deadband**2)).log() / rate
 

@@ -4,7 +4,7 @@
 2. Fit the first features.
 3. Take gradient steps through the LMI layers, and keep the weights that validate best.
 4. Fit their model again, to all the data.
-5. Refine metric, gain and threshold without gradients.
+5. Refine metric, gain and threshold without gradients, or for a region fit V to counterexamples.
 6. Test the result on held-out data, and hand it over.
 """
 
@@ -25,6 +25,7 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
 from koetc_learn.loop.controller import Controller
 from koetc_learn.training.descent import Descent
+from koetc_learn.training.lyapunov_fit import padded, with_larger_region
 from koetc_learn.training.refinement import Candidate, Refinement, Report
 from koetc_learn.training.settings import Objective, Schedule
 from koetc_learn.training.setup import first_features, set_up
@@ -47,8 +48,7 @@ class TrainingModule(Descent):
         parts = set_up(problem, dictionary, objective, schedule, plant, task)
         super().__init__(parts, schedule := schedule.within(problem.estimation.estimator.maps))
         self.parts, self.trained_on = parts, "data" if plant is None else "plant"
-        # A search for fewer messages would trade a region away.
-        self.generations = schedule.refine if objective.safeguards and not objective.region else 0
+        self.generations = schedule.refine if objective.safeguards else 0
 
     def begin(self) -> None:
         """Stage 2, once. A checkpoint holds the features, so a resumed run only takes up their samples again."""
@@ -76,11 +76,14 @@ class TrainingModule(Descent):
             with own_modes():
                 start = self._candidate(self.first, None)
                 weights, chosen = self._refitted(start) or (self.first, start)  # stage 4
-                if refine and self.generations:  # stage 5
+                generations, region = self.generations * refine, self.validation.region is not None
+                if generations and not region:  # stage 5. A search for fewer messages would trade a region away
                     refinement = Refinement(learner.problem, chosen.controller, self.validation, learner.trainable)
-                    chosen = refinement.search(chosen.result, self.generations, self.schedule, report)
+                    chosen = refinement.search(chosen.result, generations, self.schedule, report)
                 if self.safeguards and chosen.result["score"] > start.result["score"]:
                     weights, chosen = self.first, start
+                if generations and region:
+                    chosen = with_larger_region(chosen, self.validation, generations, self.schedule.seed, report)
                 return self._with_evidence(weights, chosen, start)  # stage 6
         finally:
             learner.move_to(now)
@@ -106,7 +109,10 @@ class TrainingModule(Descent):
         self.learner.move_to(weights)
         training = None if self.progress["closed_loop"] else self.learner.problem.pairs.split()[0]
         A, B = map(to_array, self.learner.frozen_model(training)[1:])
-        model, surrogate = (chosen.basis @ A @ np.linalg.inv(chosen.basis), chosen.basis @ B), self.parts.surrogate
+        model = padded(
+            chosen.basis @ A @ np.linalg.inv(chosen.basis), chosen.basis @ B, len(chosen.controller.A) - len(A)
+        )
+        surrogate = self.parts.surrogate
         held_out = check_held_out(chosen.controller, model, chosen.problem.pairs.split()[1], surrogate)
         names = "step", "best_step", "steps_taken_back", "history", "closed_loop"
         record = {name: self.progress[name] for name in names}

@@ -43,8 +43,17 @@ class Validation:
             self.trials = task.trials(scenario, task.figures(task.run(task.baseline, scenario)))
 
     @torch.inference_mode()
-    def judge(self, loop: ClosedLoop, trials: Trials | None = None, known: dict[str, float] | None = None) -> Scores:
-        """`known` are the last candidate's figures on all trials. They show by what factor these trials are off."""
+    def judge(
+        self,
+        loop: ClosedLoop,
+        trials: Trials | None = None,
+        known: dict[str, float] | None = None,
+        levels: Tensor | None = None,
+    ) -> Scores:
+        """`known` are the last candidate's figures on all trials. They show by what factor these trials are off.
+
+        `levels` are those of `RegionTerm.judge`.
+        """
         task, trials, policy = self.task, trials or self.trials, loop.policy
         gamma = policy.gamma.reshape(-1, 1)
         stressed = (gamma * task.stress).clamp_max(MOST_STRESSED).maximum(gamma)
@@ -63,7 +72,7 @@ class Validation:
             figure = ratios[name].log()
             score = score + bound.price * figure + bound.surcharge * (figure - math.log(bound.ceiling)).relu()
         if self.region is not None:
-            penalty, shares = self.region.judge(loop)
+            penalty, shares = self.region.judge(loop, levels)
             score, ratios = score + penalty, ratios | shares
         return Scores(score, ratios | {"lost": lost})
 

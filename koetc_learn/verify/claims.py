@@ -161,7 +161,11 @@ def _consistent(controller: Controller) -> Claim:
         if own_inputs
         else " with the model's error under the logged inputs. The controller's own inputs were not judged"
     )
-    sentences = [detail + ("." if fit is None else f"; the one-step fit is {fit:.0%}.")]
+    fits = "" if fit is None else f"; the one-step fit is {fit:.0%}"
+    if fit is not None and "fit_own_inputs" in record:  # the claim is about the loop, so its own inputs decide
+        fit = record["fit_own_inputs"]
+        fits += f" under the logged inputs, and {fit:.0%} under the controller's own"
+    sentences = [f"{detail}{fits}."]
     if tested is not None and tested < record["samples"]:
         sentences.append(f"Another {record['samples'] - tested} lie within the deadband's bound, and were left out.")
     rule = controller.trigger_rule

@@ -12,7 +12,7 @@ from koetc_learn._support.aliases import Array, Named
 from koetc_learn._support.arrays import quadratic
 from koetc_learn._support.devices import to_tensor
 from koetc_learn.data.pairs import Pairs, Samples, stride
-from koetc_learn.data.regression import regress
+from koetc_learn.data.regression import regress, rms
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.triggers import StaticTrigger
@@ -37,16 +37,17 @@ def check_held_out(
     z = controller.lift_module(samples.now)
     V = quadratic(z, controller.lyapunov)
     if controller.observer is None and isinstance(surrogate, NeuralEnsemble):
-        inputs, falls = "controller", _after_its_own_inputs(controller, samples, surrogate) < V
+        worst, fit = _under_its_own_inputs(controller, samples, model, surrogate)
+        inputs, falls = {"inputs": "controller", "fit_own_inputs": fit}, worst < V
     else:
-        inputs, falls = "logged", _after_the_logged_inputs(controller, samples, model) <= (1 + 1e-9) * V
+        inputs, falls = {"inputs": "logged"}, _after_the_logged_inputs(controller, samples, model) <= (1 + 1e-9) * V
     # Inside the deadband's ultimate bound the certificate claims no decay.
     claimed = ((1 - controller.alpha) * V > controller.deadband**2) | ((controller.alpha == 1) & (V > 0))
     return {
         "samples": len(z),
         "tested": int(claimed.sum()),
         "tolerated": float(falls[claimed].mean()) if claimed.any() else 0.0,
-        "inputs": inputs,
+        **inputs,
         # An estimate begins with the outputs, and its other entries may be mostly noise.
         "fit_one_step": prediction_fit(controller.lift_module, *model, held_out, 1, outputs),
         "fit_multi_step": prediction_fit(
@@ -61,8 +62,13 @@ def fit_steps(alpha: float, held_out: Pairs) -> int:
 
 
 @torch.no_grad()
-def _after_its_own_inputs(controller: Controller, samples: Samples, surrogate: NeuralEnsemble) -> Array:
-    """The worst next V. The log gives the next state, and the surrogate only what another input changes in it."""
+def _under_its_own_inputs(
+    controller: Controller, samples: Samples, model: tuple[Array, Array], surrogate: NeuralEnsemble
+) -> tuple[Array, float]:
+    """The worst next V, and the model's one-step fit under the fresh input.
+
+    The log gives the next state, and the surrogate only what another input changes in it.
+    """
     coords, lift, S = controller.coords, controller.lift_module, torch.from_numpy(controller.lyapunov)
     now, logged, following = map(torch.from_numpy, (samples.now, samples.input, samples.next))
     unexplained = following[:, : coords.n] - surrogate(now, logged)
@@ -72,8 +78,13 @@ def _after_its_own_inputs(controller: Controller, samples: Samples, surrogate: N
 
     policy = replace(controller.policy, trigger=StaticTrigger())
     policy = controller.policy if controller.trigger_rule.bounds_the_input else policy
-    policy = policy.converted(to_tensor)
-    return worst_step(policy, S, lift(now), through(step, lift, S, now)).value.numpy()
+    policy, z = policy.converted(to_tensor), lift(now)
+    worst = worst_step(policy, S, z, through(step, lift, S, now)).value.numpy()
+
+    u = policy.limited(z @ policy.K.mT)
+    states, reached = samples.now[:, : coords.n], step(now, u)[:, : coords.n].numpy()
+    predicted = (z.numpy() @ model[0].T + u.numpy() @ model[1].T) @ regress(z.numpy(), states)[0]
+    return worst, float(1 - (rms(predicted - reached) / np.maximum(reached.std(0), states.std(0))).max())
 
 
 def _after_the_logged_inputs(controller: Controller, samples: Samples, model: tuple[Array, Array]) -> Array:

@@ -18,7 +18,7 @@ from koetc_learn._support.aliases import Array, Given
 from koetc_learn._support.devices import cpu_default, threads
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.controller import Controller
-from koetc_learn.plants.plant import Batched, Plant
+from koetc_learn.plants.plant import Plant
 from koetc_learn.verify.region import (
     MOST_COUNTEREXAMPLES,
     Region,
@@ -27,6 +27,7 @@ from koetc_learn.verify.region import (
     from_data,
     on_plants,
     why_none,
+    without_counterexamples,
 )
 from koetc_learn.verify.step_bounds import TRIAL_STATES, BoundedSurrogate, StepBounds, UncertainPlant
 
@@ -37,6 +38,7 @@ NEAREST = 1e-8  # of the sampled level: the least inner one. At the operating po
 INNER_ROOM, OUTER_ROOM = 1.5, 0.99  # between a failure and a level, since bounds are slow to close in on an edge
 CORNERS = 8  # of what is uncertain, that the first search samples
 SHAVED = 1 - 1e-9  # so that `contains`, which rounds too, never says yes beyond what was proved
+OWN_TRIGGER = "The inputs that a trigger of your own holds cannot be bounded. Use the static or the Lyapunov trigger."
 STOPPED = "empty, as the proof was stopped before it got anywhere. Give it more seconds."
 
 
@@ -83,7 +85,7 @@ def prove(
     deadline = time.monotonic() + checks.number("seconds", seconds, positive=True)
     checks.instance("controller", controller, Controller, "the result of train; the order is prove(controller, plant)")
     plant, coords = checked_plant(plant, controller), controller.coords
-    if reason := why_none(controller, plant is not None) or _why_no_proof(controller):
+    if reason := why_none(controller, plant is not None) or OWN_TRIGGER * (not controller.trigger_rule.built_in()):
         raise ArgumentError(f"There is no proof for this loop. {reason}")
     # A plain `Plant` turns its arguments into floats, and takes no keywords.
     step = plant.step if type(plant).__call__ is Plant.__call__ else plant
@@ -97,8 +99,9 @@ def prove(
             # Sampling says where to aim. Nothing of the proof rests on it.
             sampled = on_plants(controller, plant, variants, rests_apart=True) if variants else from_data(controller)
         except KeyboardInterrupt:
-            none = np.zeros((0, coords.n)), np.zeros((0, coords.m))
-            return ProvedRegion(controller, bool(variants), STOPPED, 0.0, 0.0, *none, 0.0, False)
+            return ProvedRegion(
+                **vars(without_counterexamples(controller, bool(variants), STOPPED)), final_level=0.0, finished=False
+            )
         if sampled.empty:
             return ProvedRegion(**vars(sampled), final_level=0.0, finished=True)
 
@@ -181,14 +184,6 @@ class _Bisection:
         )
 
 
-def _why_no_proof(controller: Controller) -> str | None:
-    if not controller.trigger_rule.built_in():
-        return "The inputs that a trigger of your own holds cannot be bounded. Use the static or the Lyapunov trigger."
-    if controller.link.lost_acknowledgements:
-        return "With lost acknowledgements the actuator may hold an input that the trigger has not seen."
-    return None
-
-
 def _intervals(parameters: Given) -> dict[str, Array]:
     given = checks.instance("parameters", parameters or {}, Mapping, '{"mass": (0.14, 0.16)}')
     intervals = {name: checks.vector(f"The interval of {name}", ends, 2) for name, ends in given.items()}
@@ -210,7 +205,7 @@ def _variants(controller: Controller, plant: UncertainPlant) -> list[Given]:
     coords, rng = controller.coords, np.random.default_rng(0)
     x = rng.uniform(controller.state_range[0], controller.state_range[1], (TRIAL_STATES, coords.n))
     u = controller.loop.applied(controller.lift(x) @ controller.gain.T)
-    plant.tried(x, u, lambda x, u, shares: Batched(partial(plant, shares=shares), "The plant")(x, u))
+    plant.find_layout(x, u)
     few = 2**plant.variables <= CORNERS
     corners = (
         np.array(list(product([-1.0, 1.0], repeat=plant.variables)))

@@ -189,7 +189,7 @@ def region(controller: Controller, plant: Given = None) -> Region:
     checks.instance("controller", controller, Controller, "the result of train; the order is region(controller, plant)")
     plant = checked_plant(plant, controller)
     if reason := why_none(controller, plant is not None):
-        return _without_counterexamples(controller, plant is not None, f"none. {reason}")
+        return without_counterexamples(controller, plant is not None, f"none. {reason}")
     with cpu_default(), threads(1), torch.inference_mode(), np.errstate(all="ignore"):
         return from_data(controller) if plant is None else on_plants(controller, plant, [plant])
 
@@ -298,10 +298,10 @@ def from_data(controller: Controller) -> Region:
             "empty: for all that the data tell, V may rise next to the operating point. The loop may still converge. "
             "Try train with Objective(region=1), a smaller alpha, or more and cleaner data."
         )
-    return _without_counterexamples(controller, False, detail, levels.outer, levels.inner)
+    return without_counterexamples(controller, False, detail, levels.outer, levels.inner)
 
 
-def _without_counterexamples(
+def without_counterexamples(
     controller: Controller, on_plant: bool, detail: str, level: float = 0.0, inner_level: float = 0.0
 ) -> Region:
     states, inputs = (np.zeros((0, size)) for size in (controller.coords.n, controller.coords.m))

@@ -1,6 +1,7 @@
 """Bounds on V before and after one step, over boxes of states, of held inputs and of what is uncertain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from koetc_learn.dictionaries.base import Formula
 from koetc_learn.errors import ArgumentError
 from koetc_learn.loop.controller import Controller
 from koetc_learn.models.surrogate import NeuralEnsemble
+from koetc_learn.plants.plant import Batched
 from koetc_learn.verify.affine import EPSILON, Affine, UnboundedError, inner, scaled
 
 # The ellipsoids of the held inputs and around the region come from linear algebra in plain floats. They are widened by
@@ -61,10 +63,12 @@ class UncertainPlant:
         """It gets copies, since a function may write to its arguments."""
         return np.ravel(self(x[*self.rows, :], u[*self.rows, :], shares))
 
-    def tried(self, x: Array, u: Array, numbers: Callable[[Array, Array, Array], Array]) -> None:
-        """Finds out whether it takes one sample or a batch, and that it does to enclosures what it does to numbers."""
+    def find_layout(self, x: Array, u: Array) -> None:
+        """Sets `rows` to the first layout in which it does to enclosures what it does to numbers, or refuses it."""
         shares, errors = np.random.default_rng(0).uniform(-1, 1, (len(x), self.variables)), list[Exception]()
-        wanted = np.vstack([numbers(x[[k]], u[[k]], shares[k]) for k in range(len(x))]).T
+        wanted = np.vstack(
+            [Batched(partial(self, shares=shares[k]), "The plant")(x[[k]], u[[k]]) for k in range(len(x))]
+        ).T
         points = Affine.over(np.hstack([x, u, shares]).T, np.zeros((x.shape[1] + u.shape[1] + self.variables, len(x))))
         for self.rows in ((), (None,)):
             try:
@@ -162,17 +166,23 @@ class StepBounds:
 
         nearest = np.square((np.abs(centres) - radii).clip(0))
         void = np.any([nearest[part].sum(0) > 1 + 1e-9 for part in self.parts[1 : 2 + self.plant.ball]], 0)
+        axis = self._axis(centres, radii, x, w, next_w)
+        return Bounds(before.bounds(), after.widened(wraps).bounds(), change.bounds(), void, axis)
+
+    def _axis(self, centres: Array, radii: Array, x: Affine, w: Affine, next_w: Affine) -> Indices:
+        """The one that moves w and the next w most. No bound rests on this choice."""
         effects = sum(np.nan_to_num(np.abs(one.slopes).sum(0), nan=0, posinf=0) for one in (w, next_w))
-        effects += (UNSEEN_EFFECT * np.sqrt(np.nan_to_num(np.abs(before.centre), posinf=0)) + 1e-150) * radii[:-1]
+        effects += (UNSEEN_EFFECT * np.nan_to_num(np.linalg.norm(w.centre, axis=0), posinf=0) + 1e-150) * radii[:-1]
         # A spoilt bound, as at a narrow flaw, has no slopes to go by. A trial shows whether the state is to blame.
         if len(spoilt := np.flatnonzero(_is_spoilt(next_w))):
             of_state = np.arange(len(radii))[:, None] < self.coords.n
             narrow = self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0]
+            still = _is_spoilt(narrow)
             rest = np.nan_to_num(next_w.rest.sum(0)[spoilt], nan=np.inf, posinf=np.inf)
-            effects[: self.coords.n, spoilt[~_is_spoilt(narrow)]] = 0
-            effects[self.coords.n :, spoilt[_is_spoilt(narrow) & ~(2 * narrow.rest.sum(0) < rest)]] = 0
+            effects[: self.coords.n, spoilt[~still]] = 0
+            effects[self.coords.n :, spoilt[still & ~(2 * narrow.rest.sum(0) < rest)]] = 0
         effects[self.coords.n :, self._may_wrap(x)] = 0
-        return Bounds(before.bounds(), after.widened(wraps).bounds(), change.bounds(), void, effects.argmax(0))
+        return effects.argmax(0)
 
     def _stepped(
         self, centres: Array, radii: Array

@@ -28,6 +28,8 @@ def why_no_region(loop: ClosedLoop) -> str | None:
         return "With input_rates, the next state depends on the last input too. Judge the loop with simulate."
     if loop.link.loss or loop.link.delay:
         return "Over a link that loses or delays messages, V need not fall in each step. Judge the loop with simulate."
+    if loop.link.lost_acknowledgements:
+        return "With lost acknowledgements the actuator may hold an input that the trigger has not seen."
     if isinstance(loop.estimator, Observer) or loop.coords.delays:
         return (
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "
