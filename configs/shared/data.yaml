@@ -3,6 +3,7 @@ data:
   path: null
   states: null
   inputs: null
+  exogenous: null  # measured disturbances
   time: null
   episode: null
   rows: null

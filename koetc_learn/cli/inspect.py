@@ -24,8 +24,9 @@ def run(settings: Named, out: Path) -> str:
     given = {f"data.{key}": value for key, value in data.items() if value is not None and (key, value) not in _DEFAULTS}
     if data["states"] is None or data["inputs"] is None:
         options = FileOptions(**picked(data, ("delimiter", "decimal", "encoding", "sheet")))
-        tables = [open_table(source, options) for source in sources(data["path"])[:LISTED_FILES]]
-        columns = "\n\n".join(map(describe_columns, {tuple(table.names): table for table in reversed(tables)}.values()))
+        with sources(data["path"]) as found:
+            tables = [open_table(source, options) for source in reversed(found[:LISTED_FILES])]
+            columns = "\n\n".join(map(describe_columns, {tuple(table.names): table for table in tables}.values()))
         return (
             f"{columns}\n\nChoose the states and inputs, by name or index:\n"
             f"  {command_line('inspect', given)} data.states=[...] data.inputs=[...]"

@@ -58,8 +58,8 @@ def damage_warnings(data: Trajectories) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def input_damage(data: Trajectories) -> list[str]:
-    return _constant_inputs(data) or _switched_inputs(data) + _late_inputs(data)
+def input_damage(data: Trajectories, may_be_late: bool) -> list[str]:
+    return _constant_inputs(data) or _switched_inputs(data) + (_late_inputs(data) if may_be_late else [])
 
 
 def check_columns_vary(data: Trajectories) -> None:
@@ -105,7 +105,7 @@ def _constant_inputs(data: Trajectories) -> list[str]:
 
 def _switched_inputs(data: Trajectories) -> list[str]:
     warnings, applied = [], np.delete(np.arange(len(data.input_rows)), data.bounds[1:] - 1)
-    for name, column in zip(data.input_names, data.input_rows.T, strict=True):
+    for name, column in zip(data.input_names[: data.m - data.uncontrolled], data.input_rows.T, strict=False):
         few = len(np.unique(column[applied[:: len(applied) // SAMPLED + 1]])) <= 2 and data.samples > FEWEST_PER_COLUMN
         if few and len(levels := np.unique(column[applied])) == 2:
             warnings.append(
@@ -120,7 +120,7 @@ def _late_inputs(data: Trajectories) -> list[str]:
     """Whether the next row's input explains a step better than the row's own."""
     rows = np.arange(0, len(data.state_rows) - 2, len(data.state_rows) // SAMPLED + 1)
     rows = rows[~(np.isin(rows + 1, data.bounds) | np.isin(rows + 2, data.bounds))]
-    if len(rows) < FEWEST_PER_COLUMN * (data.n + data.m + 1) or data.angles:
+    if len(rows) < FEWEST_PER_COLUMN * (data.n + data.m + 1) or data.angles or data.m == data.uncontrolled:
         return []
     known, following = np.c_[data.state_rows[rows], np.ones(len(rows))], data.state_rows[rows + 1]
     own, late = (rms(regress(np.c_[known, data.input_rows[rows + shift]], following)[1]) for shift in (0, 1))

@@ -157,7 +157,7 @@ def thinned(pairs: Pairs, stride: int, smooth: bool = False) -> Pairs:
         x, u = (_averaged(x, stride), _averaged(u, stride)) if smooth else (x, u)
         states.append(x[::stride])
         inputs.append(_averaged(u, stride)[::stride])
-    return Pairs(Trajectories(states, inputs), pairs.coords)
+    return Pairs(data.like(list(zip(states, inputs, strict=True))), pairs.coords)
 
 
 def at_usual_pace(pairs: Pairs) -> Pairs:

@@ -1,5 +1,6 @@
 """Logged episodes of states and inputs, from the arrays or DataFrames that a user has."""
 
+import copy
 from collections.abc import Mapping, Sequence, Sized
 from itertools import pairwise
 from typing import Any
@@ -10,7 +11,7 @@ from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array, Foreign, Given
 from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.data.labels import holes_in, in_order, labels_of, numbered
-from koetc_learn.errors import ArgumentError, DataError, warn
+from koetc_learn.errors import ArgumentError, DataError, warn, without_warnings
 
 # Where the shapes allow both readings, vectors up to the first length are rows, and from the second on episodes.
 SURELY_ROWS, MANY_STATES = 4, 9
@@ -22,6 +23,7 @@ class Trajectories:
     `states` and `inputs` are lists of episodes of shapes (T + 1, n) and (T, m), or a single episode.
     When both have T rows the last input is dropped, since its effect was not logged. Episodes may
     differ in length, and no sample pair crosses from one to the next. DataFrames bring their columns' names.
+    `inputs` is None for a plant without any. `exogenous` are measured disturbances, given like the inputs.
     `angles` maps the states that wrap around, by name or index, to their periods.
 
     >>> data = Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
@@ -32,39 +34,56 @@ class Trajectories:
     def __init__(
         self,
         states: Given,
-        inputs: Given,
+        inputs: Given = None,
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         sample_time: float | None = None,
         angles: Mapping[Any, float] | None = None,
+        exogenous: Given = None,
+        exogenous_names: Sequence[str] | None = None,
     ) -> None:
-        xs, us = episodes_of(states, inputs)
+        xs = episodes_of(states, next(one for one in (inputs, exogenous, states) if one is not None))[0]
         state_names = names_in(xs[0]) if state_names is None and xs else state_names
-        input_names = names_in(us[0]) if input_names is None and us else input_names
-        xs, us = as_arrays("states", xs, state_names), as_arrays("inputs", us, input_names)
+        xs = as_arrays("states", xs, state_names)
+        us, input_names = _beside(states, xs, "inputs", inputs, input_names)
+        ds, exogenous_names = _beside(states, xs, "exogenous", exogenous, exogenous_names)
         check_orientation(xs, us)
-        if len(xs) != len(us):
-            raise DataError(f"Got {len(xs)} episodes of states but {len(us)} of inputs; they must pair up.")
         self.n, self.m = xs[0].shape[1], us[0].shape[1]
         self.state_names = _names("state_names", state_names, self.n, "x")
         self.input_names = _names("input_names", input_names, self.m, "u")
+        self.exogenous_names = _names("exogenous_names", exogenous_names, ds[0].shape[1], "d")
         self.sample_time = None if sample_time is None else checks.number("sample_time", sample_time, positive=True)
         self.angles = _angles(angles, self.state_names)
         self.notes: list[str] = []  # what the reader of a log had to say
         self.examined = False  # for damage, by that reader
         self.prepared: Foreign = None  # see `PreparedLog.kept_for`
+        self.uncontrolled = 0  # see `driven`
         self.bounds = np.cumsum([0, *map(len, xs)])
         # One row per state; the input row that ends an episode is padding.
         self.state_rows = np.empty((self.bounds[-1], self.n))
-        self.input_rows = np.zeros((self.bounds[-1], self.m))
-        self.states: list[Array] = []
-        self.inputs: list[Array] = []
-        for index, (x, u, start) in enumerate(zip(xs, us, self.bounds, strict=False)):
-            self._check_episode(index, x, u)
-            self.states.append(self.state_rows[start : start + len(x)])
-            self.inputs.append(self.input_rows[start : start + len(x) - 1])
-            self.states[-1][:], self.inputs[-1][:] = x, u[: len(x) - 1]
+        self._driving_rows = np.zeros((self.bounds[-1], self.m + len(self.exogenous_names)))
+        for index, (x, u, d, start) in enumerate(zip(xs, us, ds, self.bounds, strict=False)):
+            self._check_episode(index, x, u, d)
+            self.state_rows[start : start + len(x)] = x
+            self._driving_rows[start : start + len(x) - 1] = np.hstack([u[: len(x) - 1], d[: len(x) - 1]])
+        self.states = [self.state_rows[start:stop] for start, stop in pairwise(self.bounds)]
+        self._split_the_inputs()
+
+    def driven(self) -> "Trajectories":
+        """The same rows as every fit takes them: the measured disturbances are its last, `uncontrolled` inputs."""
+        if not self.exogenous_names:
+            return self
+        twin = copy.copy(self)
+        twin.input_names, twin.exogenous_names = self.input_names + self.exogenous_names, ()
+        twin.m, twin.uncontrolled = len(twin.input_names), len(self.exogenous_names)
+        twin._split_the_inputs()
+        return twin
+
+    def _split_the_inputs(self) -> None:
+        self.input_rows, self.exogenous_rows = np.hsplit(self._driving_rows, [self.m])
+        self.inputs: list[Array] = [self.input_rows[start : stop - 1] for start, stop in pairwise(self.bounds)]
+        self.exogenous: list[Array] = [self.exogenous_rows[start : stop - 1] for start, stop in pairwise(self.bounds)]
 
     @property
     def samples(self) -> int:
@@ -94,29 +113,38 @@ class Trajectories:
         return self.like(list(zip(xs, us, strict=True)))
 
     def like(self, episodes: Sequence[tuple[Array, Array]]) -> "Trajectories":
-        """Other states and inputs, of the same columns and the same log."""
+        """Other states and inputs of the same `driven` log. If they have fewer inputs, those are its first."""
+        m = episodes[0][1].shape[1] if episodes else self.m
         twin = Trajectories(
-            [x for x, _ in episodes], [u for _, u in episodes], state_names=self.state_names,
-            input_names=self.input_names, sample_time=self.sample_time, angles=self.angles,
+            [x for x, _ in episodes], [u for _, u in episodes] if m else None, state_names=self.state_names,
+            input_names=self.input_names[:m], sample_time=self.sample_time, angles=self.angles,
         )  # fmt: skip
-        twin.notes, twin.examined = self.notes, self.examined
+        twin.notes, twin.examined, twin.uncontrolled = self.notes, self.examined, self.uncontrolled + m - self.m
         return twin
 
     def __repr__(self) -> str:
         return (
             f"Trajectories({len(self.states)} episodes, {self.samples} samples, "
-            f"states={list(self.state_names)}, inputs={list(self.input_names)})"
+            f"states={list(self.state_names)}, inputs={list(self.input_names)}"
+            + f", exogenous={list(self.exogenous_names)}" * bool(self.exogenous_names)
+            + ")"
         )
 
-    def _check_episode(self, index: int, x: Array, u: Array) -> None:
-        if (x.shape[1], u.shape[1]) != (self.n, self.m) or len(u) not in (len(x), len(x) - 1):
-            raise DataError(
-                f"Episode {index} has states of shape {x.shape} and inputs of shape {u.shape}; expected "
-                f"(T + 1, {self.n}) and (T, {self.m}), one row per sample. Transpose if time runs along columns."
-            )
+    def _check_episode(self, index: int, x: Array, u: Array, d: Array) -> None:
+        for what, rows, names in (("inputs", u, self.input_names), ("exogenous", d, self.exogenous_names)):
+            if (x.shape[1], rows.shape[1]) != (self.n, len(names)) or len(rows) not in (len(x), len(x) - 1):
+                raise DataError(
+                    f"Episode {index} has states of shape {x.shape} and {what} of shape {rows.shape}; expected "
+                    f"(T + 1, {self.n}) and (T, {len(names)}), one row per sample. Transpose if time runs along "
+                    "columns."
+                )
         if len(x) < 2:
             raise DataError(f"Episode {index} has too few samples: {len(x)} row, and a transition needs 2.")
-        for values, names in ((x, self.state_names), (u[: len(x) - 1], self.input_names)):
+        for values, names in (
+            (x, self.state_names),
+            (u[: len(x) - 1], self.input_names),
+            (d[: len(x) - 1], self.exogenous_names),
+        ):
             if not np.isfinite(values).all():
                 row, column = np.argwhere(~np.isfinite(values))[0]
                 raise DataError(
@@ -132,6 +160,20 @@ def _angles(given: Given, names: tuple[str, ...]) -> dict[str, float]:
             raise ArgumentError(f"angles must name states, among {list(names)}, or give their indices; got {key!r}.")
         angles[key if key in names else names[key]] = checks.number("An angle's period", period, positive=True)
     return angles
+
+
+def _beside(
+    states: Given, xs: list[Array], what: str, given: Given, names: Sequence[str] | None
+) -> tuple[list[Array], Sequence[str] | None]:
+    """The episodes of the inputs or the disturbances, and their names. None has no columns."""
+    if given is None or getattr(given, "shape", ())[1:][-1:] == (0,):
+        return [x[:, :0] for x in xs], names
+    with without_warnings():  # which the states have had
+        episodes = episodes_of(states, given)[1]
+    names = names_in(episodes[0]) if names is None and episodes else names
+    if len(xs) != len(episodes := as_arrays(what, episodes, names)):
+        raise DataError(f"Got {len(xs)} episodes of states but {len(episodes)} of {what}; they must pair up.")
+    return episodes, names
 
 
 def _names(name: str, given: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:

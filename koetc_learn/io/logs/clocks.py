@@ -16,7 +16,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from koetc_learn._support.aliases import Array, Flags
 from koetc_learn.errors import DataError
-from koetc_learn.io.logs.table import Segment, Table, cell_numbers, parsed
+from koetc_learn.io.logs.table import Segment, Table, cell_numbers, parsed, without_units
 
 _SPELLINGS = {
     1e-9: "ns nsec nsecs nanos nanosec nanosecond nanoseconds",
@@ -100,7 +100,12 @@ def clock_of(cells: pd.Series, name: str, table: Table, unit: str | None, rate_k
         return Clock(_past_midnight(np.array([_of_the_day(cell) for cell in cells]), SECONDS["d"]))
     if not (types.is_datetime64_any_dtype(cells) or types.is_timedelta64_dtype(cells)):
         if types.is_numeric_dtype(cells) or np.isfinite(parsed(known.head(100), name, table)).mean() > 0.5:
-            clock = _numeric(cell_numbers(cells, name, table), name, unit)
+            own = (
+                ""
+                if types.is_numeric_dtype(cells)
+                else without_units(known.astype("string").str.normalize("NFKC").str.strip(), name, table)[2]
+            )
+            clock = _numeric(cell_numbers(cells, name, table), name, unit or (own if own in SECONDS else None))
             return clock._replace(note=None) if rate_known else clock
         text = cells.astype("string").str.strip().replace("", pd.NA).str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
         example = str(next(iter(text.dropna()), ""))

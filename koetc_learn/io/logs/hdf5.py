@@ -6,6 +6,7 @@ The table format keeps its labels in pickles. Those are only read as text, and n
 import pickletools
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from koetc_learn.io.logs.arrays import Stored, Unread, from_arrays
 from koetc_learn.io.logs.table import Table, check_size, reading
 
 _LITERALS = ("UNICODE", "STRING", "INT", "LONG", "FLOAT")  # in the names of pickle's opcodes
+_UNREADABLE = (TypeError, ValueError, KeyError, OSError, RuntimeError)  # what h5py raises for one such member
 
 
 class Reader:
@@ -30,7 +32,12 @@ class Reader:
     def members(self, group: Foreign) -> Iterator[tuple[str, Any]]:
         for name in group:
             linked = not isinstance(group.get(name, getlink=True), self.h5py.HardLink)
-            yield name, Unread("is a link") if linked else group[name]
+            try:
+                member = Unread("is a link") if linked else group[name]
+                getattr(member, "dtype", None)  # which raises if NumPy has no such type
+            except _UNREADABLE as error:
+                member = Unread(f"cannot be read ({error})")
+            yield name, member
 
     def stored(self, dataset: Foreign) -> Any:
         if dataset.is_virtual or dataset.external:
@@ -66,8 +73,9 @@ def open_hdf5(path: Path) -> Table:
             return
         prefix = f"{name}/".lstrip("/")
         for key in node.attrs:
-            if (about := node.attrs.get_id(key)).shape in ((), (1,)) and about.dtype.kind in "iuf":
-                yield prefix + key, np.asarray(node.attrs[key])
+            with suppress(*_UNREADABLE):
+                if (about := node.attrs.get_id(key)).shape in ((), (1,)) and about.dtype.kind in "iuf":
+                    yield prefix + key, np.asarray(node.attrs[key])
         if isinstance(node, reader.h5py.Dataset):
             numeric = node.dtype != object or reader.h5py.check_string_dtype(node.dtype)
             yield name, reader.stored(node) if numeric else Unread("is not numeric")

@@ -15,9 +15,10 @@ from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.errors import ArgumentError, DataError, warn
 from koetc_learn.io.logs.clocks import TIME_UNITS, common_step, start_apart
 from koetc_learn.io.logs.episodes import cut_into_episodes
+from koetc_learn.io.logs.long_format import labels_in
 from koetc_learn.io.logs.recording import Choice, Recording, recording_of, split_stamp, without_spikes
 from koetc_learn.io.logs.resampling import resampled
-from koetc_learn.io.logs.sources import open_table, sources
+from koetc_learn.io.logs.sources import Source, open_table, sources
 from koetc_learn.io.logs.table import Column, FileOptions, Table, find
 
 # Each cuts a name into what comes before the run, the run, and what follows it.
@@ -33,7 +34,7 @@ FEWEST_ROWS = 30
 def read_log(
     path: Given,
     states: Column | Sequence[Column],
-    inputs: Column | Sequence[Column],
+    inputs: Column | Sequence[Column] | None = None,
     *,
     time: Column | Sequence[Column] | None = None,
     episode: Column | None = None,
@@ -49,6 +50,7 @@ def read_log(
     error_values: Given = None,
     keep_spikes: bool = False,
     angles: Mapping[Column, float] | None = None,
+    exogenous: Column | Sequence[Column] | None = None,
 ) -> Trajectories:
     """Read a rig's files, or a DataFrame. Each starts a new episode; docs/logs.md lists the formats.
 
@@ -56,7 +58,9 @@ def read_log(
 
     Args:
         path: a file, a folder, a glob pattern, a DataFrame, or a list of those.
-        states, inputs: columns, by name (case and surrounding spaces aside) or by index from 0.
+        states, inputs: columns, by name (case and surrounding spaces aside) or by index from 0. A plant may have no
+            inputs.
+        exogenous: the columns of measured disturbances. They are read like inputs.
         time: a column of numbers or time stamps, which gives the sample time and reveals gaps. With `resample`,
             it may list several, for signals with clocks of their own. A ROS header's seconds and nanoseconds are one.
         episode: a column whose value changes where a new episode begins.
@@ -71,12 +75,15 @@ def read_log(
         keep_spikes: True leaves in what looks like a sensor's spike or error value.
         angles: `{state: period}` for states that wrap around. By default, those that do so at 2π or 360 are found.
     """
+    if not (states := _listed(states)):
+        raise ArgumentError("states must list at least one column. `koetc inspect data.path=...` shows the columns.")
     choice = Choice(
-        _listed("states", states), _listed("inputs", inputs), [] if time is None else _listed("time", time),
+        states, _listed(inputs) + _listed(exogenous), _listed(time),
         [] if episode is None else [episode], _row_range(rows),
         None if time_unit is None else checks.choice("time_unit", time_unit, TIME_UNITS),
         None if sample_time is None else checks.number("sample_time", sample_time, positive=True),
         [] if error_values is None else checks.array("error_values", error_values).ravel().tolist(), bool(keep_spikes),
+        len(_listed(exogenous)),
     )  # fmt: skip
     options, late = (
         FileOptions(delimiter, decimal, encoding, sheet, choice.names),
@@ -88,11 +95,12 @@ def read_log(
         raise ArgumentError("Several time columns need resample, the period to bring their signals to.")
     recordings, unused = [], dict[str, DataError]()
     try:
-        tables = _opened(path, options, choice, unused, resample is None)
-        if resample is not None:
-            recordings = resampled(list(tables), choice, checks.number("resample", resample, positive=True))
-        else:
-            recordings = [recording for table in tables for recording in _mended(table, choice, late)]
+        with sources(path) as found:
+            tables = _opened(found, not isinstance(path, (list, tuple)), options, choice, unused, resample is None)
+            if resample is not None:
+                recordings = resampled(list(tables), choice, checks.number("resample", resample, positive=True))
+            else:
+                recordings = [recording for table in tables for recording in _mended(table, choice, late)]
     except DataError as error:
         if unused and "column" in str(error):
             raise DataError(f"{error} One file could not be read: {next(iter(unused.values()))}") from None
@@ -107,14 +115,19 @@ def read_log(
 
 
 def _opened(
-    path: Given, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
+    found: list[Source], lenient: bool, options: FileOptions, choice: Choice, unused: dict[str, DataError], whole: bool
 ) -> Iterator[Table]:
     """A folder may hold other files too. Those that are no logs, or have none of the columns, go into `unused`."""
-    found, lenient, count = sources(path), not isinstance(path, (list, tuple)), 0
+    count = 0
     for source in found:
         try:
             tables = runs_of(open_table(source, options), choice.names)
-            if whole and not any(_has(column, tables[0]) for column in (*choice.states, *choice.inputs)):
+            if whole and not any(_has(column, tables[0]) for column in choice.signals):
+                if labels_in(tables[0], [name for name in choice.signals if isinstance(name, str)]):
+                    raise DataError(
+                        f"{tables[0].source} has a row for each time, name and value. Give time, its column, and "
+                        "resample, the period in seconds to bring the signals to."
+                    )
                 find(choice.states[0], tables[0])  # which says what it has instead
         except DataError as error:
             if not lenient:
@@ -134,7 +147,7 @@ def _has(column: Column, table: Table) -> bool:
 
 
 def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
-    signals = [index for column in (*choice.states, *choice.inputs) for index in find(column, table)]
+    signals = [index for column in choice.signals for index in find(column, table)]
     if (step := common_step(table, signals)) and not choice.time and start_apart(table, signals):
         recordings = resampled([table], choice, step)
         recordings[0].notes.append("Its chosen channels start at different times, and were brought to one clock.")
@@ -143,8 +156,9 @@ def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
     if not choice.keep_spikes:
         without_spikes(recording)
     for _ in range(late):
-        recording.inputs = np.roll(recording.inputs, -1, 0)
-        recording.inputs[np.r_[recording.new_episode[1:], True]] = np.nan
+        inputs = recording.inputs[:, : recording.inputs.shape[1] - recording.exogenous]
+        inputs[:] = np.roll(inputs, -1, 0)
+        inputs[np.r_[recording.new_episode[1:], True]] = np.nan
     return [recording]
 
 
@@ -176,23 +190,23 @@ def _joined(recordings: list[Recording], sample_time: float | None, angles: Give
         ]
     elif isinstance(angles, Mapping):
         angles = {[*matches(key, names), key][0] if isinstance(key, str) else key: angles[key] for key in angles}
+    n, m = len(names), first.inputs.shape[1] - first.exogenous
     data = Trajectories(
         xs,
-        us,
+        [u[:, :m] for u in us] if m else None,
+        exogenous=[u[:, m:] for u in us] if first.exogenous else None,
         state_names=names,
-        input_names=first.names[len(names) :],
+        input_names=first.names[n : n + m],
+        exogenous_names=first.names[n + m :],
         sample_time=sample_time or found,
         angles=angles,
     )
-    data.notes, data.examined = notes + input_damage(data), True
+    data.notes, data.examined = notes + input_damage(data.driven(), not first.stamped_changes), True
     return data
 
 
-def _listed(name: str, chosen: Given) -> list[Column]:
-    listed = [chosen] if isinstance(chosen, (str, int)) or not np.iterable(chosen) else list(chosen)
-    if not listed or chosen is None:
-        raise ArgumentError(f"{name} must list at least one column. `koetc inspect data.path=...` shows the columns.")
-    return listed
+def _listed(chosen: Given) -> list[Column]:
+    return [] if chosen is None else [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else list(chosen)
 
 
 def _row_range(rows: Given) -> slice:

@@ -30,6 +30,11 @@ class Choice(NamedTuple):
     sample_time: float | None
     error_values: list[float]
     keep_spikes: bool
+    exogenous: int = 0  # so many of the last `inputs` are measured disturbances
+
+    @property
+    def signals(self) -> list[Column]:
+        return [*self.states, *self.inputs]
 
     @property
     def names(self) -> list[str]:
@@ -49,6 +54,8 @@ class Recording:
     clock: Clock | None = None
     sample_time: float | None = None  # without a clock
     notes: list[str] = field(default_factory=list)
+    exogenous: int = 0  # of the columns of `inputs`, the last
+    stamped_changes: bool = False  # whether a signal was stored only when it changed, so that no row can be late
 
     def columns(self) -> Iterator[tuple[str, Array]]:
         return zip(self.names, [*self.states.T, *self.inputs.T], strict=True)
@@ -71,12 +78,13 @@ def recording_of(table: Table, choice: Choice) -> Recording:
             "list those as time, and give resample."
         )
     frame, broken = rows_of(table, cells, choice.rows)
-    x, u = (np.column_stack([numbers_of(frame, index, table, choice) for index in role]) for role in found[:2])
+    x, u = np.hsplit(np.column_stack([numbers_of(frame, index, table, choice) for index in signals]), [len(found[0])])
     lines = frame.index.to_numpy()
     x[broken], u[broken] = np.nan, np.nan
     result = Recording(
         table.source, [table.names[index] for index in signals], [unit_in(table, index) for index in signals], x, u,
         np.zeros(len(x), dtype=bool), broken, lambda row: table.where(lines[row]), notes=list(table.notes),
+        exogenous=sum(len(find(column, table)) for column in choice.inputs[len(choice.inputs) - choice.exogenous :]),
     )  # fmt: skip
     if broken.any():
         result.notes.append(broken_note(table, lines[broken]))

@@ -13,6 +13,7 @@ from koetc_learn.data.damage import spikes_in, wrapping_period
 from koetc_learn.data.labels import matches
 from koetc_learn.errors import DataError
 from koetc_learn.io.logs.clocks import clock_of, time_index, timed
+from koetc_learn.io.logs.long_format import widened
 from koetc_learn.io.logs.recording import (
     Choice,
     Recording,
@@ -27,6 +28,8 @@ from koetc_learn.io.logs.recording import (
 from koetc_learn.io.logs.table import MOST_ROWS, Column, Table, find
 
 LONGEST_GAP = 2.5  # of a state's own usual step. It is not interpolated across more
+# A signal is stored on change if so few values repeat the last, and so many of its steps are long ones.
+MOST_REPEATS, LEAST_LONG, FEWEST_CHANGES = 0.1, 0.1, 10
 SNAP = 1e-6  # of the period: a stamp that is this near to a tick is on it
 
 
@@ -36,6 +39,7 @@ class _Signal(NamedTuple):
     time: Array
     values: Array
     episode: Array
+    on_change: bool  # whether it was stored only when it changed
 
 
 def resampled(tables: list[Table], choice: Choice, period: float) -> list[Recording]:
@@ -47,7 +51,7 @@ def resampled(tables: list[Table], choice: Choice, period: float) -> list[Record
 
 
 def _held(table: Table, choice: Choice) -> list[bool]:
-    return [_is_in(column, table) for column in (*choice.states, *choice.inputs)]
+    return [_is_in(column, table) for column in choice.signals]
 
 
 def _read_once(table: Table, choice: Choice) -> Table:
@@ -79,55 +83,61 @@ def _is_in(column: Column, table: Table) -> bool:
 
 
 def _wide(table: Table, choice: Choice) -> Table:
-    """From rows of time, signal and value to a column for each signal."""
-    wanted = [column for column in (*choice.states, *choice.inputs) if isinstance(column, str)]
+    wanted = [name for column in choice.signals if isinstance(name := _own_name(column, table), str)]
     clocks = [index for column in choice.time if _is_in(column, table) for index in find(column, table)]
-    if len(table.names) != 3 or len(clocks) != 1 or not wanted or any(_is_in(name, table) for name in wanted):
-        return table
-    time, *rest = table.read([clocks[0], *sorted({0, 1, 2} - set(clocks))])
-    for labels, cells in (rest, rest[::-1]):
-        names = labels.dropna().unique().tolist()
-        if isinstance(names[0], str) and any(matches(name, [*map(str, names)]) for name in wanted):
-            found = [time, *(cells.where(labels == name) for name in names)]
-            names, units = [table.names[clocks[0]], *map(str, names)], {0: table.units.get(clocks[0], "")}
-            return replace(table, names=names, read=lambda chosen, found=found: [found[k] for k in chosen], units=units)  # type: ignore[misc]
-    return table
+    return widened(table, wanted, clocks[0]) if len(clocks) == 1 else table
 
 
 def _recording(tables: list[Table], choice: Choice, period: float) -> Recording:
     notes = [note for table in tables for note in table.notes]
-    states, inputs = (
-        [signal for column in role for signal in _signals(column, tables, choice, notes, role is choice.inputs)]
-        for role in choice[:2]
+    by_column = [
+        _signals(column, tables, choice, notes, k >= len(choice.states)) for k, column in enumerate(choice.signals)
+    ]
+    states, inputs, measured = (
+        [signal for some in part for signal in some]
+        for part in (
+            by_column[: len(choice.states)],
+            by_column[len(choice.states) :],
+            by_column[len(by_column) - choice.exogenous :],
+        )
     )
+    held = [one.on_change for one in states] + [True] * len(inputs)
     signals, source, parts = states + inputs, " and ".join(table.source for table in tables), []
     for episode in np.unique(states[0].episode):
         own = [(one.time[rows], one.values[rows]) for one in signals if (rows := one.episode == episode).sum() > 1]
         if len(own) < len(signals):
             continue
-        # An input may be logged only when it changes, and then holds beyond its last stamp.
-        ends = [time[-1] + (k >= len(states)) * np.diff(time).max() for k, (time, _) in enumerate(own)]
+        # What is logged only when it changes holds beyond its last stamp, for as long as any other is heard of.
+        ends = [time[-1] + holds * np.diff(time).max() for holds, (time, _) in zip(held, own, strict=True)]
+        last = max(time[-1] for time, _ in own)
+        ends = [last if one.on_change else end for one, end in zip(signals, ends, strict=True)]
         start = max(time[0] for time, _ in own)
         if (count := np.floor((min(ends) - start) / period + SNAP) + 1) > MOST_ROWS:
             raise DataError(f"resample={period:g} would give {count:.3g} rows. It is in seconds; check time_unit too.")
         if count > 1:
             ticks = period * np.arange(count)
             found = [
-                (_interpolated if k < len(states) else _averaged)(time - start, values, ticks, period)
+                (_averaged if k >= len(states) else _held_value if held[k] else _interpolated)(
+                    time - start, values, ticks, period
+                )
                 for k, (time, values) in enumerate(own)
             ]
             parts.append(np.column_stack([*found, ticks + start - signals[0].time[0], ticks == 0]))
     if not parts:
         spans = ", ".join(f"{one.name!r} from {one.time[0]:.10g} to {one.time[-1]:.10g} s" for one in signals)
         raise DataError(f"In {source}, the signals do not overlap for two periods: {spans}. Check their clocks.")
-    steps = {one.name: float(np.median(np.diff(one.time))) for one in states}
+    steps = {one.name: float(np.median(np.diff(one.time))) for one in states if not one.on_change}
+    if kept := [repr(one.name) for one in states if one.on_change]:
+        notes.append(
+            f"The log seems to store {', '.join(kept)} only on a change, so each value is held until the next."
+        )
     if slow := [f"{name!r} every {step:.3g} s" for name, step in steps.items() if step > 1.5 * period]:
         notes.append(f"The log has only {', '.join(slow)}, so the samples between are invented. Raise resample.")
     rows, n = np.vstack(parts), len(states)
     return Recording(
         source, [one.name for one in signals], [one.unit for one in signals], rows[:, :n], rows[:, n:-2],
         rows[:, -1] > 0, np.zeros(len(rows), dtype=bool), lambda row: f"{rows[row, -2]:.6g} s", None, period,
-        list(dict.fromkeys(notes)),
+        list(dict.fromkeys(notes)), len(measured), any(one.on_change for one in signals),
     )  # fmt: skip
 
 
@@ -149,6 +159,9 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
         known = np.isfinite(values) & np.isfinite(time)
         if known.sum() < 2:
             raise DataError(f"Too few samples: in {table.source}, {table.names[index]!r} has under two values.")
+        on_change = _is_stored_on_change(time[known], values[known])
+        if on_change:  # a word such as "unavailable" ends the hold
+            known |= frame[index].notna().to_numpy() & np.isfinite(time)
         time, values, lines = time[known], values[known], frame.index[known]
         # A clock that goes back to its first half begins a new run. A smaller step back is a late message.
         begins = np.r_[False, time[1:] - time.min() < (time[:-1] - time.min()) / 2]
@@ -159,8 +172,19 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
         if not choice.keep_spikes and len(rows := spikes_in(values, begins, is_input=is_input)):
             notes.append(spike_note(str(label), values[rows], table.where(lines[order][rows[0]])))
             values[rows] = np.nan
-        found.append(_Signal(str(label), unit_in(table, index), time, values, np.cumsum(begins)))
+        found.append(_Signal(str(label), unit_in(table, index), time, values, np.cumsum(begins), on_change))
     return found
+
+
+def _is_stored_on_change(time: Array, values: Array) -> bool:
+    """After a long silence such a signal has moved no further than usual. After lost samples, another has."""
+    order = np.argsort(time, kind="stable")
+    steps, changes = np.diff(time[order]), np.abs(np.diff(values[order]))
+    if len(steps) < FEWEST_CHANGES or (changes == 0).mean() > MOST_REPEATS:
+        return False
+    long = steps > 1.4 * np.quantile(steps, 0.25)
+    # Noise moves as far in any time too, but has no least step.
+    return bool(long.mean() > LEAST_LONG and np.median(changes[long]) < 1.3 * np.quantile(changes, 2 * MOST_REPEATS))
 
 
 def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[pd.DataFrame, Array, Any]:
@@ -214,6 +238,10 @@ def _interpolated(time: Array, values: Array, ticks: Array, period: float) -> Ar
     for nearest in (before, after):
         found = np.where(np.abs(time[nearest] - ticks) <= SNAP * period, values[nearest], found)
     return found
+
+
+def _held_value(time: Array, values: Array, ticks: Array, period: float) -> Array:
+    return values[np.searchsorted(time, ticks + SNAP * period, "right") - 1]
 
 
 def _averaged(time: Array, values: Array, ticks: Array, period: float) -> Array:

@@ -23,6 +23,9 @@ MOST_ROWS = 100_000_000
 Column = str | int
 
 _ON, _OFF = ("on", "true", "yes"), ("off", "false", "no")
+UNIT = r"(?:[^\W\d_]|[°%‰℃℉])(?:[^\W\d_]|[°%/·²³]|(?<=[mst])[23])*"  # after a number in its cell
+_PREFIXES = {"": 1.0, "n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "k": 1e3, "M": 1e6, "G": 1e9}
+RARE_UNIT = 0.01  # the share of cells, up to which another unit is taken for damage
 SWITCH = "|".join(_ON + _OFF)
 
 
@@ -156,6 +159,7 @@ def parsed(cells: pd.Series, name: str, table: Table) -> Array:
     values = pd.to_numeric(cells.astype(object).where(~is_text), errors="coerce").to_numpy(float, copy=True)
     text = cells[is_text].astype("string").str.normalize("NFKC").str.strip().str.replace("−", "-")
     text = text.mask(text.str.lower().isin(_ON), "1").mask(text.str.lower().isin(_OFF), "0")
+    text, factors, _ = without_units(text, name, table) if 2 * len(text) > cells.count() else (text, 1.0, "")
     text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
     text = text.str.replace("(?<=\\d)[' ](?=\\d{3})", "", regex=True)
     with_comma = text[text.str.fullmatch(r"[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?")]
@@ -170,5 +174,37 @@ def parsed(cells: pd.Series, name: str, table: Table) -> Array:
     text = text.where(~grouped, text.str.replace(group, "")).str.replace(mark, ".")
     readable = pd.to_numeric(text, errors="coerce").notna()
     # Python's conversion is exact to the last digit, and that of pandas is not.
-    values[is_text] = text.where(readable, "nan").to_numpy(object).astype(float)
+    values[is_text] = text.where(readable, "nan").to_numpy(object).astype(float) * factors
     return values
+
+
+def without_units(text: pd.Series, name: str, table: Table) -> tuple[pd.Series, Array | float, str]:
+    """The numbers, the factors that bring them to one unit, and that unit, if most cells have one.
+
+    A dashboard chooses a prefix for each cell, as in 950 W and 1.2 kW. Such a column is read in the plain unit.
+    """
+    pattern, sample = rf"^([-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?({UNIT})$", text.iloc[:: len(text) // 1000 + 1]
+    if not 2 * sample.str.match(pattern).sum() > len(sample):
+        return text, 1.0, ""
+    number, unit = (part for _, part in text.str.extract(pattern).items())
+    counts = unit.value_counts()
+    usual = str(counts.index[0])
+
+    def factor(one: str, plain: str) -> float:
+        return _PREFIXES.get(one.removesuffix(plain), np.nan) if one.endswith(plain) else np.nan
+
+    # The prefix of a squared unit is squared too, so only a unit without a power is converted.
+    plains = [usual[1:]] if usual[:1] in _PREFIXES and usual[1:] and len(counts) > 1 else []
+    plain = max([usual, *plains], key=lambda base: sum(np.isfinite(factor(str(one), base)) for one in counts.index))
+    factors = {
+        one: factor(str(one), plain) if one == plain or not re.search(r"\d", plain) else np.nan for one in counts.index
+    }
+    for other in (
+        one for one, count in counts.items() if np.isnan(factors[one]) and count > max(RARE_UNIT * len(text), 1)
+    ):
+        row = int(unit.index[(unit == other).fillna(False)][0])
+        raise DataError(
+            f"In {table.source}, column {name!r} is in {usual}, but {table.where(row)} holds {text[row]!r}. Export it "
+            "in one unit, or without formatting."
+        )
+    return number.fillna(text), unit.map(factors).where(unit.notna(), 1.0).to_numpy(float, na_value=np.nan), plain

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from koetc_learn.data.labels import matches
 from koetc_learn.errors import DataError
+from koetc_learn.io.logs.table import UNIT
 
 DELIMITERS = ("\t", ";", "|", ",", " ")  # on a tie the earlier wins: a comma or a space may be part of a cell
 COMMENT_MARKS = ("#", "%", "//")
@@ -31,6 +32,7 @@ _CODE_PAGES = (
 )
 NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[-+−]?(\d[\d.,']*|[.,]\d+)([eEdD][-+]?\d+)?")
+_QUANTITY = re.compile(rf"(?:{_PLAIN_NUMBER.pattern})[ \xa0\u202f]?{UNIT}$")
 _STAMP = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
 
 
@@ -82,7 +84,9 @@ def detect_delimiter(lines: Sequence[str]) -> str:
 
     def share(delimiter: str) -> float:
         rows = [_trimmed(split(line, delimiter)) for line in body]
-        return sum(len(row) > 1 and any(map(NUMBER.fullmatch, row)) for row in rows) / max(len(rows), 1)
+        return sum(
+            len(row) > 1 and any(NUMBER.fullmatch(cell) or _QUANTITY.match(cell) for cell in row) for row in rows
+        ) / max(len(rows), 1)
 
     shares = {delimiter: share(delimiter) for delimiter in DELIMITERS}
     # "0,5 1,25" is two numbers with decimal commas, though cutting at the commas also gives digits.
@@ -95,7 +99,8 @@ def detect_delimiter(lines: Sequence[str]) -> str:
 def detect_decimal(rows: Sequence[Sequence[str]]) -> str | None:
     """The mark that the numbers themselves reveal. "1,234" alone reveals nothing."""
     votes: Counter[str] = Counter()
-    for cell in (cell for row in rows for cell in row if NUMBER.fullmatch(cell)):
+    bare = (re.sub(rf"\s?{UNIT}$", "", cell) if _QUANTITY.match(cell) else cell for row in rows for cell in row)
+    for cell in filter(NUMBER.fullmatch, bare):
         if (mark := re.search(r"([.,])\d*([eEdD][-+]?\d+)?$", cell)) and cell.count(mark[1]) == 1:
             votes[mark[1]] += not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell)
     if not votes:
@@ -107,7 +112,9 @@ def detect_decimal(rows: Sequence[Sequence[str]]) -> str | None:
 def detect_layout(cells: Sequence[Sequence[str]], wanted: Sequence[str], source: str) -> Layout:
     """Find the first row of data and the header above it, past titles, comments and unit lines."""
     rows = [_trimmed(row) for row in cells]
-    numeric = [[bool(NUMBER.fullmatch(cell) or _STAMP.search(cell)) for cell in row] for row in rows]
+    numeric = [
+        [bool(NUMBER.fullmatch(cell) or _STAMP.search(cell) or _QUANTITY.match(cell)) for cell in row] for row in rows
+    ]
     candidates = [
         index for index, row in enumerate(rows) if any(numeric[index]) and not row[0].startswith(COMMENT_MARKS)
     ]
