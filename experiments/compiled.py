@@ -40,18 +40,20 @@ class Loop:
         )
         code.library.koetc_init(self.state)
 
-    def step(self, y: Any, setpoint: Any = None, applied: Any = None) -> tuple[Any, int]:
-        self._tell(applied)
+    def step(self, y: Any, setpoint: Any = None, applied: Any = None, exogenous: Any = None) -> tuple[Any, int]:
+        self._tell(applied, exogenous)
         sent = self.code.library.koetc_step(self.state, *map(self.code.pointer, (y, setpoint)), self.u.ctypes)
         return self.u.astype(float), sent
 
-    def sense(self, y: Any, setpoint: Any = None, applied: Any = None) -> bytes | None:
-        self._tell(applied)
+    def sense(self, y: Any, setpoint: Any = None, applied: Any = None, exogenous: Any = None) -> bytes | None:
+        self._tell(applied, exogenous)
         message = ctypes.create_string_buffer(self.code.message_bytes)
         sent = self.code.library.koetc_sensor_step(self.state, *map(self.code.pointer, (y, setpoint)), message)
         return message.raw if sent == 1 else None
 
-    def _tell(self, applied: Any) -> None:
+    def _tell(self, applied: Any, exogenous: Any) -> None:
+        if exogenous is not None:
+            self.code.library.koetc_exogenous(self.state, self.code.pointer(exogenous))
         if applied is not None:
             self.code.library.koetc_applied(self.state, self.code.pointer(applied))
 

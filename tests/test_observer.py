@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import koetc_learn as kl
+from koetc_learn.designing import evidence
 from koetc_learn.identify import observer_choice
 from koetc_learn.identify.kalman import Uncertainty, design_observer, predicted_model
 from koetc_learn.identify.observer_choice import Aim, LinearLoop, choose
 from koetc_learn.identify.prediction_error import Fit
+from koetc_learn.lmi.certificate import certify
 from koetc_learn.models.state_space import InnovationsModel
 from koetc_learn.report.inspection import Inspection
 
@@ -257,3 +259,23 @@ def test_few_data_near_the_operating_point_matter_only_if_the_plant_is_nonlinear
         kl.Trajectories(np.swapaxes(x, 0, 1), u.swapaxes(0, 1)), 0.9, operating_point=([point, 0], [0])
     )
     assert any("near the operating point" in warning for warning in problem.warnings) == warned
+
+
+@pytest.mark.parametrize("dither", [0.0, 1.0])
+def test_time_at_the_top_tells_nothing_without_dither_and_with_it_can_contradict_the_model(dither):
+    """A pendulum swings about its bottom, and in a third of the episodes is balanced, with a noisy sensor."""
+    rng, held = np.random.default_rng(0), np.arange(12) < 4
+    x, u = [np.c_[np.pi * held + np.linspace(-2, 2, 12) * ~held, np.zeros(12)]], []
+    for _ in range(200):
+        angle, speed = x[-1].T
+        u.append(
+            np.where(held, -25 * (angle - np.pi) - 6 * speed + dither * rng.normal(size=12), 4 * rng.normal(size=12))
+        )
+        speed = speed + 0.05 * (u[-1] - 10 * np.sin(angle) - 0.3 * speed)
+        x.append(np.c_[angle + 0.05 * speed, speed])
+    data = kl.Trajectories(np.swapaxes(x, 0, 1) + 0.003 * rng.normal(size=(12, 201, 2)), np.transpose(u)[..., None])
+    found = linear_design(data, 0.9, observer=None, operating_point=([np.pi, 0], [0]))
+    assert any("too few data near" in warning for warning in found.warnings) == (not dither)
+    stable = replace(found, certificate=certify(0.98 * np.eye(2), np.eye(2, 1), np.array([[-0.1, 0]]), 1.0))
+    problem = problem_of(data, 0.9, operating_point=([np.pi, 0], [0]))
+    assert any("disagree with the model" in one for one in evidence._warnings(stable, problem, None)) == bool(dither)

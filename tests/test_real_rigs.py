@@ -79,8 +79,9 @@ def test_what_inspect_suggests_can_be_designed(rig, columns, point, held_by, sam
 
 
 @pytest.mark.parametrize("options", [{}, {"observer": "auto"}])
-def test_a_swing_up_says_too_little_about_the_top(options):
-    data = kl.read_log(LOGS / "dfki-pendulum", states=["position", "velocity"], inputs=["torque"])
+@pytest.mark.parametrize("rig", ["dfki-pendulum", "dfki-pendulum-333hz"])
+def test_a_swing_up_says_too_little_about_the_top(rig, options):
+    data = kl.read_log(LOGS / rig, states=["position", "velocity"], inputs=["torque"])
     controller = kl.design(data, kl.Polynomial(2, 1), 0.97, operating_point=[np.pi, 0], **options)
     assert any("near the operating point" in warning for warning in controller.warnings)
 

@@ -19,3 +19,4 @@ data:
   keep_spikes: false
   angles: null
 operating_point: null
+rank: null  # the number of directions to reduce many states to

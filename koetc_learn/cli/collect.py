@@ -17,11 +17,9 @@ def run(settings: Named, out: Path) -> str:
     if path.exists():  # it may be a real rig's
         raise ArgumentError(f"{path} exists already, and a log is never overwritten. Choose another name with out=.")
     log = protocol.log(settings["seed"], **settings["collect"])
-    rows: list[list[object]] = [["episode", "time (s)", *log.state_names, *log.input_names]]
-    for episode, (states, inputs) in enumerate(zip(log.states, log.inputs, strict=True)):
+    rows: list[list[object]] = [["episode", "time (s)", *log.state_names, *log.driven().input_names]]
+    for episode, (states, inputs) in enumerate(log.driven().episodes):
         for step, (x, u) in enumerate(zip(states[:-1].tolist(), inputs.tolist(), strict=True)):
             rows.append([episode, round(step * (log.sample_time or 1), 9), *x, *u])
     write_text(path, as_csv(rows if len(log.states) > 1 else [row[1:] for row in rows]))
-    asked = settings["collect"]["episodes"] * (settings["collect"]["steps"] or 0)
-    cut = ". An episode ends where the plant runs far out of its range" * (len(rows) - 1 < asked)
-    return f"Wrote {len(rows) - 1} rows to {path}{cut}\nNext:\n  {command_line('inspect', {'data.path': str(path)})}"
+    return f"Wrote {len(rows) - 1} rows to {path}\nNext:\n  {command_line('inspect', {'data.path': str(path)})}"

@@ -17,12 +17,13 @@ def run(settings: Named, out: Path) -> str:
     protocol = protocol_of(settings)
     data, options = (
         trajectories_of(settings, protocol),
-        picked(settings, ("delays", "observer", "operating_point", "seed")),
+        picked(settings, ("delays", "observer", "operating_point", "seed", "rank")),
     )
     if isinstance(protocol.plant, Rig) and not options["delays"]:
         options["observer"] = options["observer"] or "auto"
     dictionaries = {
-        name: dictionary_of(settings | {"dictionary": node}, data.n) for name, node in _nodes(settings).items()
+        name: dictionary_of(settings | {"dictionary": node}, settings.get("rank") or data.n)
+        for name, node in _nodes(settings).items()
     }
     with threads(1):
         ranking = Ranking(data, dictionaries, settings["horizon"], **options)

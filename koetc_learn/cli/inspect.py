@@ -33,10 +33,11 @@ def run(settings: Named, out: Path) -> str:
         )
     with without_warnings():  # they are listed as notes
         log = log_of(settings)
-    inspection = Inspection(log, settings["operating_point"], settings["delays"])
+    inspection = Inspection(log, settings["operating_point"], settings["delays"], settings.get("rank"))
     figures.save(draw(inspection), out / "inspection.png")
     text = f"{describe(inspection)}\n\nFigure: {out / 'inspection.png'}"
     if inspection.rates is not None:
+        given |= {"rank": inspection.rank} if inspection.rank else {}
         if inspection.point is not None:
             given["operating_point"] = inspection.point
         given |= {"delays": inspection.delays} if inspection.observer is None else {"observer": "auto"}
@@ -50,4 +51,5 @@ def _recommended(inspection: Inspection) -> Named:
     if inspection.observer is not None:
         return {"hold": "predictive"}
     with_region = not inspection.delays and inspection.data.samples >= ENOUGH_FOR_A_REGION
+    with_region = with_region and not inspection.data.uncontrolled and inspection.rank is None
     return {"hold": "predictive", "deadband": "auto"} | ({"objective": "region"} if with_region else {})

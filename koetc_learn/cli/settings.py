@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Named
+from koetc_learn.data.reduction import FIELD
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.designing.problem import Options, Problem, from_arguments
 from koetc_learn.dictionaries.base import Dictionary
@@ -85,7 +86,9 @@ def problem_of(settings: Named, protocol: Protocol, build: Callable[..., Problem
     }
     trajectories = trajectories_of(settings, protocol)
     given = from_arguments(Options, options | {"device": settings["trainer"]["device"]})
-    return build(trajectories, given, source_of(settings, trajectories.n))
+    # Only an observer's maps, or a saved model, play a part in the problem. Reduced states have no maps.
+    needed = settings.get("model") is not None or (given.observer and given.rank is None and trajectories.n < FIELD)
+    return build(trajectories, given, source_of(settings, trajectories.n) if needed else None)
 
 
 def dictionary_of(settings: Named, n: int) -> Dictionary:

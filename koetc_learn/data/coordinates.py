@@ -1,6 +1,6 @@
 """The coordinates in which a controller sees the plant: operating point and delays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Coordinates(Convertible):
     input_names: tuple[str, ...]
     sample_time: float | None
     turns: Array | None = None  # if a state wraps around: the period of each, or 0
+    uncontrolled: int = 0  # so many of the last inputs are measured disturbances; see `Trajectories.driven`
 
     @property
     def n(self) -> int:
@@ -39,6 +40,12 @@ class Coordinates(Convertible):
     @property
     def size(self) -> int:
         return self.n + self.delays * (self.n + self.m)
+
+    @property
+    def controlled(self) -> "Coordinates":
+        """Without the measured disturbances."""
+        m = self.m - self.uncontrolled
+        return replace(self, input=self.input[:m], input_names=self.input_names[:m], uncontrolled=0)
 
     def deviation(self, x: Array) -> Array:
         """Of states (..., n) from the operating point."""

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from koetc_learn._support.aliases import Array
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.operating_point import drift
-from koetc_learn.data.pairs import Pairs, Samples, at_usual_pace
-from koetc_learn.data.regression import polynomial_terms, regress, rms
+from koetc_learn.data.pairs import Pairs, Samples, at_usual_pace, stride, thinned
+from koetc_learn.data.regression import polynomial_terms, regress, rms, spectral_radius
 from koetc_learn.data.statistics import SAMPLE_LIMIT, rounding_step
 from koetc_learn.errors import DataError
 
@@ -31,9 +30,7 @@ SAMPLES, MOST_TERMS = 4000, 40  # enough to compare two errors, and quick
 SAMPLES_PER_COEFFICIENT = 5  # with fewer, an error says more about the fit than about the plant
 EXACT = 1e-3  # of the change. Errors below this are as good as none, whatever their ratio
 COVERAGE_LOOK = (2, 5)  # delays, which give a speed that is not logged, and steps, over which motion outgrows noise
-NEAR_SHARE = 0.05  # "near" is the ball that would hold this share of a normal cloud about the operating point
-SLOW_SHARE = 0.3  # and "slow" likewise, for the change over the next steps
-LEAST_DWELL = 0.0075  # of the log, that is both: half of what it would be if the two had nothing to do with each other
+NEAR = 0.35  # of the states' spread: samples within this rms distance of the operating point are near it
 BANDS, LEAST_PASSES = 6, 3  # of a state's range, and through one of them: a step and its way back are a transient
 BENDS = 16  # of a piecewise linear function of each state, enough for a few turns of an angle
 NONLINEAR = 1.35  # the factor by which those functions must shrink the error of a linear model
@@ -187,32 +184,58 @@ class Changes(NamedTuple):
 
 
 def coverage_warnings(pairs: Pairs) -> list[str]:
-    """A linear plant can be learned anywhere. Another must have lingered where it is to be held."""
+    """A linear plant can be learned anywhere. Of another, the samples near the operating point must tell enough."""
     if (found := Changes.of(at_usual_pace(pairs), *COVERAGE_LOOK)) is None:
         return []
-    n = pairs.coords.n
-    x = found.windows[:, :n]
-    near, slow = (
-        np.square(values / (size + 1e-300)).sum(1) < 2 * gammaincinv(n / 2, share)
-        for values, size, share in ((x, x.std(0), NEAR_SHARE), (found.change, rms(found.change), SLOW_SHARE))
-    )
-    if (share := (near & slow).mean()) >= LEAST_DWELL:
-        return []
+    x = found.windows[:, : pairs.coords.n]
     knots = np.linspace(x.min(0), x.max(0), BENDS + 2)[1:-1]
     bent = np.hstack([found.windows, np.abs(x[:, None] - knots).reshape(len(x), -1)])
-    if not (found.error(found.windows) > NONLINEAR * found.error(bent)).any():
+    if not (found.error(found.windows) > NONLINEAR * found.error(bent)).any() or _is_determined_nearby(found, x):
         return []
-    lingers = f"There are too few data near the operating point: the plant lingers there for {share:.1%} of the log"
+    few = "There are too few data near the operating point to tell how the plant moves there"
     # In a single transient each state is a function of time, and so its bends explain anything.
     if _passes(x) < LEAST_PASSES:
         return [
-            f"{lingers}, which is a single transient. That is too little excitation to show whether the plant is "
+            f"{few}. The log is a single transient, which is too little excitation to show whether the plant is "
             "linear. Log several steps of the input, up and down, around the operating point."
         ]
     return [
-        f"{lingers}, and it is clearly nonlinear, so the model may be wrong where it matters. Log while some "
-        "controller holds it there, with dither. If an angle makes whole turns, shift it so that they coincide."
+        f"{few}, and it is clearly nonlinear, so the model may be wrong where it matters, even about stability. Log "
+        "while some controller holds it there, with dither. If an angle makes whole turns, shift it so that they "
+        "coincide."
     ]
+
+
+def _distance(x: Array) -> Array:
+    return rms((x / (x.std(0) + 1e-300)).T)
+
+
+def _is_determined_nearby(found: Changes, x: Array) -> bool:
+    """Whether a fit to the near samples knows how the plant moves by itself: its standard error is below that motion.
+
+    The motion is taken from the log's own windows, drawn in towards the operating point, under the operating input.
+    """
+    distance, regressors = _distance(x), np.hstack([found.windows, found.inputs])
+    if (count := (near := distance < NEAR).sum()) <= regressors.shape[1] + 1:
+        return False
+    probes = np.hstack([found.windows * NEAR / 2 / rms(distance), 0 * found.inputs])
+    weights, size = 1 / (distance[:, None] + NEAR / 3), rms(regressors[near]) + 1e-300
+    motion = rms(probes[:, :-1] @ regress(regressors[:, :-1] * weights, found.change * weights)[0])
+    leverage = np.square(probes / size @ np.linalg.pinv(regressors[near] / size, 1e-8)).sum(1).mean()
+    # The changes of neighbouring samples overlap, and so count for fewer.
+    variance = leverage * COVERAGE_LOOK[1] * count / (count - regressors.shape[1])
+    return bool((variance**0.5 * rms(regress(regressors[near], found.change[near])[1]) <= motion).all())
+
+
+def growth_nearby(pairs: Pairs) -> float:
+    """The modulus of the plant's largest mode near the operating point: the lesser, by two halves of those samples."""
+    samples, size = thinned(pairs, every := stride(pairs)).sample(SAMPLES), pairs.coords.size
+    rows = np.flatnonzero(_distance(samples.now[:, : pairs.coords.n]) < NEAR)
+    regressors = np.hstack([samples.now, samples.input, np.ones((len(samples.now), 1))])
+    if len(rows) < 2 * SAMPLES_PER_COEFFICIENT * regressors.shape[1]:
+        return 0.0
+    halves = (regress(regressors[half], samples.next[half])[0][:size] for half in np.array_split(rows, 2))
+    return min(map(spectral_radius, halves)) ** (1 / every)
 
 
 def _passes(rows: Array) -> int:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, Given
+from koetc_learn._support.aliases import Array, Flags, Given, Named
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.labels import in_order
 from koetc_learn.data.pairs import Pairs, Samples
@@ -26,12 +26,12 @@ LOCAL_PRECISION, LOCAL_STEP = 50, 0.15
 
 
 def centred(data: Trajectories, operating_point: Given) -> Trajectories:
-    """The data with their angles within half a turn of the operating point."""
-    state = _checked(data, operating_point)[0]
-    return data.about(state)
+    """The `driven` data, with their angles within half a turn of the operating point."""
+    state = checked_point(data, operating_point)[0]
+    return data.driven().about(state)
 
 
-def _checked(data: Trajectories, operating_point: Given) -> tuple[Array, Given]:
+def checked_point(data: Trajectories, operating_point: Given) -> tuple[Array, Given]:
     if not isinstance(data, Trajectories):
         raise ArgumentError(
             f"data must be Trajectories, got {type(data).__name__}. Use Trajectories(states, inputs) or read_log."
@@ -40,28 +40,37 @@ def _checked(data: Trajectories, operating_point: Given) -> tuple[Array, Given]:
     state = in_order("operating_point", state, data.state_names)
     if np.size(state) != data.n and np.any(checks.array("operating_point", state)):
         raise ArgumentError(f"The state of operating_point must have {data.n} values, got {state!r}.")
-    held_by = in_order("operating_point", held_by, data.input_names)
+    held_by = in_order("operating_point", held_by, data.input_names[: data.m - data.uncontrolled])
     return checks.vector("The state of operating_point", state, data.n), held_by
 
 
 def make_coordinates(data: Trajectories, operating_point: Given, delays: int) -> tuple[Coordinates, bool]:
     """Return the coordinates, and whether its input was estimated. `data` must be `centred`.
 
-    `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`.
+    `operating_point` is None (the origin), a state, `(state, input)` or `{"state": ..., "input": ...}`. The
+    mapping may give "exogenous" too. What it leaves out is estimated.
     """
-    state, held_by = _checked(data, operating_point)
+    state, held_by = checked_point(data, operating_point)
+    m, disturbed_by = data.m - data.uncontrolled, 0 if operating_point is None else None
+    disturbed_by = operating_point.get("exogenous") if isinstance(operating_point, Mapping) else disturbed_by
+    given = {"input": (held_by, data.input_names[:m]), "exogenous": (disturbed_by, data.input_names[m:])}
+    known = [
+        checks.vector(f"The {key} of operating_point", 0 if part is None else in_order(key, part, names), len(names))
+        for key, (part, names) in given.items()
+    ]
     coords = Coordinates(
         state,
-        checks.vector("The input of operating_point", 0 if held_by is None else held_by, data.m),
+        np.concatenate(known),
         checks.whole("delays", delays),
         data.state_names,
         data.input_names,
         data.sample_time,
         data.turns if data.angles else None,
+        data.uncontrolled,
     )
-    if held_by is None:
-        coords = replace(coords, input=_holding_input(data, coords))
-    return coords, held_by is None
+    if (free := np.repeat([held_by is None, disturbed_by is None], [m, data.uncontrolled])).any():
+        coords = replace(coords, input=_holding_input(data, coords, free))
+    return coords, held_by is None and m > 0
 
 
 def drift(samples: Samples, coords: Coordinates, local: bool = False) -> tuple[Array, Array, Array]:
@@ -82,17 +91,17 @@ def drift(samples: Samples, coords: Coordinates, local: bool = False) -> tuple[A
     influence = np.linalg.pinv(terms, rcond=1e-10)[-1]
     error = np.sqrt(np.square(influence) @ np.square(residuals))
     linear = coefficients[: len(scale)] / scale[:, None]
-    sensitivity = linear[coords.n * (coords.delays + 1) :].reshape(-1, coords.m, coords.n).sum(0)
+    sensitivity = linear[coords.n * (coords.delays + 1) :].reshape(coords.delays + 1, coords.m, coords.n).sum(0)
     return coefficients[-1], error, sensitivity
 
 
-def _holding_input(data: Trajectories, coords: Coordinates) -> Array:
-    """Newton's method on the drift, from the inputs logged near the operating state."""
+def _holding_input(data: Trajectories, coords: Coordinates, free: Flags) -> Array:
+    """Newton's method on the drift, from the inputs logged near the operating state. Only the `free` ones move."""
     samples = Pairs(data, coords).sample(SAMPLE_LIMIT)
     states = samples.now[:, : coords.n]
     state_scale = np.maximum(rms(states), 1e-300)
     near = np.argsort(np.linalg.norm(states / state_scale, axis=1))[: len(states) // NEAREST + 1]
-    held_by, spread = samples.input[near].mean(0), samples.input.std(0)
+    held_by, spread = coords.input + free * samples.input[near].mean(0), free * samples.input.std(0)
     for local in NEWTON_STEPS:
         shifted = replace(coords, input=held_by)
         step, error, sensitivity = drift(Pairs(data, shifted).sample(SAMPLE_LIMIT), shifted, local)
@@ -100,7 +109,7 @@ def _holding_input(data: Trajectories, coords: Coordinates) -> Array:
         trust = 1 / (error + 1e-12 * state_scale)
         matrix = np.vstack([(sensitivity * spread[:, None] * trust).T, np.eye(coords.m)])
         change, _, _, precision = np.linalg.lstsq(matrix, np.r_[-step * trust, np.zeros(coords.m)])
-        if local and (precision[-1] < LOCAL_PRECISION or np.abs(change).max() > LOCAL_STEP):
+        if local and (precision[free.sum() - 1] < LOCAL_PRECISION or np.abs(change).max() > LOCAL_STEP):
             break  # the data near the operating point are too thin to improve on the broad fit
         held_by = held_by + spread * change
     return held_by
@@ -110,11 +119,19 @@ def parts_of(operating_point: Given, n: int) -> tuple[Given, Given]:
     if operating_point is None:
         return 0, 0
     if isinstance(operating_point, Mapping):
-        if "state" not in operating_point or not set(operating_point) <= {"state", "input"}:
-            raise ArgumentError(f"operating_point takes the keys state and input, got {list(operating_point)}.")
+        if "state" not in operating_point or not set(operating_point) <= {"state", "input", "exogenous"}:
+            raise ArgumentError(
+                f"operating_point takes the keys state, input and exogenous, got {list(operating_point)}."
+            )
         return operating_point["state"], operating_point.get("input")
     if isinstance(operating_point, (list, tuple)) and len(operating_point) == 2:
         state, held_by = operating_point
         if n == 1 or np.ndim(state) > 0:
             return state, held_by
     return operating_point, None
+
+
+def point_of(coords: Coordinates) -> Named:
+    """The `operating_point` that gives these coordinates."""
+    m = coords.m - coords.uncontrolled
+    return {"state": coords.state, "input": coords.input[:m], "exogenous": coords.input[m:]}

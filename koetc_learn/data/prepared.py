@@ -36,8 +36,14 @@ class PreparedLog:
     @classmethod
     def kept_for(cls, data: Given, operating_point: Given) -> "PreparedLog":
         """A training loop asks again in every step. The log keeps the last answer, until its numbers change."""
-        rows = checks.instance("data", data, Trajectories, "Trajectories(states, inputs)").state_rows, data.input_rows
-        key = [*map(zlib.crc32, rows), json.dumps(operating_point, default=lambda part: np.asarray(part).tolist())]
+        rows = (
+            checks.instance("data", data, Trajectories, "Trajectories(states, inputs)").state_rows,
+            data.driven().input_rows,
+        )
+        key = [
+            *(zlib.crc32(np.ascontiguousarray(part).data) for part in rows),
+            json.dumps(operating_point, default=lambda part: np.asarray(part).tolist()),
+        ]
         if data.prepared is None or data.prepared[0] != key:
             with refusing_degenerate_logs():
                 data.prepared = key, cls.of(data, operating_point)

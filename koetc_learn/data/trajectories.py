@@ -112,12 +112,13 @@ class Trajectories:
                 us += [u[start : stop - 1]] * int(stop - start > 1)
         return self.like(list(zip(xs, us, strict=True)))
 
-    def like(self, episodes: Sequence[tuple[Array, Array]]) -> "Trajectories":
+    def like(self, episodes: Sequence[tuple[Array, Array]], state_names: Sequence[str] | None = None) -> "Trajectories":
         """Other states and inputs of the same `driven` log. If they have fewer inputs, those are its first."""
         m = episodes[0][1].shape[1] if episodes else self.m
         twin = Trajectories(
-            [x for x, _ in episodes], [u for _, u in episodes] if m else None, state_names=self.state_names,
-            input_names=self.input_names[:m], sample_time=self.sample_time, angles=self.angles,
+            [x for x, _ in episodes], [u for _, u in episodes] if m else None,
+            state_names=state_names or self.state_names, input_names=self.input_names[:m],
+            sample_time=self.sample_time, angles=self.angles,
         )  # fmt: skip
         twin.notes, twin.examined, twin.uncontrolled = self.notes, self.examined, self.uncontrolled + m - self.m
         return twin

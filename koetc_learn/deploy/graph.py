@@ -19,13 +19,15 @@ from koetc_learn.io.files import write_bytes
 from koetc_learn.loop.closed_loop import Sensor
 from koetc_learn.loop.policy import Memory
 from koetc_learn.loop.rig import RigLoop
+from koetc_learn.models.feedforward import TABLES
 
 
 class StepGraph(nn.Module):
     """The memory is `[what is held, the trigger's state, silence, the estimator's memory]`.
 
-    With `remembers`, what `amend` needs follows. With `skip_spikes` it ends with the last surprise, whether that
-    reading was skipped, and their count. `dtype` is that in which the constants will be stored.
+    The state of a feedforward follows, then with `remembers` what `amend` needs.
+    With `skip_spikes` it ends with the last surprise, whether that reading was skipped, and their count.
+    `dtype` is that in which constants will be stored.
     """
 
     def __init__(
@@ -38,22 +40,30 @@ class StepGraph(nn.Module):
         state = loop.coords.state.astype(dtype).astype(float)
         self.state, self.state_rest, self.home = map(to_tensor, (state, loop.coords.state - state, state[self.tracked]))
         self.input, self._has_rest = to_tensor(loop.coords.input), bool((loop.coords.state != state).any())
-        past, memory, acted, _ = loop.first_sensor(np.zeros(loop.estimator.size))
+        past, memory, acted, *_ = loop.first_sensor(np.zeros(loop.estimator.size))
         # A trigger without a state keeps one unused place, so that the built-in ones share a layout.
         self.sizes = [len(memory.held), max(len(memory.state), 1), 1, len(past)]
+        self.sizes += [loop.feedforward.size] if loop.feedforward else []
         self.sizes += [len(acted)] * (remembers or skip_spikes) + [loop.coords.n + 1, 1] * skip_spikes
 
     def example(self) -> dict[str, Tensor]:
         """The first arguments of `forward` by name."""
         arguments = {"x": self.state.clone(), "memory": self.state.new_zeros(sum(self.sizes))}
-        return arguments | {"setpoint": self.home.clone()} if len(self.home) else arguments
+        arguments |= {"setpoint": self.home.clone()} if len(self.home) else {}
+        return arguments | ({"exogenous": self.loop.feedforward.operating.clone()} if self.loop.feedforward else {})
 
     def forward(
-        self, x: Tensor, memory: Tensor, setpoint: Values = None, present: Values = None, applied: Values = None
+        self,
+        x: Tensor,
+        memory: Tensor,
+        setpoint: Values = None,
+        exogenous: Values = None,
+        present: Values = None,
+        applied: Values = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As one graph without branches. C branches instead, between the methods below."""
         memory = memory if applied is None else self.amend(applied, memory)["next_memory"]
-        found = self.sense(x, memory, setpoint, present=present)
+        found = self.sense(x, memory, setpoint, exogenous, present=present)
         return found["u"], found["sent"], found["next_memory"]
 
     def sense(
@@ -61,6 +71,7 @@ class StepGraph(nn.Module):
         x: Tensor,
         memory: Tensor,
         setpoint: Values = None,
+        exogenous: Values = None,
         due: Values = None,
         heard: Values = None,
         detector: Values = None,
@@ -73,7 +84,15 @@ class StepGraph(nn.Module):
             None if setpoint is None else self._deviation(setpoint, self.tracked),
             None if present is None else present[None],
         )
-        step = loop.sense(sensor._replace(memory=before), self._deviation(x), wanted, present, heard)
+        step = loop.sense(
+            sensor._replace(memory=before),
+            self._deviation(x),
+            wanted,
+            present,
+            heard,
+            None,
+            None if exogenous is None else exogenous[None],
+        )
         (sent, u, _, error, threshold, _), after = step.decision, step.sensor
         applied, skipped = loop.applied(u), None if after.screening is None else after.screening[:, -1:]
         skipped = skipped if present is None or skipped is None else skipped * present
@@ -92,13 +111,13 @@ class StepGraph(nn.Module):
     def unpacked(self, memory: Values) -> Sensor:
         """From rows of the memory, as arrays or tensors."""
         held, state, silence, past, *on_a_rig = (memory[:, a:b] for a, b in pairwise(accumulate([0, *self.sizes])))
-        return Sensor(past, Memory(held, state, silence[:, 0]), *on_a_rig[:2])
+        reference = on_a_rig.pop(0) if self.loop.feedforward else None
+        return Sensor(past, Memory(held, state, silence[:, 0]), *on_a_rig[:2])._replace(reference=reference)
 
     def _packed(self, sensor: Sensor, spikes: Tensor) -> Tensor:
-        past, (held, state, silence, *_), acted, screening = sensor
-        return torch.cat(
-            [held, state, silence[:, None], past, acted, screening, spikes.view(1, 1)][: len(self.sizes)], 1
-        )[0]
+        past, (held, state, silence, *_), acted, screening, reference = sensor
+        parts = [held, state, silence[:, None], past, *([] if reference is None else [reference]), acted, screening]
+        return torch.cat([*parts, spikes.view(1, 1)][: len(self.sizes)], 1)[0]
 
     def amend(self, applied: Tensor, memory: Tensor) -> dict[str, Tensor]:
         """The memory, for the input that really acted since the last step."""
@@ -107,8 +126,8 @@ class StepGraph(nn.Module):
 
     def expect(self, memory: Tensor) -> dict[str, Tensor]:
         """Whether there has been a reading yet, and then the next one. Without, the input that stays as it is."""
-        past, (held, _, silence, *_), *_ = self.unpacked(memory[None])
-        guess = self.loop.expected(past)[0] + self.state_rest + self.state
+        _, (held, _, silence, *_), *_ = sensor = self.unpacked(memory[None])
+        guess = self.loop.expected(sensor)[0] + self.state_rest + self.state
         return {"started": silence[0] > 0, "guess": guess, "u": self.input + self.loop.resting_input(held)[0]}
 
     def screen(self, x: Tensor, guess: Tensor, started: Tensor, last: Tensor) -> dict[str, Tensor]:
@@ -147,6 +166,7 @@ class StepGraph(nn.Module):
             "holding_error": policy.holding_error,
         }
         named |= {f"observer_{one.name}": getattr(self.loop.estimator, one.name) for one in fields(self.loop.estimator)}
+        named |= {f"feedforward_{name}": getattr(self.loop.feedforward, name, None) for name in TABLES}
         named |= {"maps_reading": policy.reading}
         return named | {"angle_turns": self.loop.coords.turns}
 

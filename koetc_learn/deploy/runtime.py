@@ -18,7 +18,7 @@ from koetc_learn.loop.closed_loop import SensorStep
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.rig import RigLoop
-from koetc_learn.loop.setpoints import Watch, checked_setpoint
+from koetc_learn.loop.setpoints import Watch, checked_exogenous, checked_setpoint
 
 UNANSWERED = 100  # messages in a row, after which the user is asked whether the program acknowledges at all
 LONG_GAP, SHORTEST_LONG_GAP = 1.0, 10  # time constants, and steps, without a reading
@@ -86,15 +86,18 @@ class Runtime:
         self._sensor.reset()
         self._controller.reset()
 
-    def step(self, x: Given, setpoint: Given = None, applied: Given = None) -> tuple[Array, bool]:
+    def step(
+        self, x: Given, setpoint: Given = None, applied: Given = None, *, exogenous: Given = None
+    ) -> tuple[Array, bool]:
         """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`.
 
         Args:
             x: or None, for a step without a reading.
             setpoint: a value for each tracked output. Left out, the last one holds, at first the operating point.
             applied: the input that really acted since the last step, in manual mode or under an override.
+            exogenous: the measured disturbances now. A controller that was made with some needs them in every step.
         """
-        message = self._sensor.step(x, setpoint, applied)
+        message = self._sensor.step(x, setpoint, applied, exogenous=exogenous)
         return self._controller.step(
             message, None if applied is None else self._sensor.moves_on_from
         ), message is not None
@@ -132,11 +135,12 @@ class SensorSide:
         self._pending: tuple[bytes, Callable[..., SensorStep]] | None = None  # this step's message, and the step
         self._unanswered = self._gap = self.missing = self.spikes = 0
 
-    def step(self, x: Given, setpoint: Given = None, applied: Given = None) -> bytes | None:
+    def step(self, x: Given, setpoint: Given = None, applied: Given = None, *, exogenous: Given = None) -> bytes | None:
         """Take the measurement (n,) or None, and a new set-point if there is one. Returns a message, or None.
 
         `applied` is the input that really acted since the last step, if that may not be the controller's own.
-        A message is the lifted state as p little-endian doubles. With `track`, the m holding inputs follow.
+        A message is the lifted state as p little-endian doubles. With `track` or `exogenous`, the m holding inputs
+        follow, and under the predictive hold the feedforward's transient.
         A compact one holds the inputs under a zero-order hold, and else the state before its lift.
         """
         loop, sensor = self._loop, self._sensor
@@ -145,7 +149,10 @@ class SensorSide:
             sensor = loop.overruled(sensor, checked_input(loop, applied) - loop.coords.input)
             self.moves_on_from = loop.resting_input(sensor.memory.held) + loop.coords.input  # if the input has a rate
         y, present = (np.zeros(loop.coords.n), np.False_) if x is None else (self._deviation(x), None)
-        take = partial(loop.sense, sensor, y, wanted, present)
+        exogenous = checked_exogenous(loop, exogenous)
+        take = partial(
+            loop.sense, sensor, y, wanted, present, exogenous=None if exogenous is None else exogenous.copy()
+        )
         with np.errstate(all="ignore"):  # an overflow gets an error of its own
             _, signal, decision, after, _ = step = take(np.False_ if loop.link.acknowledged else None)
             size = signal.dot(signal)

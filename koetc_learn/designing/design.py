@@ -20,6 +20,7 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, snapshot
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import ArgumentError, InfeasibleError, warn, without_warnings
+from koetc_learn.identify.expansion import expanded, resized
 from koetc_learn.identify.rates import TOLERATED_DEMAND
 from koetc_learn.identify.surrogate import SURROGATE_STEPS
 from koetc_learn.lmi.certificate import LYAPUNOV_SHARE, certify
@@ -34,6 +35,7 @@ from koetc_learn.loop.policy import check_rules
 from koetc_learn.loop.triggers import StaticTrigger, Trigger
 from koetc_learn.models.edmd import RIDGE, LiftedLog, edmd
 from koetc_learn.models.model import Model
+from koetc_learn.models.prediction import check_columns
 from koetc_learn.verify.held_out import check_held_out
 
 # The later ridges serve when the first leaves a slow mode that the input seems to reach only through the residual, and
@@ -70,6 +72,7 @@ def design(
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
+    rank: int | None = None,
 ) -> Controller:
     """Fit `z+ = A z + B u` on the dictionary's observables, choose `u = K z`, and certify a trigger.
 
@@ -100,6 +103,7 @@ def design(
         link: the losses and the delay between sensor and actuator. Without acknowledgements it gets a heartbeat.
         backend: "cvxpylayers", "torch" or "auto".
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
+        rank: the number of directions to reduce the states to, as in `fit`.
     """
     options = from_arguments(Options, locals())
     with own_modes():
@@ -131,8 +135,18 @@ class FixedModel(LiftedLog):
 
     def __init__(self, problem: Problem, source: Dictionary | Model, scale: bool, plain_metric: bool = False) -> None:
         self.problem, samples, found = problem, problem.samples, problem.observed
+        if problem.reduction is not None:
+            # A model's own directions may not be these, so it is fitted anew. At size one each, the weakest directions
+            # would weigh in the trigger as much as the strongest.
+            source = (
+                source.lift_module.dictionary.widened(problem.reduction.rank) if isinstance(source, Model) else source
+            )
+            source, scale = resized(source, problem.reduction), scale and plain_metric
         self.scaled = scale = scale or not problem.estimation.has_units
         scaling = problem.statistics.whitening(samples) if scale else None
+        # With delays, a model's window also holds past disturbances, which that of the feedback does not.
+        if isinstance(source, Model) and source.coords.uncontrolled and source.coords.delays:
+            source = source.lift_module.dictionary.widened(source.coords.n)
         if isinstance(source, Model) and source.cores is None:
             lift = copy.deepcopy(source.lift_module)
         else:
@@ -243,9 +257,10 @@ def solve(
             f"gamma* is only {certificate.gamma_star:.2g}, so nearly every step will send. The observables may differ "
             "widely in size: try scale=True."
         )
-    return model.with_evidence(
+    controller = model.with_evidence(
         controller, ridge, surrogate_steps, warnings, tried=not baseline, method="design", residual=residual
     )
+    return controller if baseline else expanded(controller, problem.reduction)
 
 
 def certified_loop(
@@ -287,7 +302,10 @@ def certified_loop(
         given = Options(
             controller.alpha, Q=Q, R=R, hold=hold, trigger=trigger, heartbeat=controller.heartbeat, input_limits=limits
         )
-        problem = Problem.of(data, given, controller.model)
+        point = {"state": coords.state, "input": coords.input}
+        if not checks.instance("data", data, Trajectories, "Trajectories(states, inputs)").exogenous_names:
+            check_columns(data, coords)
+        problem = Problem.of(data, replace(given, operating_point=point, rank=data.n))
         model = FixedModel(problem, controller.model, scale=False)
         return model.with_evidence(
             problem.controller(lift, certificate, deadband), RIDGE, SURROGATE_STEPS, warnings, **info

@@ -1,6 +1,7 @@
 """What is attached to a finished controller: its record, its surrogate, and the warnings from a trial on its models."""
 
 import copy
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +10,8 @@ import numpy as np
 
 from koetc_learn._support.aliases import Array, Json, Named
 from koetc_learn._support.display import plain
-from koetc_learn.data.regression import rms
+from koetc_learn.data.diagnostics import growth_nearby
+from koetc_learn.data.regression import rms, spectral_radius
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import KoetcError, warn
@@ -20,6 +22,7 @@ from koetc_learn.identify.map_family import MOST_SHAPES
 from koetc_learn.identify.observer_choice import FAR_SLOWER
 from koetc_learn.identify.rates import TOLERATED_DEMAND
 from koetc_learn.loop.controller import Controller
+from koetc_learn.loop.feedback import UNSTABLE, time_constant
 from koetc_learn.loop.rollout import Rollout, rollout
 from koetc_learn.loop.scenario import Scenario
 from koetc_learn.models.dynamics import behind
@@ -67,6 +70,12 @@ def _warnings(controller: Controller, problem: Problem, held_out: Named | None) 
             f"The fit is poor: on data that it was not fitted to, the lifted model explains {max(worst, 0):.0%} of the "
             f"worst state within {steps} steps. Try {remedy}; `koetc inspect` compares them."
         )
+    if controller.coords.delays == 0 and controller.observer is None and spectral_radius(controller.A) < 1:
+        growth = growth_nearby(problem.pairs)
+        warnings += [
+            f"The samples near the operating point disagree with the model: there a mode grows by {growth:.4g} a step, "
+            "and the model is stable. Use train, or design from the part of the log that is near that point."
+        ] * (math.log(max(growth, 1)) * time_constant(problem.alpha) > UNSTABLE)
     asked = controller.lift_module(problem.samples.now) @ controller.gain.T
     if controller.policy.limits is not None:
         saturated = (asked < controller.policy.limits[0]) | (asked > controller.policy.limits[1])

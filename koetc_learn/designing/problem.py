@@ -21,15 +21,17 @@ from koetc_learn.data.diagnostics import (
     range_warnings,
 )
 from koetc_learn.data.labels import in_order, matches
-from koetc_learn.data.operating_point import make_coordinates
+from koetc_learn.data.operating_point import make_coordinates, point_of
 from koetc_learn.data.pairs import Pairs, Samples
 from koetc_learn.data.prepared import PreparedLog
+from koetc_learn.data.reduction import Reduction
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, checked_dictionary
-from koetc_learn.errors import ArgumentError, warn
+from koetc_learn.errors import ArgumentError, DataError, warn
 from koetc_learn.identify.estimation import EstimatedState, MeasuredState
+from koetc_learn.identify.feedforward import feedforward_of, without_disturbances
 from koetc_learn.identify.map_choice import models_of, with_maps
 from koetc_learn.identify.observer_choice import Aim
 from koetc_learn.identify.plant_models import PlantModels, observer_order
@@ -43,6 +45,7 @@ from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.holds import Hold
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.triggers import PeriodicTrigger, Trigger
+from koetc_learn.models.feedforward import Feedforward
 from koetc_learn.models.model import Model
 from koetc_learn.models.prediction import check_columns
 
@@ -78,6 +81,7 @@ class Options:
     link: Given = None
     backend: str = "auto"
     device: Given = "cpu"
+    rank: int | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -138,7 +142,7 @@ def _trigger(given: Given, period: Given) -> Trigger:
     return PeriodicTrigger(period)
 
 
-def tracked_outputs(track: Given, coords: Coordinates) -> tuple[int, ...]:
+def tracked_outputs(track: Given, coords: Coordinates | Trajectories) -> tuple[int, ...]:
     """Indices among the logged states."""
     if track is None:
         return ()
@@ -151,9 +155,9 @@ def tracked_outputs(track: Given, coords: Coordinates) -> tuple[int, ...]:
         tracked += found
     if len(set(tracked)) < len(tracked):
         raise ArgumentError(f"track names an output twice: {track!r}. List each once.")
-    if len(tracked) > coords.m:
+    if len(tracked) > (m := coords.m - coords.uncontrolled):
         raise ArgumentError(
-            f"track lists {len(tracked)} outputs, and the inputs can hold at most {coords.m} "
+            f"track lists {len(tracked)} outputs, and the inputs can hold at most {m} "
             "at a set-point. Track fewer: the others are still regulated."
         )
     return tuple(tracked)
@@ -161,24 +165,26 @@ def tracked_outputs(track: Given, coords: Coordinates) -> tuple[int, ...]:
 
 def adopted(given: Options, model: Model, data: Trajectories) -> Options:
     """The options with the model's delays, observer and operating point. Others that were given are refused."""
-    check_columns(data, coords := model.coords)
-    order = None if model.cores is None else len(model.dynamics.A)
+    check_columns(data, coords := model.driven_coords)
+    order, rank = None if model.cores is None else len(model.dynamics.A), model.info.get("rank")
     same = {
         "delays": given.delays in (0, coords.delays),
         "observer": given.observer in (None, order, order and "auto"),
         "operating_point": given.operating_point is None,
+        "rank": given.rank in (None, rank or coords.n),
     }
     if not same["operating_point"]:
-        wanted, estimated = make_coordinates(data, given.operating_point, 0)
+        wanted, estimated = make_coordinates(data.driven(), given.operating_point, 0)
         same["operating_point"] = np.allclose(wanted.state, coords.state) and (
-            estimated or np.allclose(wanted.input, coords.input)
+            estimated or np.allclose(wanted.controlled.input, coords.controlled.input)
         )
     for name in (name for name, agrees in same.items() if not agrees):
         raise ArgumentError(
             f"{name}={getattr(given, name)!r} is not that of the model. Leave it out, or give it to fit as well."
         )
+    observer = "auto" if order and coords.uncontrolled else order  # the disturbances' own modes will go
     return replace(
-        given, delays=coords.delays, observer=order, operating_point={"state": coords.state, "input": coords.input}
+        given, delays=coords.delays, observer=observer, operating_point=point_of(coords), rank=rank or coords.n
     )
 
 
@@ -191,12 +197,43 @@ class Problem(Options):
     notes: list[str]  # choices made for the user
     warnings: list[str]
     free_heartbeat: bool = False  # whether it was chosen for the link, so that training may change it
+    feedforward: Feedforward | None = None  # with one, the log is less its reference trajectories
+    reduction: Reduction | None = None  # with one, everything here is about the reduced states
+    data: Trajectories | None = None  # as given, if either of those has changed it
 
     @classmethod
     @refusing_degenerate_logs()
     def of(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None = None) -> "Problem":
         """With an observer, a dictionary gives the maps of a nonlinear model, and a fitted model all of it."""
         given = adopted(given, dictionary, data) if isinstance(dictionary, Model) else given
+        if (
+            checks.instance("data", data, Trajectories, "Trajectories(states, inputs) or read_log").m
+            == data.uncontrolled
+        ):
+            raise DataError(
+                "A controller needs an input, and these data have none. Give inputs; fit takes a log without."
+            )
+        reduction = Reduction.of(
+            data, given.rank, given.operating_point, tracked_outputs(given.track, data), bool(given.observer)
+        )
+        if reduction is None:
+            return cls._of_states(data, given, dictionary)
+        weight = 1 / data.n / (np.square(reduction.snapshots).mean(0) + 1e-300) * reduction.snapshots.any(0)
+        Q = checks.weight_matrix("Q", weight if given.Q is None else given.Q, data.n, definite=False)
+        reduced = reduction.decoder @ Q @ reduction.decoder.T
+        given = replace(
+            given, Q=(reduced + reduced.T) / 2, track=list(range(len(reduction.tracked))) or None,
+            operating_point=reduction.reduced_point(given.operating_point),
+        )  # fmt: skip
+        warn(warnings := [reduction.note] * (given.rank is None) + reduction.warnings)
+        found = cls._of_states(reduction.reduced(), given, None)
+        return replace(
+            found, reduction=replace(reduction, weight=Q), data=data, notes=[reduction.note, *found.notes],
+            warnings=warnings[given.rank is None :] + found.warnings,
+        )  # fmt: skip
+
+    @classmethod
+    def _of_states(cls, data: Trajectories, given: Options, dictionary: Dictionary | Model | None) -> "Problem":
         log = PreparedLog.of(data, given.operating_point, given.delays)
         alpha = given_rate(given.alpha, given.time_constant, given.settling_time, log.coords.sample_time or 1.0)
         order, tracked = observer_order(given.observer, log.coords), tracked_outputs(given.track, log.coords)
@@ -212,13 +249,19 @@ class Problem(Options):
             log = log.about(models.operating_coords(True))
         elif models is not None and not tracked:
             models.check_equilibrium()
+        held_by, estimated, feedforward = log.coords, log.input_is_estimated, None
+        if log.coords.uncontrolled:
+            models = models or PlantModels(log.instrumented, log.statistics, None, math.inf)
+            feedforward = feedforward_of(models, log, Q, tracked, given.link.delay)
+            log, models = without_disturbances(log, models, feedforward, order)
+            models = models if order or tracked else None
         coords, limits = log.coords, checked_limits(given.input_limits, log.coords)
         R = checks.weight_matrix(
             "R", _usable_inputs(log.statistics, limits) ** -2 if given.R is None else given.R, coords.m, definite=True
         )
-        if log.input_is_estimated:
-            held_by = ", ".join(f"{name} = {u:.4g}" for name, u in zip(coords.input_names, coords.input, strict=True))
-            notes.append(f"Estimated the input that holds the operating state: {held_by}.")
+        if estimated:
+            values = (f"{name} = {u:.4g}" for name, u in zip(held_by.input_names, held_by.input, strict=True))
+            notes.append(f"Estimated the input that holds the operating state: {', '.join(values)}.")
         if alpha is None:
             alpha = (models or LinearModel(log.instrumented.sample(SAMPLE_LIMIT), log.statistics)).natural_alpha()
             notes.append(f"No rate was given, so alpha={alpha:.6g} was chosen from the data.")
@@ -242,6 +285,8 @@ class Problem(Options):
             **vars(given) | chosen,
             estimation=estimation,
             notes=notes,
+            feedforward=feedforward,
+            data=data if feedforward else None,
             warnings=[*data.notes, *damaged, *warnings, *later],
         )
 
@@ -315,7 +360,7 @@ class Problem(Options):
         return Controller(
             found.log.coords, lift, certificate, self.hold, self.trigger, deadband, self.heartbeat, self.input_limits,
             found.output_weight, self.R, found.log.state_range, found.noise, link=self.link,
-            input_rates=self.input_rates, **found.controller_parts(),
+            input_rates=self.input_rates, feedforward=self.feedforward, **found.controller_parts(),
         )  # fmt: skip
 
 
@@ -337,15 +382,15 @@ def _models(
     """The state-space models, if an observer needs any, and notes on them."""
     if not (order or tracked):
         return None, []
-    if isinstance(dictionary, Model) and order:
+    if isinstance(dictionary, Model) and order and dictionary.feedforward is None:
         return models_of(dictionary, log.pairs, log.statistics), ["The model was fitted before the design."]
     linear = PlantModels(
         log.pairs if order else log.instrumented,
         log.statistics,
-        order,
+        "auto" if order and log.coords.uncontrolled else order,  # the order that was asked for is that of the feedback
         math.inf if alpha is None else time_constant(alpha),
     )
-    if not order or dictionary is None:
+    if not order or dictionary is None or isinstance(dictionary, Model):
         return linear, []
     # A held input's effect drifts with coupled maps. The certificate needs that drift to be seen and counted.
     coupled = log.coords.m <= log.coords.n and (given.trigger.sees_the_error or given.hold.runs_model)

@@ -21,16 +21,30 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 class Lift(nn.Module):
-    """`z = [s, features(s)] @ mixing` with `s = window @ scaling`."""
+    """`z = [s, features(s)] @ mixing` with `s = window @ scaling`.
+
+    Where the states are reduced, the window first passes through `encoder`, which `decoder` undoes.
+    """
 
     scaling: Tensor
     mixing: Tensor
+    encoder: Tensor | None
+    decoder: Tensor | None
 
-    def __init__(self, dictionary: Dictionary, scaling: Tensor, mixing: Tensor) -> None:
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        scaling: Tensor,
+        mixing: Tensor,
+        encoder: Tensor | None = None,
+        decoder: Tensor | None = None,
+    ) -> None:
         super().__init__()
         self.dictionary = dictionary
         self.register_buffer("scaling", scaling)
         self.register_buffer("mixing", mixing)
+        self.register_buffer("encoder", encoder)
+        self.register_buffer("decoder", decoder)
 
     @classmethod
     def unmixed(cls, dictionary: Dictionary, scaling: Tensor | None = None) -> "Lift":
@@ -70,7 +84,7 @@ class Lift(nn.Module):
 
     def mixed(self, mixing: Tensor) -> "Lift":
         """The same dictionary and scaling. A batch of mixings (b, rows, p) lifts windows (..., b, N, d)."""
-        return Lift(self.dictionary, self.scaling, mixing)
+        return Lift(self.dictionary, self.scaling, mixing, self.encoder, self.decoder)
 
     @property
     def nonlinear(self) -> Tensor:
@@ -80,15 +94,17 @@ class Lift(nn.Module):
     def readout(self, count: int, convert: Map = to_array) -> Values:
         """The matrix (p, count) that recovers the leading entries of the window from z."""
         unmixed = torch.linalg.pinv(to_float64(self.mixing))[..., : len(self.scaling)]
-        return convert(unmixed @ torch.linalg.inv_ex(to_float64(self.scaling)).inverse[:, :count])
+        unscaling = torch.linalg.inv_ex(to_float64(self.scaling)).inverse
+        return convert(unmixed @ (unscaling if self.decoder is None else unscaling @ self.decoder)[:, :count])
 
     def evaluator(self, convert: Map = unchanged) -> Map:
         """The lift of windows (..., d) as a plain function, for loops that call it many times."""
         size, mixing = len(self.scaling), self.mixing
-        direct, through = convert(self.scaling @ mixing[..., :size, :]), convert(mixing[..., size:, :])
+        scaling = self.scaling if self.encoder is None else self.encoder @ self.scaling
+        direct, through = convert(scaling @ mixing[..., :size, :]), convert(mixing[..., size:, :])
         if mixing.shape[-2] == size or (mixing.is_cpu and not mixing.requires_grad and not self.nonlinear.any()):
             return lambda window: window @ direct
-        few, seen = self.dictionary.evaluator(convert), convert(self.scaling[:, : self.dictionary.n])
+        few, seen = self.dictionary.evaluator(convert), convert(scaling[:, : self.dictionary.n])
         # NumPy is the quicker to call, and torch has the faster exponentials.
         many = few if convert is unchanged else on_arrays(self.dictionary.evaluator())
 
@@ -97,7 +113,7 @@ class Lift(nn.Module):
             return library(rows).concatenate([many(rows[first : first + size]) for first in range(0, len(rows), size)])
 
         def lift(window: Values) -> Values:
-            rows = window.reshape(-1, size)
+            rows = window.reshape(-1, len(scaling))
             features = few if len(rows) < LARGE_BATCH else many if len(rows) < 2 * CACHED_ROWS else in_parts
             if through.ndim > 2:
                 return window @ direct + features(rows @ seen).reshape(*window.shape[:-1], -1) @ through

@@ -73,7 +73,7 @@ class Identification:
             else tuple(round(dead_time / self.stride) for dead_time in dead_times)
         )
         # The scan finds where a weak effect lies only roughly, so the fit may lengthen a dead time.
-        longest = max(self.dead_times)
+        longest = max(self.dead_times, default=0)
         lead = min(int(1.2 * longest) + 14, (room + longest) // 2, room - 4) if longest else 0
         self.dead_times = tuple(min(dead_time, max(lead - 1, 0)) for dead_time in self.dead_times)
         length = int(min(max(WINDOW_NUMBERS / (n + m), 12), LONGEST_WINDOW, WINDOW_SHARE * len(pairs), room - lead))

@@ -15,12 +15,15 @@ from koetc_learn.data.diagnostics import range_warnings, zero_lies_outside
 from koetc_learn.data.operating_point import centred
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.prepared import PreparedLog, check_sample_count
+from koetc_learn.data.reduction import Reduction
 from koetc_learn.data.regression import rms
 from koetc_learn.data.statistics import SAMPLE_LIMIT
 from koetc_learn.data.trajectories import Trajectories
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.dictionaries.lift import Lift, checked_dictionary
+from koetc_learn.dictionaries.polynomial import Polynomial
 from koetc_learn.errors import warn, without_warnings
+from koetc_learn.identify.expansion import expanded, resized
 from koetc_learn.identify.features import fit_for_prediction
 from koetc_learn.identify.map_choice import PREDICTION, with_maps
 from koetc_learn.identify.plant_models import PlantModels, observer_order
@@ -38,8 +41,10 @@ def fit(
     observer: int | str | None = None,
     operating_point: Given = None,
     seed: int = 0,
+    *,
+    rank: int | None = None,
 ) -> Model:
-    """Fit the model that `design` would use. It needs no decay rate, and `design` takes it in place of a dictionary.
+    """Fit `z+ = A z + B u + E d` to a log. It needs no decay rate and no input. `design` takes it as a dictionary.
 
     A dictionary's own parameters are fitted for prediction, on a copy.
 
@@ -48,17 +53,27 @@ def fit(
         operating_point: as in `design`. By default it is zero, or the mean state if the data do not surround zero.
             With an observer, the input that holds it is then estimated.
         seed: of the samples on which the dictionary's parameters are fitted.
+        rank: the number of directions to reduce the states to, by a truncated SVD. By default they are reduced, with a
+            warning, only if they move in fewer directions than there are states. The dictionary may be for either.
     """
     checks.instance("data", data, Trajectories, "Trajectories(states, inputs), or the result of read_log")
     with own_modes(), refusing_degenerate_logs():
         point, notes = _operating_point(data, operating_point, observer is not None)
+        logged, warnings = centred(data, point), []
+        if (reduction := Reduction.of(data, rank, point, observed=observer is not None)) is not None:
+            warn([reduction.note] * (rank is None))
+            data, point, warnings = reduction.reduced(), reduction.reduced_point(point), reduction.warnings
+            # Maps are of one logged column each.
+            dictionary = resized(dictionary, reduction) if observer is None else Polynomial(reduction.rank, 1)
+            notes.append(reduction.note)
         log, seed = PreparedLog.of(data, point, delays), checks.whole("seed", seed)
         order, dictionary = observer_order(observer, log.coords), checked_dictionary(dictionary, log.coords.n)
-        warnings = range_warnings(log.samples, log.coords)
+        warnings = warnings + range_warnings(log.samples, log.coords)
         model = lifted_model(log, dictionary, seed) if order is None else _observed(log, dictionary, order)
     warn(warnings := warnings + model.info.get("warnings", []))
     info = model.info | {"notes": notes + model.info.get("notes", []), "warnings": [*data.notes, *warnings]}
-    return replace(model, info=plain(info), shown=_pieces(log.pairs))
+    model = expanded(replace(model, info=plain(info)), reduction)
+    return replace(model, shown=_pieces(Pairs(logged, model.coords)))
 
 
 def lifted_model(log: PreparedLog, dictionary: Dictionary, seed: int) -> Model:

@@ -33,8 +33,12 @@ class Uncertainty(NamedTuple):
 
 def predicted_model(model: InnovationsModel) -> tuple[Array, Array]:
     """A and B of the estimate. It looks ahead by the longest dead time, and so has none itself."""
-    ahead = [np.linalg.matrix_power(model.A, max(model.dead_times) - dead_time) for dead_time in model.dead_times]
-    return model.A, np.column_stack([power @ column for power, column in zip(ahead, model.B.T, strict=True)])
+    ahead = [
+        np.linalg.matrix_power(model.A, max(model.dead_times, default=0) - dead_time) for dead_time in model.dead_times
+    ]
+    return model.A, np.reshape(
+        [power @ column for power, column in zip(ahead, model.B.T, strict=True)], model.B.T.shape
+    ).T
 
 
 def _undone(A: Array, later: Array) -> Array:
@@ -64,7 +68,7 @@ def design_observer(
 ) -> Observer:
     """The memory is `[x; loads; biases; past inputs]`, with `length` past values of each input, or as few as needed."""
     (order, m), n = model.B.shape, len(model.C)
-    length = max(model.dead_times) if length is None else length
+    length = max(model.dead_times, default=0) if length is None else length
     loads, biases = offsets(model) if tracked else (np.zeros((m, 0)), np.zeros((n, 0)))
     drifts = np.repeat([uncertainty.load_drift, uncertainty.bias_drift], [loads.shape[1], biases.shape[1]])
     A, extra = block_diag(model.A, np.eye(len(drifts))), ((0, len(drifts)), (0, 0))
@@ -90,7 +94,7 @@ def design_observer(
     state, holding = np.vsplit(steady @ given, [order])
     goal = np.vstack([state, corrected[order : order + len(drifts)], np.tile(holding, (length, 1))])
     ahead = np.eye(order, size)
-    for _ in range(max(model.dead_times)):
+    for _ in range(max(model.dead_times, default=0)):
         ahead = ahead @ A
     estimate = ahead @ (corrected - goal)
     start = np.pad(model.nearest_rest(), ((0, size - order), (0, 0)))
@@ -103,7 +107,7 @@ def target(
 ) -> Array:
     """The map from [loads; biases; set-point] to the steady `[x; u]` that meets the set-point at the least cost."""
     (order, m), rows = model.B.shape, list(tracked)
-    if not tracked:
+    if not tracked and not pushes.size:
         return np.zeros((order + m, 0))
     steady = np.block([[model.A - np.eye(order), model.B], [model.C[rows], np.zeros((len(rows), m))]])
     wanted = np.block([[-pushes, np.zeros((order, len(rows)))], [-shifts[rows], np.eye(len(rows))]])

@@ -62,13 +62,15 @@ def with_maps(
 
     Args:
         centre: whether to estimate the input that holds the operating point.
-        coupled: whether the inputs' effect may depend on the outputs.
+        coupled: whether the inputs' effect may depend on the outputs. With measured disturbances it never does.
     """
     shapes, source = shapes_of(dictionary, KNOTS), f"maps from the {type(dictionary).__name__} dictionary"
     if shapes.shape[1] == 1:
         return linear, []
+    if not linear.coords.m:
+        return linear, ["The model is linear: maps need an input. For a nonlinear one, give delays and no observer."]
     search, worth_it, linear.maps_were_tried = MapSearch(linear, purpose), purpose.worth_it, True
-    if len(found := search.candidates(shapes, coupled)) < 2:
+    if len(found := search.candidates(shapes, coupled and not linear.coords.uncontrolled)) < 2:
         return linear, [f"The model is linear: the log is too short to fit {source}."]
     errors = np.array([one.error - found[0].error for one in found])
     if errors.min() > -worth_it:

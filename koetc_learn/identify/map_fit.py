@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koetc_learn._support.aliases import Array, Flags
+from koetc_learn._support.aliases import Array, Flags, Named
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.trajectories import Trajectories, stretches
@@ -194,7 +194,12 @@ class Excerpt:
     @classmethod
     def of(cls, pairs: Pairs, dead_times: tuple[int, ...], stride: int = 1) -> "Excerpt":
         """A log that is to be thinned by `stride` gives that many times the rows."""
-        data, coords, most, late = pairs.data, pairs.coords, stride * MOST_VALUES // pairs.coords.n, max(dead_times)
+        data, coords, most, late = (
+            pairs.data,
+            pairs.coords,
+            stride * MOST_VALUES // pairs.coords.n,
+            max(dead_times, default=0),
+        )
         pieces = stretches(data, stride * EXCERPT_ROWS if data.samples > most else most, most)
         pieces = [(x[late:-1], acting_inputs(u, dead_times)) for x, u in pieces if len(u) > late + 1]
         y, u = (np.vstack(part) for part in zip(*pieces, strict=True))
@@ -222,8 +227,8 @@ class Excerpt:
         states, inputs = (np.split(part, self._starts) for part in self.signals(maps))
         sent = [np.minimum(np.arange(len(v))[:, None] + self.dead_times, len(v) - 1) for v in inputs]
         inputs = [np.take_along_axis(v, rows, 0) + coords.input for v, rows in zip(inputs, sent, strict=True)]
-        names = {"state_names": coords.state_names, "input_names": coords.input_names}
-        return Pairs(Trajectories([w + coords.state for w in states], inputs, **names), coords)  # type: ignore[arg-type]
+        names: Named = {"state_names": coords.state_names, "input_names": coords.input_names}
+        return Pairs(Trajectories([w + coords.state for w in states], inputs, **names), coords)
 
     def with_rates(self, model: InnovationsModel, maps: StaticMaps, stride: int = 1) -> "Excerpt":
         """Differences of a noisy log would be mostly noise. So they come from the filter of the model between `maps`.

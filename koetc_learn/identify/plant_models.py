@@ -208,12 +208,10 @@ def holding_input(pairs: Pairs, dead_times: tuple[int, ...]) -> Array:
 
 def _aligned(data: Trajectories, dead_times: tuple[int, ...]) -> Trajectories:
     """The log with each input moved to where it acts."""
-    if not (late := max(dead_times)):
+    if not (late := max(dead_times, default=0)):
         return data
     kept = [index for index, u in enumerate(data.inputs) if len(u) > late]
-    return Trajectories(
-        [data.states[k][late:] for k in kept], [acting_inputs(data.inputs[k], dead_times) for k in kept]
-    )
+    return data.like([(data.states[k][late:], acting_inputs(data.inputs[k], dead_times)) for k in kept])
 
 
 def _examined_inputs(data: Trajectories, coords: Coordinates) -> list[InputReport]:

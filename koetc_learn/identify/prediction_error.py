@@ -152,7 +152,7 @@ def packed(model: InnovationsModel) -> Array:
 def unpacked(points: Array, like: InnovationsModel) -> list[Array]:
     shapes = [part.shape for part in _matrices(like)]
     parts = np.hsplit(points, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
-    return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
+    return [part.reshape(len(points), *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _at(like: InnovationsModel, point: Array) -> InnovationsModel:
@@ -164,4 +164,6 @@ def free_directions(model: InnovationsModel) -> Array:
     """The changes of the parameters that are not a mere change of the state's coordinates."""
     A, B, C, L = _matrices(model)
     T = np.eye(A.size).reshape(-1, *A.shape)
-    return null_space(np.hstack([part.reshape(len(T), -1) for part in (T @ A - A @ T, T @ B, -C @ T, T @ L)])).T
+    return null_space(
+        np.hstack([part.reshape(len(T), part[0].size) for part in (T @ A - A @ T, T @ B, -C @ T, T @ L)])
+    ).T

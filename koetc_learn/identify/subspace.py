@@ -60,13 +60,15 @@ class Windows:
         if seed is not None:
             weights *= block_weights(len(weights), seed)
         weights /= weights.sum()
-        rows = np.hstack([y.reshape(len(y), -1), u.reshape(len(u), -1)])
+        rows = np.hstack([y.reshape(len(y), -1), flat(u)])
         rows -= weights @ rows
         rows *= np.sqrt(weights)[:, None]
         values, vectors = np.linalg.eigh(rows.T @ rows)
         root = np.sqrt(np.maximum(values, 0) + NOISE_FLOOR**2)[:, None] * vectors.T
         outputs, inputs = np.hsplit(root, [length * n])
-        return cls(outputs.reshape(-1, length, n), inputs.reshape(len(root), -1, m), past, 1 / (weights @ weights))
+        return cls(
+            outputs.reshape(-1, length, n), inputs.reshape(len(root), lead + length, m), past, 1 / (weights @ weights)
+        )
 
     @property
     def future(self) -> int:
@@ -101,7 +103,7 @@ def window_room(pairs: Pairs) -> int:
 
 def flat(signals: Array) -> Array:
     """(rows, steps, columns) -> (rows, steps * columns)."""
-    return signals.reshape(len(signals), -1)
+    return signals.reshape(len(signals), signals.shape[1] * signals.shape[2])
 
 
 def log_volumes(regressors: Array, targets: Array) -> Array:
@@ -116,7 +118,7 @@ def scan_dead_times(pairs: Pairs, scales: tuple[Array, Array], longest: int = LO
     """For each input, the delay with which it adds most to a prediction from the outputs and the other inputs."""
     (n, m), room = map(len, scales), window_room(pairs)
     lags = min(OUTPUT_LAGS, room // 3)
-    longest = min(longest, room - lags, len(pairs) // (10 * m))
+    longest = min(longest, room - lags, len(pairs) // (10 * m) if m else 0)
     if lags < 2 or longest < 1:
         return (0,) * m
     windows, widths = Windows.of(pairs, scales, lags, 1, longest), np.unique(np.minimum(WIDTHS, lags))

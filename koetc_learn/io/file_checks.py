@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, Named
+from koetc_learn._support.aliases import Array, Json, Named
 from koetc_learn.dictionaries.base import Dictionary
+from koetc_learn.io.tensor_files import prefixed
 from koetc_learn.models.hammerstein_wiener import StaticMaps
 
 Shapes = dict[str, tuple[int, ...]]
@@ -32,17 +33,23 @@ def check_parts(description: Named, tensors: dict[str, Tensor]) -> None:
             raise ValueError(f"{name} must hold finite numbers in double precision")
     n, m, (rows, p) = len(tensors["operating_state"]), len(tensors["operating_input"]), tensors["lift.mixing"].shape
     for key, count in (("state_names", n), ("input_names", m)):
-        if (
-            not count
-            or not isinstance(names := description[key], list)
-            or [type(name) for name in names] != [str] * count
-        ):
+        if not n or not isinstance(names := description[key], list) or [type(name) for name in names] != [str] * count:
             raise ValueError(f"{key} must list {count} names")
     if description["sample_time"] is not None:
         checks.number("sample_time", description["sample_time"], positive=True)
     checks.instance("info", description["info"], dict, "{}")
     size = n + checks.whole("delays", description["delays"]) * (n + m)
     shapes: Shapes = {"operating_state": (n,), "operating_input": (m,), "turns": (n,), "state_range": (2, n)}
+    if checks.whole("uncontrolled", description.get("uncontrolled", 0)) > m:
+        raise ValueError("uncontrolled must count some of the inputs")
+    if "exogenous_names" in description or any(name.startswith("feedforward.") for name in tensors):
+        shapes |= _feedforward_shapes(description["exogenous_names"], tensors, n, m)
+    if "lift.encoder" in tensors or "lift.decoder" in tensors:
+        shapes |= {
+            "lift.encoder": (size, len(tensors["lift.decoder"])),
+            "lift.decoder": (tensors["lift.encoder"].shape[1], size),
+        }
+        size = len(tensors["lift.decoder"])
     if any(name.startswith("observer.") for name in tensors):
         shapes |= _observer_shapes(description, tensors, n, m, size := len(tensors["lift.scaling"]))
     _check_shapes(tensors, shapes | {"lift.scaling": (size, size), "A": (p, p), "B": (p, m)})
@@ -57,6 +64,8 @@ def check_controller(description: Named, tensors: dict[str, Tensor]) -> None:
     n, m, p = (len(tensors[name]) for name in ("operating_state", "operating_input", "A"))
     shapes: Shapes = {"K": (m, p), "S": (p, p), "Q": (n, n), "R": (m, m), "noise": (n,), "input_rates": (m,)}
     _check_shapes(tensors, shapes | {"input_limits": (2, m), "logged_range": (2, n), "outage.P": (p, p)})
+    if not m or description.get("uncontrolled"):
+        raise ValueError("a controller must have inputs, and set them all")
     checks.decay_rate(description["alpha"])
     checks.number(
         "gamma", description["gamma"], positive=True, at_most=checks.number("gamma_star", description["gamma_star"])
@@ -81,7 +90,7 @@ def _observer_shapes(description: Named, tensors: dict[str, Tensor], n: int, m: 
     valid = isinstance(track, list) and all(type(index) is int and 0 <= index < n for index in track)
     if not valid or len(set(track)) != len(track) or len(track) > m or description["delays"]:
         raise ValueError("track must list distinct outputs, at most one for each input, and goes without delays")
-    if not order <= states <= memory or (memory - states) % m:
+    if not order <= states <= memory or (memory - states) % max(m, 1):
         raise ValueError("the observer's memory does not fit its states and inputs")
     known = memory + n + len(track)
     return {
@@ -89,6 +98,19 @@ def _observer_shapes(description: Named, tensors: dict[str, Tensor], n: int, m: 
         "observer.readout": (known, order + m), "observer.resting": (known, n),
         "observer.reading": (order, tensors.get("observer.reading", torch.empty(0)).shape[-1]),
     }  # fmt: skip
+
+
+def _feedforward_shapes(names: Json, tensors: dict[str, Tensor], n: int, m: int) -> Shapes:
+    size, r = len(tensors["feedforward.step"]), len(names)
+    if not isinstance(names, list) or {type(name) for name in names} != {str} or r > size:
+        raise ValueError("exogenous_names must list the measured disturbances")
+    curves = tensors.get("feedforward.curves", torch.empty(2, r, 0))
+    if not (curves[0].diff() > 0).all():
+        raise ValueError("the knots of feedforward.curves must rise")
+    shapes: Shapes = {"operating": (r,), "spread": (r,), "entry": (r, size), "step": (size, size), "outputs": (size, n)}
+    return prefixed(
+        "feedforward", shapes | {"acting": (size, m), "sent": (size, m), "curves": (2, r, curves.shape[-1])}
+    )
 
 
 def _ensemble_shapes(prefix: str, tensors: dict[str, Tensor], n: int, m: int, window: int) -> Shapes:

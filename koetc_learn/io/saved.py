@@ -30,19 +30,21 @@ from koetc_learn.loop.holds import Hold
 from koetc_learn.loop.link import Link
 from koetc_learn.loop.outages import Outage
 from koetc_learn.loop.triggers import Trigger
+from koetc_learn.models.feedforward import TABLES, Feedforward
 from koetc_learn.models.hammerstein_wiener import HammersteinWiener, StaticMaps
 from koetc_learn.models.model import Model
 from koetc_learn.models.state_space import StateSpaceEnsemble
 from koetc_learn.models.surrogate import ErrorBound, NeuralEnsemble, Support, Validity
 
-# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, and 4 the link, rates and caution.
-CONTROLLER_VERSION = 4
+# Version 2 adds the observer, angles, more triggers and holds, 3 the maps, 4 the link, rates and caution, and 5
+# measured disturbances and reduced states.
+CONTROLLER_VERSION = 5
 _OPTIONAL = ("input_limits", "logged_range", "input_rates")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
 _SETTINGS, _RATES = ("deadband", "heartbeat"), ("alpha", "gamma", "gamma_star")
 _ARRAYS = ("input_limits", "Q", "R", "noise", "logged_range", "input_rates")
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2  # adds measured disturbances, reduced states and models without an input
 
 
 def load(path: PathLike) -> Foreign:
@@ -76,7 +78,8 @@ def load(path: PathLike) -> Foreign:
 
 
 def save_model(path: PathLike, model: Model) -> None:
-    tensor_files.write(path, "model", MODEL_VERSION, *_packed(model, {"A": model.A, "B": model.B}))
+    version = 2 if model.driven_coords.uncontrolled or model.info.get("rank") or not model.coords.m else 1
+    tensor_files.write(path, "model", version, *_packed(model, dict(zip("AB", model.matrices, strict=True))))
 
 
 def save_controller(path: PathLike, controller: Controller) -> None:
@@ -103,6 +106,7 @@ def save_controller(path: PathLike, controller: Controller) -> None:
     if not controller.link.perfect or controller.input_rates is not None:
         version, description["link"] = 4, asdict(controller.link)
     version = 4 if "caution" in rules["trigger"]["config"] and controller.trigger_rule.built_in() else version
+    version = 5 if controller.feedforward or controller.info.get("rank") else version
     if outage is not None:
         description["outage"] = {"losses": outage.losses, "from_silence": outage.from_silence, "rate": outage.rate}
     tensor_files.write(path, "controller", version, description, tensors)
@@ -143,6 +147,11 @@ def _packed(whole: Controller | Model, arrays: Named) -> tuple[Named, dict[str, 
     }
     arrays = arrays | {"operating_state": coords.state, "operating_input": coords.input, "turns": coords.turns}
     arrays |= {"state_range": whole.state_range} | _arrays("cores", whole.cores)
+    if coords.uncontrolled:
+        description["uncontrolled"] = coords.uncontrolled
+    if (feedforward := whole.feedforward) is not None:
+        description["exogenous_names"] = feedforward.names
+        arrays |= prefixed("feedforward", {name: getattr(feedforward, name) for name in TABLES})
     if observer is not None:
         description["track"] = list(observer.tracked)
         arrays |= prefixed("observer", observer.matrices()) | _arrays("maps", observer.maps)
@@ -154,20 +163,26 @@ def _packed(whole: Controller | Model, arrays: Named) -> tuple[Named, dict[str, 
 def _unpacked(description: Named, tensors: dict[str, Tensor]) -> Named:
     check_parts(description, tensors)
     lift = Lift(
-        rebuilt(Dictionary, description["dictionary"]).double(), tensors["lift.scaling"], tensors["lift.mixing"]
+        rebuilt(Dictionary, description["dictionary"]).double(),
+        tensors["lift.scaling"],
+        tensors["lift.mixing"],
+        tensors.get("lift.encoder"),
+        tensors.get("lift.decoder"),
     )
     lift.load_state_dict(under("lift", tensors))
-    lift.eval()(lift.scaling[:1])  # its features must fit the mixing
+    lift.eval()(lift.scaling[:1] if lift.decoder is None else lift.decoder[:1])  # its features must fit the mixing
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     coords = Coordinates(
         arrays["operating_state"], arrays["operating_input"], description["delays"],
         tuple(description["state_names"]), tuple(description["input_names"]), description["sample_time"],
-        arrays.get("turns"),
+        arrays.get("turns"), description.get("uncontrolled", 0),
     )  # fmt: skip
     observer, maps = under("observer", arrays), under("maps", arrays)
     observer |= {"expected": arrays["expected"]} if observer and "expected" in arrays else {}
     checked = checked_maps(maps, coords.n, coords.m, observer.get("reading")) if maps or "reading" in observer else None
+    tables = under("feedforward", arrays)
     return {
+        "feedforward": Feedforward(tuple(description["exogenous_names"]), **tables, maps=checked) if tables else None,
         "coords": coords,
         "lift_module": lift,
         "observer": Observer(**observer, tracked=tuple(description["track"]), maps=checked) if observer else None,

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from koetc_learn._support import checks
-from koetc_learn._support.aliases import Array, Given, Map, Named, Values
-from koetc_learn._support.arrays import clipped, converted, is_tensor, like, to_array, unchanged, zeros
+from koetc_learn._support.aliases import Array, Foreign, Given, Map, Named, Values
+from koetc_learn._support.arrays import clipped, converted, is_tensor, join, like, to_array, unchanged, zeros
 from koetc_learn._support.devices import holds
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.operating_point import parts_of
@@ -38,6 +38,7 @@ class Sensor(NamedTuple):
     memory: Memory  # the policy's
     acted: Values = None  # on a rig: the last levels, in case another input turns out to have acted
     screening: Values = None  # on a rig that skips spikes: the last surprise, and whether that reading was skipped
+    reference: Values = None  # with measured disturbances: the state of the feedforward
 
 
 class SensorStep(NamedTuple):
@@ -200,6 +201,7 @@ class ClosedLoop:
         return self.replaced(coords=zero, input_limits=None, _is_centred=True)
 
     _is_centred = False
+    feedforward: Foreign = None  # of a controller. Without a reference state, a step is that of the feedback alone
 
     def deviation(self, x: Values) -> Values:
         return x if self._is_centred else self.coords.deviation(x)
@@ -216,9 +218,6 @@ class ClosedLoop:
         """Before the first step. The options are those of a rig."""
         return Sensor(past, self.policy.first_memory(zeros(past.shape[:-1], past)[()]))
 
-    def overruled(self, sensor: Sensor, applied: Values) -> Sensor:
-        raise NotImplementedError("Only the loop of a rig takes an input by hand.")
-
     def sense(
         self,
         sensor: Sensor,
@@ -227,10 +226,12 @@ class ClosedLoop:
         present: Values = None,
         heard: Values = None,
         jitter: Callable[[Values], Values] | None = None,
+        exogenous: Values = None,
     ) -> SensorStep:
         """The one step: estimate, lift, decide. y and the set-point are deviations from the operating point.
 
-        `present` is for a rig. `heard` and `jitter`, a function of the window, are those of `Policy.step`.
+        `present` and `exogenous` are for a rig.
+        `heard` and `jitter`, a function of the window, are those of `Policy.step`.
         """
         estimator, policy, (past, memory, *on_a_rig) = self.estimator, self.policy, sensor
         (w, wanted, share), believed = estimator.lifted(y, setpoint), heard
@@ -240,7 +241,14 @@ class ClosedLoop:
         window, target = estimator.read(past, w, wanted)
         z = self.lift(window)
         for u in estimator.on_their_way(past):
-            z = policy.predict(z, u)
+            z = policy.advanced(z, u)
+        if (fed := None if sensor.reference is None else sensor.reference @ self.feedforward.sent) is not None:
+            target = fed if target is None else target + fed
+            target = (
+                target
+                if policy.target_step is None
+                else join([target, sensor.reference[..., : self.feedforward.order]])
+            )
         signal = policy.signal(z, target)
         decision = policy.step(signal, memory, jitter and jitter(window), share, believed)
         acting, after = policy.lifted(decision.level, signal), decision.memory
@@ -248,7 +256,9 @@ class ClosedLoop:
             unheard = decision.sent & ~heard
             detector = carried(estimator, detector, unheard, w, policy.input(signal) - acting)
             after = after._replace(unheard=unheard, detector=detector)
-        following = Sensor(estimator.advance(past, w, acting, window), after, *on_a_rig)
+        following = Sensor(
+            estimator.advance(past, w, acting if fed is None else acting - fed, window), after, *on_a_rig
+        )
         return SensorStep(window, signal, decision, following, (sensor.past, y))
 
 

@@ -24,6 +24,7 @@ from koetc_learn.loop.policy import Policy
 from koetc_learn.loop.rig import RigLoop
 from koetc_learn.loop.triggers import Trigger
 from koetc_learn.models.dynamics import Dynamics, InUserUnits, MeasuredDynamics
+from koetc_learn.models.feedforward import Disturbed, Feedforward
 from koetc_learn.models.model import Model
 from koetc_learn.models.state_space import StateSpaceEnsemble
 from koetc_learn.models.surrogate import NeuralEnsemble, Validity
@@ -64,6 +65,7 @@ class Controller:
     link: Link = Link()  # noqa: RUF009
     outage: Outage | None = None  # what is proved of that link's losses
     input_rates: Array | None = None  # the largest change of each input in a second
+    feedforward: Feedforward | None = None  # with one, all else is about the plant less its reference trajectories
 
     def __post_init__(self) -> None:
         if not self.certificate.margin > 0:
@@ -141,6 +143,7 @@ class Controller:
             surroundings=Surroundings(self.coords, estimator, self.link, self.input_rates, S),
         ).converted(to_array)  # fmt: skip
         law = law.with_policy(trigger=self.trigger_rule, hold=self.hold_rule, noise=self.noise)
+        law = law.replaced(feedforward=self.feedforward)
         if self.input_limits is None or self.hold_rule.constant_input:
             return law
         usual = np.fmax.reduce(
@@ -159,11 +162,20 @@ class Controller:
     @property
     def dynamics(self) -> Dynamics:
         """What stands in for the plant: the networks' mean, the first state-space model, or else the lifted model."""
-        if isinstance(self.surrogate, StateSpaceEnsemble):
-            return InUserUnits(self.surrogate.nominal(), self.coords, self.noise)
-        return InUserUnits(
-            MeasuredDynamics(self.surrogate, self.coords) if self.surrogate else self.model.dynamics, self.coords
+        coords, noise = self.model.driven_coords, self.noise if isinstance(self.surrogate, StateSpaceEnsemble) else 1.0
+        if self.surrogate is None:
+            return InUserUnits(self.model.dynamics, coords)
+        own = (
+            self.surrogate.nominal()
+            if isinstance(self.surrogate, StateSpaceEnsemble)
+            else MeasuredDynamics(self.surrogate, self.coords)
         )
+        return InUserUnits(own if self.feedforward is None else Disturbed(own, self.feedforward), coords, noise)
+
+    @property
+    def exogenous(self) -> list[str]:
+        """The measured disturbances that every step needs, in their order."""
+        return list(self.feedforward.names if self.feedforward else ())
 
     @cached_property
     def stands_outages(self) -> bool:
@@ -175,8 +187,18 @@ class Controller:
         """The model that the controller was made for."""
         # Files of earlier releases hold only the plausible models, of which the first predicts about as well.
         cores = self.cores or (self.surrogate if isinstance(self.surrogate, StateSpaceEnsemble) else None)
-        info = {"maps_error": self.info.get("observer", {}).get("maps_error")}
-        return Model(self.coords, self.lift_module, (self.A, self.B), self.state_range, self.observer, cores, info)
+        info = {"maps_error": self.info.get("observer", {}).get("maps_error"), "rank": self.info.get("rank")}
+        return Model(
+            self.coords,
+            self.lift_module,
+            (self.A, self.B),
+            self.state_range,
+            self.observer,
+            cores,
+            info,
+            None,
+            self.feedforward,
+        )
 
     def lift(self, x: Given) -> Array:
         """States (..., n) in the user's units -> observables (..., p); see `Model.lift`."""
@@ -185,6 +207,7 @@ class Controller:
     def runtime(self, *, skip_spikes: bool = False) -> "Runtime":
         """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`.
 
+        With measured disturbances, every step needs `exogenous=...`.
         With `skip_spikes`, a single reading far from the expected one counts as missing. Use it on a rig.
         """
         from koetc_learn.deploy.runtime import Runtime
@@ -232,7 +255,7 @@ class Controller:
         save_controller(path, self)
 
     def export_onnx(self, path: PathLike, *, on_a_plant: bool = False, skip_spikes: bool = False) -> None:
-        """Write one step of the loop as `(x, memory[, setpoint]) -> (u, sent, next_memory)`. Needs `onnx`.
+        """Write one step of the loop as `(x, memory[, setpoint][, exogenous]) -> (u, sent, next_memory)`. Needs `onnx`.
 
         With `on_a_plant`, it also takes `present`, whether x is a reading, and `applied`, the input that acted.
         """

@@ -29,6 +29,8 @@ class Feedback(Convertible):
     Inputs are deviations from the operating input. A *signal* is z, followed with tracking by the input `us` that
     holds the target; then `u = us + K z`.
 
+    With feedforward, `us` includes the reference input. For a hold that runs the model, its transient follows.
+
     With maps, the model's input is the lifted v, and the limits are those of the level h(u). If the maps are coupled,
     the signal goes on with the target's outputs, and with `g - 1` and f at the outputs that the signal stands for.
     """
@@ -49,6 +51,7 @@ class Feedback(Convertible):
     rates: Values = field(default=None, kw_only=True)  # the most that each of the plant's inputs moves in a step
     rate_shaping: Values = field(default=None, kw_only=True)  # see the function of this name
     noise: Values = field(default=None, kw_only=True)  # of each measurement
+    target_step: Values = field(default=None, kw_only=True)  # see `Feedforward.held_step`
 
     @cached_property
     def coupled(self) -> bool:
@@ -66,6 +69,8 @@ class Feedback(Convertible):
     @cached_property
     def target_width(self) -> int:
         """Of what the observer says of the target."""
+        if self.target_step is not None:
+            return len(self.target_step)
         holding = 0 if self.holding_error is None else self.K.shape[-2]
         return holding + (self.maps.sensor.shape[-2] if self.coupled else 0)
 
@@ -117,7 +122,7 @@ class Feedback(Convertible):
 
     def error(self, held: Values, signal: Values) -> Values:
         """The e for which holding gives the model the input `us + K (z + e)`, while none saturates."""
-        stale = held - signal
+        stale = held - signal if self.target_step is None else (held - signal)[..., : self.p + self.K.shape[-2]]
         if self.coupled:
             (z, holding), (gain, shift) = self.parts(stale), self._terms(stale)
             stale = join([z, holding - self.level(held) * gain - shift])
@@ -129,7 +134,11 @@ class Feedback(Convertible):
     def predict(self, signal: Values, u: Values) -> Values:
         """The lifted model's next z."""
         z, holding = self.parts(signal)
-        return z @ self.A.mT + (u if holding is None else u - holding) @ self.B.mT
+        return self.advanced(z, u if holding is None else u - holding)
+
+    def advanced(self, z: Values, u: Values) -> Values:
+        """The same for z alone, and an input that is less the holding one."""
+        return z @ self.A.mT + u @ self.B.mT
 
     def _rate_shaped(self, excess: Values) -> Values:
         """Beyond `rate_shaping` an input could not get back in time at its rate, and grows as a braking curve does."""

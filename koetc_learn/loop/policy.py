@@ -126,7 +126,8 @@ class Policy(Feedback):
         if self.hold.keeps_the_message and held.shape[-1] == self.width:
             return signal
         now = Held(self, signal, self.lifted(level, signal), sent, held)
-        carried = self.signal(self._short_of_overflow(now.z, self.hold.advance(now), level), self.target(signal))
+        target = self.target(signal) if self.target_step is None else self.target(signal) @ self.target_step
+        carried = self.signal(self._short_of_overflow(now.z, self.hold.advance(now), level), target)
         return carried if held.shape[-1] == self.width else join([carried, self.hold.update(now)])
 
     def act(self, sent: Values, signal: Values, held: Values, dither: Values = None) -> tuple[Values, Values]:

@@ -6,6 +6,7 @@ runtime, the simulator and the exports all call this, with arrays or tensors.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +15,8 @@ from koetc_learn._support.aliases import Array, Values
 from koetc_learn._support.arrays import as_number, column, is_tensor, join, library, select, zeros
 from koetc_learn.loop.closed_loop import ClosedLoop, Sensor, SensorStep
 from koetc_learn.loop.estimator import detector_size
-from koetc_learn.loop.policy import Memory
+from koetc_learn.loop.feedback import holding_error
+from koetc_learn.loop.policy import Memory, Policy
 
 # A reading is wild if it is off by so many times its noise, and by this share of the logged range. The first has no
 # expectation to go by, and must lie so many ranges from the log's middle.
@@ -34,6 +36,14 @@ class RigLoop(ClosedLoop):
         self._gates = np.array([gate, state_range.mean(0) - coords.state, np.maximum(WILD_FIRST * width, gate)])
         self._placed = np.eye(coords.n)[list(law.estimator.tracked)]  # from the set-points to their outputs
         self._readout = law.lift_module.readout(coords.n) if law.estimator.expected is None else None
+        self.policy = self.fed_forward(law.policy)
+
+    def fed_forward(self, policy: Policy) -> Policy:
+        """A policy of the feedback alone, whose messages are to carry the feedforward too."""
+        if self.feedforward is None:
+            return policy
+        step = self.feedforward.held_step() if policy.hold.runs_model else None
+        return replace(policy, holding_error=holding_error(policy.K), target_step=step)
 
     @cached_property
     def tracked_names(self) -> list[str]:
@@ -50,7 +60,8 @@ class RigLoop(ClosedLoop):
         if size := detector_size(self.estimator) * acknowledged:
             memory = memory._replace(detector=zeros((*batch, size), past))
         acted = zeros((*batch, (self.link.delay + 2) * self.coords.m), past)
-        return Sensor(past, memory, acted, zeros((*batch, self.coords.n + 1), past) if skip_spikes else None)
+        screening = zeros((*batch, self.coords.n + 1), past) if skip_spikes else None
+        return Sensor(past, memory, acted, screening, self.feedforward and zeros((*batch, self.feedforward.size), past))
 
     def sense(
         self,
@@ -60,21 +71,29 @@ class RigLoop(ClosedLoop):
         present: Values = None,
         heard: Values = None,
         jitter: Callable[[Values], Values] | None = None,
+        exogenous: Values = None,
     ) -> SensorStep:
-        """`present` is whether y is a reading. Until there has been one, nothing is sent and nothing changes."""
-        past, memory, acted, screening = sensor
+        """`present` is whether y is a reading. Until there has been one, nothing is sent and nothing changes.
+
+        `exogenous` is in the user's units. The estimator sees the plant less the feedforward's references.
+        """
+        (past, memory, acted, screening, reference), feedforward = sensor, self.feedforward
         started = memory.silence > 0
         if present is not None or screening is not None:
-            expected, present = self.expected(past), started | ~started if present is None else present
+            expected, present = self.expected(sensor), started | ~started if present is None else present
             if screening is not None:
                 wild, following = self.screened(y, expected, started, screening)
                 present, screening = present & ~wild, select(column(present), following, screening)
             y = select(column(present), y, expected)
+        if feedforward is not None:
+            d = exogenous - feedforward.operating
+            reference = select(column(started), reference, feedforward.at_rest(d))
+            y, reference = feedforward.shifted_outputs(y, reference, -1), feedforward.told(reference, d)
         under_way = not is_tensor(y) and (started.all() if started.ndim else started)  # a traced step cannot know
         past, y = self._unwrapped(
             past if under_way else select(column(started), past, self.estimator.first(y)), y, setpoint
         )
-        step = super().sense(Sensor(past, memory), y, setpoint, heard=heard, jitter=jitter)
+        step = super().sense(Sensor(past, memory, reference=reference), y, setpoint, heard=heard, jitter=jitter)
         decision, after = step.decision, step.sensor.memory
         levels = None if acted is None else self._remembered(acted, step)
         if present is not None and not under_way:
@@ -84,15 +103,29 @@ class RigLoop(ClosedLoop):
                 sent=decision.sent & usable, u=kept(decision.u, self.resting_input(memory.held))
             )
         return SensorStep(
-            step.window, step.signal, decision, Sensor(step.sensor.past, after, levels, screening), step.read
+            step.window,
+            step.signal,
+            decision,
+            Sensor(step.sensor.past, after, levels, screening, feedforward and reference @ feedforward.step),
+            step.read,
         )
 
-    def expected(self, past: Values) -> Values:
+    def expected(self, sensor: Sensor) -> Values:
         """In place of a missing reading. An observer then skips its correction."""
+        past, size, m = sensor.past, self.coords.size, self.coords.m
         if self._readout is None:
-            return self.estimator.shown(past)
-        size, m = self.coords.size, self.coords.m
-        return self.policy.predict(self.lift(past[..., :size]), past[..., size : size + m]) @ self._readout
+            y = self.estimator.shown(past)
+        else:
+            y = self.policy.advanced(self.lift(past[..., :size]), past[..., size : size + m]) @ self._readout
+        return y if self.feedforward is None else self.feedforward.shifted_outputs(y, sensor.reference, 1)
+
+    def target(self, step: SensorStep, setpoint: Values) -> Values:
+        """The outputs at which the loop is to come to rest. Disturbances move those that the inputs cannot hold."""
+        y = self.estimator.target(*step.read, setpoint) if self.estimator.tracked else 0 * step.read[1]
+        if self.feedforward is None:
+            return y
+        settled = step.sensor.reference * (np.arange(self.feedforward.size) >= self.feedforward.order)
+        return self.feedforward.shifted_outputs(y, settled, 1)
 
     def screened(self, y: Values, expected: Values, started: Values, last: Values) -> tuple[Values, Values]:
         """Whether y is a spike, and the next `last`: its surprise, and that verdict. Never two in a row."""
@@ -109,7 +142,7 @@ class RigLoop(ClosedLoop):
 
     def overruled(self, sensor: Sensor, applied: Values) -> Sensor:
         """The sensor, once it is told the input that really acted since its last step. Its memory is linear in that."""
-        policy, m, (past, memory, acted, screening) = self.policy, self.coords.m, sensor
+        policy, m, (past, memory, acted, *others) = self.policy, self.coords.m, sensor
         level = applied if policy.maps is None else policy.maps.level(applied)
         change, apart, w = (
             (level - acted[..., :m]) * (1 + acted[..., -m:]),
@@ -122,14 +155,16 @@ class RigLoop(ClosedLoop):
         if policy.rate_width and self.link.delay:
             by_another = abs(applied - policy.command(acted[..., :m])) > OVERRULED * policy.rates
             applied = select(by_another, applied, memory.held[..., -m:])
-        return Sensor(
-            past + apart, memory._replace(held=policy.with_last_input(memory.held, applied)), acted, screening
-        )
+        return Sensor(past + apart, memory._replace(held=policy.with_last_input(memory.held, applied)), acted, *others)
 
     @property
     def sends_the_window(self) -> bool:
-        """Whether a compact message holds the state before its lift. A prediction across a delay has none."""
-        return not (self.policy.hold.constant_input or (self._readout is not None and self.link.delay))
+        """Whether a compact message holds the state before its lift. A prediction across a delay has none.
+
+        Reduced states are fewer after their lift.
+        """
+        predicted = self._readout is not None and self.link.delay
+        return not (self.policy.hold.constant_input or predicted or self.lift_module.encoder is not None)
 
     def message_size(self, compact: bool) -> int:
         """The signal; or, if compact, the input where the hold keeps it, and else the signal before its lift."""

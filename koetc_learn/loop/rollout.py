@@ -4,6 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +17,7 @@ from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.errors import ArgumentError
 from koetc_learn.lmi.layers import cost_weight
 from koetc_learn.loop.closed_loop import ClosedLoop, Sensor
+from koetc_learn.loop.rig import RigLoop
 from koetc_learn.loop.scenario import Scenario
 from koetc_learn.models.dynamics import Dynamics, MeasuredDynamics, checked_step
 
@@ -55,6 +57,7 @@ def rollout(
         scenario, loop = x0, loop.replaced()
     else:
         plant, loop, scenario = _given(plant, loop, x0, steps, noise)
+    rig = cast(RigLoop, loop)  # which it is wherever a scenario asks for one
     policy, estimator, xp = loop.policy, loop.estimator, library(scenario.plant)
     shape, record = np.broadcast_shapes(scenario.plant.shape[:-1], policy.shape), defaultdict(list)
 
@@ -71,7 +74,8 @@ def rollout(
         y = loop.deviation(x) if now.noise is None else loop.deviation(x) + now.noise
         y = y if now.misread is None else xp.where(xp.isnan(now.misread), y, loop.deviation(now.misread))
         explore = jitter and partial(jitter, k)
-        window, signal, decision, sensor, read = loop.sense(sensor, y, now.setpoint, now.present, now.heard, explore)
+        step = loop.sense(sensor, y, now.setpoint, now.present, now.heard, explore, now.exogenous)
+        window, signal, decision, sensor, _ = step
         sent, u, _, error, threshold, level = decision
 
         # Over a link that can fail, the actuator's side runs on what has reached it.
@@ -84,19 +88,20 @@ def rollout(
         u = loop.applied(u)
         if now.by_hand is not None and not xp.isnan(now.by_hand).all():
             u = xp.where(xp.isnan(now.by_hand), u, now.by_hand)
-            sensor = loop.overruled(sensor, u - loop.coords.input)
+            sensor = rig.overruled(sensor, u - loop.coords.input)
             received = policy.with_last_input(received, u - loop.coords.input)
 
         found = {"x": x, "u": u, "sent": sent, "delivered": delivered, "error": error, "threshold": threshold}
         if now.past is not None:  # training replays its runs
             found |= {"window": window, "level": level, "believed": decision.level, "holding": signal[..., policy.p :]}
-        elif estimator.tracked:
-            found |= {"target": estimator.target(*read, now.setpoint), "holding": policy.holding_command(signal)}
+        elif estimator.tracked or sensor.reference is not None:
+            found |= {"target": rig.target(step, now.setpoint), "holding": policy.holding_command(signal)}
         for name, values in found.items():
             record[name].append(values)
 
         # The plant moves.
-        state = plant.advance(state, flat(u if now.load is None else u + now.load), flat(now.noise))
+        driving = u if now.exogenous is None else join([u, now.exogenous])
+        state = plant.advance(state, flat(driving if now.load is None else driving + now.load), flat(now.noise))
         state = state if now.pushes is None else plant.pushed(state, flat(now.pushes))
         x = plant.outputs(state).reshape(*shape, -1)
         if now.bound is not None and not (inside := abs(loop.deviation(x)) <= now.bound).all():

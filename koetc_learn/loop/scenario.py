@@ -33,7 +33,7 @@ class Scenario(NamedTuple):
         None  # the estimator's first memory, for a loop that has been running. Else the first reading gives it
     )
     setpoint: Values = None  # as a deviation from the operating point
-    load: Values = None  # added to the input
+    load: Values = None  # added to the input, and to the measured disturbances that follow it
     noise: Values = None  # added to the outputs
     pushes: Values = None  # jumps of the state, each after its step
     arrives: Values = (
@@ -45,11 +45,12 @@ class Scenario(NamedTuple):
     holding: Values = None  # and the input that keeps them there
     probe: Values = None  # for training: whether a run is there to expose a weakness, and is left out of the means
     bound: Values = None  # on the deviations, beyond which a run is lost and its state becomes NaN
-    # For a `RigLoop`. The last two are in the user's units, with NaN in the usual steps.
+    # For a `RigLoop`. `misread` and `by_hand` are in the user's units, with NaN in the usual steps.
     skip_spikes: bool = False
     present: Values = None  # whether there is a reading
     misread: Values = None  # what the sensor shows in place of the outputs
     by_hand: Values = None  # the input that acts in place of the controller's
+    exogenous: Values = None  # the measured disturbances, in the user's units
 
     @classmethod
     def from_log(

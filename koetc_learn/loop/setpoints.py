@@ -1,4 +1,4 @@
-"""Checking set-points, and telling the user of those that the loop cannot be trusted to reach."""
+"""Checking set-points and measured disturbances, and warning of set-points that the loop may not reach."""
 
 import math
 from typing import NamedTuple
@@ -82,3 +82,18 @@ def unreachable(loop: RigLoop, holding: Array) -> str:
         f"The set-point cannot be reached within the input limits: under the present load it needs {inputs}. "
         "The input stays at its limit and nothing winds up. Move the set-point towards the operating point."
     )
+
+
+def checked_exogenous(loop: RigLoop, given: Given, steps: int | None = None) -> Array | None:
+    """In the user's units: (r,), or (steps, r) when `steps` is given. None for a controller without any."""
+    if loop.feedforward is None:
+        if given is not None:
+            raise ArgumentError("This controller takes no exogenous. Design or train it on a log that has them.")
+        return None
+    names = loop.feedforward.names
+    if given is None:
+        raise ArgumentError(
+            f"This controller needs the measured disturbances {list(names)} in every step: give exogenous=.... If a "
+            "reading of one is missing, give the last."
+        )
+    return checks.schedule("exogenous", in_order("exogenous", given, names), len(names), steps)

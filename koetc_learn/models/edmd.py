@@ -46,7 +46,8 @@ def edmd(
     keep the noise from biasing A. The dictionary is taken as it is: call its `adapt` first if it has scales or centres.
 
     Args:
-        data: the log. (`design` and `train` pass its `Snapshots`, which they have lifted already.)
+        data: the log. (`design` and `train` pass its `Snapshots`, which they have lifted already.) Measured
+            disturbances join the regressors, and B leaves their columns out.
         dictionary: or a list of b dictionaries of one size, for a batch of models.
         ridge: holds back the coefficients on the features, in step with the residual, so that an exact lift stays
             exact. 0 switches it off, and a tensor (b,) gives a batch of models.
@@ -84,7 +85,8 @@ def edmd(
         triangle, projected = _stacked(prior[..., :-p] / scale, triangle), _stacked(prior[..., -p:], projected)
     basis, triangle = torch.linalg.qr(_stacked(triangle, eye * (strength[..., None, :] / scale)))
     model = torch.linalg.solve_triangular(triangle, basis[..., :-width, :].mT @ projected, upper=True).mT / scale
-    return result(model[..., :p]), result(model[..., p:])
+    disturbances = len(data.exogenous_names) if isinstance(data, Trajectories) else 0
+    return result(model[..., :p]), result(model[..., p : width - disturbances])
 
 
 class Snapshots(NamedTuple):

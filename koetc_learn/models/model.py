@@ -19,6 +19,7 @@ from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import ArgumentError, warn
 from koetc_learn.models import spectrum
 from koetc_learn.models.edmd import LiftedDynamics
+from koetc_learn.models.feedforward import Disturbed, Feedforward
 from koetc_learn.models.prediction import WARM_UP, Episodes, Score, batches, check_columns, free_run, predictions
 from koetc_learn.models.state_space import StateSpaceEnsemble, with_past_inputs
 
@@ -35,7 +36,7 @@ DIVERGED = 5.0  # times the logged range, by which a free run has left it
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """The lifted model `z+ = A z + B u`, about an operating point.
+    """The lifted model `z+ = A z + B u + E d`, about an operating point.
 
     Get one from `fit`, from `load` or as `controller.model`; the constructor is not public. With an observer, z is
     the lift of its estimate, and predictions come from the linear core between its maps.
@@ -49,6 +50,7 @@ class Model:
     cores: StateSpaceEnsemble | None = None  # with an observer: the model, and then any others that the data allow
     info: Named = field(default_factory=dict)
     shown: Trajectories | None = None  # a piece of the log, for `plot`. It is not saved
+    feedforward: Feedforward | None = None  # of a controller's model, whose matrices know no disturbance
 
     def __post_init__(self) -> None:
         self.lift_module.requires_grad_(False).eval()
@@ -59,17 +61,30 @@ class Model:
 
     @property
     def B(self) -> Array:
-        return self.matrices[1].copy()
+        return self.matrices[1][:, : self.coords.controlled.m].copy()
+
+    @property
+    def E(self) -> Array:
+        """The effect of the measured disturbances. It has no columns without any, or in a controller's model."""
+        return self.matrices[1][:, self.coords.controlled.m :].copy()
 
     @property
     def operating_point(self) -> tuple[Array, Array]:
-        return self.coords.state.copy(), self.coords.input.copy()
+        return self.coords.state.copy(), self.coords.controlled.input.copy()
 
     @cached_property
-    def dynamics(self) -> LiftedDynamics | StateSpaceEnsemble:
-        if self.cores is not None:
-            return self.cores.nominal()
-        return LiftedDynamics(self.coords, self.lift_module, *self.matrices, self.lift_module.readout(self.coords.n))
+    def driven_coords(self) -> Coordinates:
+        """With the measured disturbances as the last inputs, as `dynamics` takes them."""
+        return self.coords if self.feedforward is None else self.feedforward.driven(self.coords)
+
+    @cached_property
+    def dynamics(self) -> Foreign:
+        own = (
+            LiftedDynamics(self.coords, self.lift_module, *self.matrices, self.lift_module.readout(self.coords.n))
+            if self.cores is None
+            else self.cores.nominal()
+        )
+        return own if self.feedforward is None else Disturbed(own, self.feedforward)
 
     def lift(self, x: Given) -> Array:
         """States (..., n) in the user's units -> observables (..., p).
@@ -96,10 +111,10 @@ class Model:
 
         Give delays, or an observer, enough rows to find the state. Before the first, the plant is taken to rest.
         """
-        check_columns(data, self.coords)
+        data = check_columns(data, self.driven_coords)
         warmup, found = checks.whole("warmup", warmup, 1), [x.copy() for x in data.states]
         with own_modes(), np.errstate(all="ignore"):
-            for indices, y, u in batches(data.episodes, self.coords):
+            for indices, y, u in batches(data.episodes, self.driven_coords):
                 for index, run in (
                     zip(indices, free_run(self.dynamics, y, u, warmup), strict=True) if y.shape[1] > warmup else ()
                 ):
@@ -108,12 +123,48 @@ class Model:
         self._warn_if_outside(data)
         return found
 
+    def simulate(self, x0: Given, inputs: Given = None, exogenous: Given = None) -> Array:
+        """Predict the states under new inputs.
+
+        Args:
+            x0: one row (n,), at which the plant is taken to have rested. Or `Trajectories`, whose last episode the
+                prediction goes on from: delays and observers need that past.
+            inputs: (T, m), in the log's units. For a model without inputs or disturbances, the number of steps T.
+            exogenous: (T, r), or one row for all steps, if the model has measured disturbances.
+
+        Returns:
+            The states (T + 1, n). The first row is `x0`, or the last of the log.
+
+        Raises:
+            KoetcError: if a shape does not fit the model, or a value is not finite.
+        """
+        coords, m = self.driven_coords, self.coords.controlled.m
+        if (exogenous is None) == bool(coords.uncontrolled):
+            raise ArgumentError(
+                f"exogenous must give the model's measured disturbances: {list(coords.input_names[m:])}."
+            )
+        given = inputs if inputs is not None else exogenous
+        steps = (
+            checks.whole("inputs, the number of steps,", given, 1)
+            if not m and not np.ndim(given)
+            else len(np.atleast_1d(given))
+        )
+        parts = ("inputs", inputs, coords.input_names[:m]), ("exogenous", exogenous, coords.input_names[m:])
+        rows = np.hstack([_schedule(what, part, names, steps) for what, part, names in parts])
+        if isinstance(x0, Trajectories):
+            past, applied = check_columns(x0, coords).episodes[-1]
+        else:
+            past, applied = checks.vector("x0", in_order("x0", x0, coords.state_names), coords.n)[None], rows[:0]
+        ((_, y, u),) = batches([(np.pad(past, ((0, steps), (0, 0)), "edge"), np.vstack([applied, rows]))], coords)
+        with own_modes(), np.errstate(all="ignore"):
+            return np.vstack([past[-1], coords.nearest(free_run(self.dynamics, y, u, len(past))[0] + coords.state)])
+
     def score(self, data: Trajectories, horizon: int | None = None, warmup: int | None = None) -> Score:
         """The error and the fit of each state, `horizon` steps ahead or in the free run, beside those of "no change".
 
         By default, `warmup` is as many rows as the delays need, or with an observer up to 50.
         """
-        check_columns(data, self.coords)
+        data = check_columns(data, self.driven_coords)
         self._warn_if_outside(data)
         if horizon is not None:
             return self.scores(data, [checks.whole("horizon", horizon, 1)], warmup)[0]
@@ -172,16 +223,17 @@ class Model:
         return plot_model(self, path, data)
 
     def state_space(self) -> Foreign:
-        """A python-control `StateSpace` from the inputs to the logged states, as deviations. Needs that extra.
+        """A python-control `StateSpace` from the inputs, then the measured disturbances, to the logged states.
 
-        With maps it is their linear core, from v to w. A dead time becomes further states.
+        All are deviations. With maps it is their linear core, from v to w. A dead time becomes further states.
+        It needs the `control` extra.
         """
         control, n = checks.optional_module("control", "control"), self.coords.n
         if self.cores is None:
             (A, B), C = self.matrices, self.lift_module.readout(n).T
         else:
             core = self.cores.models()[0]
-            A, B = with_past_inputs(core.A, core.B, core.dead_times, max(core.dead_times))
+            A, B = with_past_inputs(core.A, core.B, core.dead_times, max(core.dead_times, default=0))
             C = np.pad(core.C, ((0, 0), (0, len(A) - core.order)))
         return control.ss(A, B, C, np.zeros((n, self.coords.m)), self.coords.sample_time or True)
 
@@ -193,12 +245,15 @@ class Model:
 
     def settings(self) -> list[tuple[str, str]]:
         """In words, for reports and notebooks."""
-        coords, maps = self.coords, self.observer and self.observer.maps
+        coords, maps = self.driven_coords, self.observer and self.observer.maps
         point = zip(coords.state_names + coords.input_names, [*coords.state, *coords.input], strict=True)
         return [
             ("dictionary", f"{type(self.lift_module.dictionary).__name__}, {len(self.A)} observables"),
             ("operating point", ", ".join(f"{name} = {value:.5g}" for name, value in point)),
             *([("maps", maps.formula)] if maps else []),
+            *[("measured disturbances", ", ".join(coords.input_names[coords.controlled.m :]))]
+            * bool(coords.uncontrolled),
+            *([("reduced states", f"{self.info['rank']} of {coords.n}")] if self.info.get("rank") else []),
         ]
 
     def _repr_html_(self) -> str:
@@ -216,14 +271,14 @@ class Model:
         """A filter needs the inputs that are on their way, and then some rows."""
         if self.cores is None:
             return self.coords.delays + 1
-        late = max(self.cores.models()[0].dead_times)
+        late = max(self.cores.models()[0].dead_times, default=0)
         return max(min(late + WARM_UP, max(map(len, data.states)) // 4), 1)
 
     def _log(
         self, data: Trajectories, warmup: int | None, steps: int, whole: bool = False, longest: int = 1
     ) -> tuple[list[Episodes], int]:
         """The episodes with room for the warm-up and so many steps, or else stretches from all over a long log."""
-        check_columns(data, self.coords)
+        data = check_columns(data, self.driven_coords)
         warmup = self.usual_warmup(data) if warmup is None else checks.whole("warmup", warmup, 1)
         episodes = data.episodes
         if not whole and data.samples > MOST_ROWS:
@@ -233,7 +288,7 @@ class Model:
                 f"No episode has room for {warmup} rows of warm-up and {steps} steps: the longest has "
                 f"{max(map(len, data.states))} rows. Use a shorter horizon or warmup."
             )
-        return batches(episodes, self.coords), warmup
+        return batches(episodes, self.driven_coords), warmup
 
     def _warn_if_outside(self, data: Trajectories) -> None:
         (low, high), rows = self.state_range, self.coords.nearest(data.state_rows[:: data.samples // MOST_ROWS + 1])
@@ -253,3 +308,11 @@ class Model:
             f"The free run diverges{cause}. That of an unstable plant does so even with a good model. Judge it at a "
             "horizon instead, as with score(data, horizon=10)."
         ])  # fmt: skip
+
+
+def _schedule(what: str, given: Given, names: tuple[str, ...], steps: int) -> Array:
+    if names:
+        return checks.schedule(what, in_order(what, given, names), len(names), steps)
+    if np.ndim(given) and np.size(given):
+        raise ArgumentError(f"This model has no {what}. Leave them out; without any, give the number of steps.")
+    return np.zeros((steps, 0))

@@ -30,17 +30,20 @@ class Episodes(NamedTuple):
     u: Array
 
 
-def check_columns(data: Trajectories, coords: Coordinates) -> None:
-    """Columns that were never named stand for any. A sample time is compared where both have one."""
+def check_columns(data: Trajectories, coords: Coordinates) -> Trajectories:
+    """Returns the `driven` data. Columns that were never named stand for any. Sample times are compared if known."""
     checks.instance("data", data, Trajectories, "Trajectories(states, inputs), or the result of read_log")
+    data, m = data.driven(), coords.controlled.m
     for kind, letter, ours, theirs in (
-        ("states", "x", coords.state_names, data.state_names),
-        ("inputs", "u", coords.input_names, data.input_names),
+        ("state", "x", coords.state_names, data.state_names),
+        ("input", "u", coords.input_names[:m], data.input_names[: data.m - data.uncontrolled]),
+        ("exogenous", "d", coords.input_names[m:], data.input_names[data.m - data.uncontrolled :]),
     ):
         if len(ours) != len(theirs) or (ours != theirs and numbered(letter, len(ours)) not in (ours, theirs)):
             raise ArgumentError(
-                f"The model has the {kind} {list(ours)}, and the data have {list(theirs)}. Choose the same columns in "
-                f"the same order. If only their names differ, give Trajectories the model's {kind[:-1]}_names."
+                f"The model has the {kind} columns {list(ours)}, and the data have {list(theirs)}. Choose the "
+                "same columns in "
+                f"the same order. If only their names differ, give Trajectories the model's {kind}_names."
             )
     if (
         coords.sample_time
@@ -51,6 +54,7 @@ def check_columns(data: Trajectories, coords: Coordinates) -> None:
             f"The model's sample time is {coords.sample_time:g} s, and that of the data is {data.sample_time:g} s. "
             f"Read them with resample={coords.sample_time:g}, or fit a model to them."
         )
+    return data
 
 
 def batches(episodes: list[tuple[Array, Array]], coords: Coordinates) -> list[Episodes]:

@@ -13,6 +13,8 @@ from koetc_learn.models.dynamics import Dynamics
 
 DEPENDENT = 0.02  # outputs that differ by less than this share of their spread count as one
 LEAST_PROCESS_NOISE = 1e-6  # relative to the innovations; without any, a mode on the unit circle has no filter
+# Without an input, all motion comes from the first state. The filter must find that, from about so many samples.
+FREE_MEMORY = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,11 @@ class InnovationsModel:
     def with_stable_predictor(self, sensor_noise: float = 0.0) -> "InnovationsModel":
         """The model with its own Kalman filter's L. The spectrum stays, but for any `sensor_noise` added to it."""
         cross, sensor = self.L @ self.covariance, self.covariance + sensor_noise**2 * np.eye(len(self.C))
-        _, L, covariance = kalman(self.A, self.C, cross @ self.L.T, sensor, cross)
+        process = cross @ self.L.T
+        if not self.B.size:
+            seen = (self.C @ powers(self.A, FREE_MEMORY)).reshape(-1, self.order)
+            process = process + np.trace(sensor) * np.linalg.pinv(seen.T @ seen, 1e-8)
+        _, L, covariance = kalman(self.A, self.C, process, sensor, cross)
         return replace(self, L=L, covariance=covariance)
 
     def faster(self, stride: int, covariance: Array) -> "InnovationsModel":
@@ -97,14 +103,14 @@ def with_past_inputs(A: Array, B: Array, dead_times: Sequence[int], length: int)
     """The model of `[x; u[k-1]; ...; u[k-length]]`."""
     order, m = B.shape
     step = np.zeros((order + m * length, order + m * (length + 1)))  # from [x; u[k]; ...; u[k-length]]
-    step[:order, :order], step[order:, order:-m] = A, np.eye(m * length)
-    step[:order, order + m * np.array(dead_times) + np.arange(m)] = B
+    step[:order, :order], step[order:, order : order + m * length] = A, np.eye(m * length)
+    step[:order, order + m * np.array(dead_times, dtype=int) + np.arange(m)] = B
     return np.delete(step, np.s_[order : order + m], 1), step[:, order : order + m]
 
 
 def acting_inputs(u: Array, dead_times: Sequence[int]) -> Array:
     """What reaches the plant in each step of an episode, from the longest dead time on."""
-    return np.column_stack([u[max(dead_times) - d : len(u) - d, j] for j, d in enumerate(dead_times)])
+    return np.column_stack([u[max(dead_times, default=0) - d : len(u) - d, j] for j, d in enumerate(dead_times)])
 
 
 def shifted_in(state: Values, u: Values, before: Values) -> Values:
@@ -136,7 +142,7 @@ class StateSpaceEnsemble(Dynamics):
     @classmethod
     def of(cls, models: Sequence[InnovationsModel], outputs: Array, inputs: Array) -> "StateSpaceEnsemble":
         """`outputs` and `inputs` are the models' units. Smaller models are padded with states that stay zero."""
-        order, length = max(model.order for model in models), max(max(model.dead_times) for model in models)
+        order, length = max(model.order for model in models), max(max(model.dead_times, default=0) for model in models)
         members = []
         for model in models:
             rows, lines = (0, order - model.order), (0, length * len(inputs))
@@ -155,7 +161,9 @@ class StateSpaceEnsemble(Dynamics):
         m = self.transition.shape[1] - size - n
         for step, output, noise in zip(self.transition, self.output, self.noise, strict=True):
             own = np.flatnonzero(output[:order].any(1) | step.any(0))
-            delayed = np.vstack([step[size : size + m], step[order:size]])[:, own].reshape(-1, m, len(own))
+            delayed = np.vstack([step[size : size + m], step[order:size]])[:, own].reshape(
+                1 + (size - order) // max(m, 1), m, len(own)
+            )
             dead_times = np.abs(delayed).sum(2).argmax(0)
             B, root = delayed[dead_times, np.arange(m)].T * inputs, noise / outputs
             A, C, L = step[own][:, own].T, (output[own] / outputs).T, step[-n:, own].T * outputs

@@ -78,13 +78,16 @@ class Surrogate:
     network: NeuralEnsemble
     coords: Coordinates
 
-    def __call__(self, x: Values, u: Values) -> Values:
-        if (x.shape[-1:], u.shape[-1:], x.shape[:-1]) != ((self.coords.n,), (self.coords.m,), u.shape[:-1]):
+    def __call__(self, x: Values, u: Values, exogenous: Values = None) -> Values:
+        """Measured disturbances stay at their operating values, unless they are given."""
+        coords, m = self.coords.converted(like(x)), self.coords.m - self.coords.uncontrolled
+        if (x.shape[-1:], u.shape[-1:], x.shape[:-1]) != ((coords.n,), (m,), u.shape[:-1]):
             raise ArgumentError(
-                f"The surrogate takes states (..., {self.coords.n}) and inputs (..., {self.coords.m}); got "
-                f"{tuple(x.shape)} and {tuple(u.shape)}."
+                f"The surrogate takes states (..., {coords.n}) and inputs (..., {m}); got {tuple(x.shape)} and "
+                f"{tuple(u.shape)}."
             )
-        coords = self.coords.converted(like(x))
+        if coords.uncontrolled:
+            u = join([u, 0 * x[..., :1] + (coords.input[m:] if exogenous is None else exogenous)])
         return self.network(coords.deviation(x), u - coords.input) + coords.state
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array, Given, Map
 from koetc_learn.data.trajectories import Trajectories
-from koetc_learn.errors import ArgumentError, DataError
+from koetc_learn.errors import ArgumentError, DataError, warn
 from koetc_learn.lmi.gains import lqr
 from koetc_learn.plants.adapters import GymPlant, from_control, is_control_system
 from koetc_learn.plants.benchmarks import make_plant
@@ -16,6 +16,7 @@ from koetc_learn.plants.plant import Batched, Plant
 from koetc_learn.plants.rigs import Rig
 
 ESCAPE = 20  # an episode is cut where it leaves this multiple of the start box
+DWELL = 30  # steps, for which a measured disturbance keeps its value on average
 
 
 def as_plant(plant: Given, sample_time: float | None = None) -> Any:
@@ -37,6 +38,8 @@ def collect(
     seed: int = 0,
 ) -> Trajectories:
     """Log episodes from random starts, under feedback plus a Gaussian dither that fades near the origin.
+
+    A plant's measured disturbances take random steps. An episode that runs far off is cut there, with a warning.
 
     Args:
         plant: a built-in name, a `Plant`, a discrete python-control system or a `GymPlant`.
@@ -63,11 +66,13 @@ def collect(
         checks.vector("disturbance", disturbance, plant.n),
     )
     step, rng = Batched(plant.step, "The plant"), np.random.default_rng([seed, 0])
+    steps = steps or max(plant.steps // 4, 1)
+    disturbances = _random_steps(plant.exogenous, (episodes, steps), np.random.default_rng([seed, 1]))
     feedback: Callable[[Array], Array] | None = None if policy is None else Batched(policy, "The policy")
     if isinstance(plant, Rig):
         noise, own_input = np.hypot(noise, plant.noise), plant.logging_input(dither, rng)
     elif feedback is None:
-        feedback = _linearised_lqr(plant, step)
+        feedback = _linearised_lqr(plant, Batched(plant, "The plant") if len(plant.exogenous) else step)
 
     bound = ESCAPE * np.where(plant.box > 0, plant.box, plant.box.max())
     if isinstance(plant, Rig) and plant.limits is not None:  # a wide rig is meant to go far from its starts
@@ -79,24 +84,33 @@ def collect(
     x = rng.uniform(-plant.box, plant.box, (episodes, plant.n))
     states, inputs = [measured(x)], []
     alive, lengths = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=int)
-    for _ in range(steps or max(plant.steps // 4, 1)):
+    for d in disturbances.swapaxes(0, 1):
         if feedback is None:
             inputs.append(own_input(states))
         else:
             seen = x[:, : plant.outputs]
             fade = np.clip(np.sqrt(((seen @ plant.Q) * seen).sum(1, keepdims=True)), 0.05, 1)
             inputs.append(feedback(states[-1]) + dither * fade * rng.normal(size=(episodes, plant.m)))
-        x = step(x, inputs[-1]) + disturbance * rng.normal(size=x.shape)
+        with np.errstate(all="ignore"):  # an episode that overflows is cut, with a warning of its own
+            x = step(x, inputs[-1], *[d] * bool(d.size)) + disturbance * rng.normal(size=x.shape)
         alive &= (np.abs(x) < bound)[:, : plant.outputs].all(1)
         lengths += alive
         x = np.where(alive[:, None], x, 0)
         states.append(measured(x))
     if not lengths.any():
         raise DataError("Every episode escaped at its first step. Use a smaller box or dither, or pass a policy.")
-    logs = list(zip(np.stack(states, 1), np.stack(inputs, 1), lengths, strict=True))
+    if cut := int((lengths < steps).sum()):
+        warn([
+            f"{cut} of {episodes} episodes were cut short, where a state left {ESCAPE} times the plant's box or was no "
+            "longer finite. If it is meant to go that far, widen the box. Else use a smaller box or dither, or pass "
+            "a policy that holds the plant."
+        ])  # fmt: skip
+    logs = [one for one in zip(np.stack(states, 1), np.stack(inputs, 1), disturbances, lengths, strict=True) if one[-1]]
     return Trajectories(
-        [xs[: length + 1] for xs, _, length in logs if length],
-        [us[:length] for _, us, length in logs if length],
+        [xs[: length + 1] for xs, _, _, length in logs],
+        [us[:length] for _, us, _, length in logs],
+        exogenous=[ds[:length] for _, _, ds, length in logs] if len(plant.exogenous) else None,
+        exogenous_names=plant.exogenous_names,
         state_names=plant.state_names,
         input_names=plant.input_names,
         sample_time=plant.sample_time,
@@ -113,3 +127,10 @@ def _linearised_lqr(plant: Plant, step: Batched) -> Callable[[Array], Array]:
     jacobian = (moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes)
     K = lqr(jacobian[:, : plant.n], jacobian[:, plant.n :], plant.Q, plant.R, plant.alpha)
     return lambda x: x @ K.T
+
+
+def _random_steps(sizes: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """(episodes, steps, disturbances), each within ± its size."""
+    levels, changes = rng.uniform(-1, 1, (2, *shape, len(sizes)))
+    changes[:, 0] = 1
+    return sizes * np.take_along_axis(levels, (changes > 1 - 2 / DWELL).cumsum(1) - 1, 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array, Given, Map, Transition, Values
+from koetc_learn._support.arrays import zeros
 from koetc_learn.errors import ArgumentError
 from koetc_learn.models.dynamics import Dynamics
 
@@ -24,11 +25,13 @@ class Plant:
         alpha, Q, R: the decay rate and cost weights of the logging controller, and the commands' defaults.
         dither: the standard deviation of the random input added while logging.
         steps: the length of a judged run. Logged episodes last a quarter of it.
+        exogenous: the usual size of each measured disturbance, if there are any. `step` then takes them as a third
+            argument.
     """
 
     def __init__(
         self,
-        step: Transition,
+        step: Callable[..., Values],
         box: Sequence[float],
         inputs: int = 1,
         *,
@@ -41,6 +44,8 @@ class Plant:
         name: str = "plant",
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        exogenous: Sequence[float] = (),
+        exogenous_names: Sequence[str] | None = None,
     ) -> None:
         if not callable(step):
             raise ArgumentError(f"step must be a function f(x, u), got {step!r}.")
@@ -53,9 +58,19 @@ class Plant:
         self.Q = checks.weight_matrix("Q", Q, self.n, definite=False)
         self.R = checks.weight_matrix("R", R, self.m, definite=True)
         self.state_names, self.input_names = state_names, input_names
+        self.exogenous, self.exogenous_names = (
+            checks.vector("exogenous", exogenous, np.size(exogenous)),
+            exogenous_names,
+        )
 
-    def __call__(self, x: Values, u: Values) -> Values:
-        return self.step(x, u) if isinstance(x, Tensor) else self.step(checks.array("x", x), checks.array("u", u))
+    def __call__(self, x: Values, u: Values, exogenous: Values = None) -> Values:
+        """Measured disturbances are zero unless they are given."""
+        given = [x, u] if isinstance(x, Tensor) else [checks.array("x", x), checks.array("u", u)]
+        if len(self.exogenous):
+            given.append(
+                zeros((*given[1].shape[:-1], len(self.exogenous)), given[1]) + (0 if exogenous is None else exogenous)
+            )
+        return self.step(*given)
 
     def __repr__(self) -> str:
         return f"Plant({self.name!r}, {self.n} states, {self.m} inputs)"
@@ -139,10 +154,15 @@ def _close(batch: Array, rows: Array, rounding: float) -> bool:
 
 
 class FunctionPlant(Dynamics):
-    """A user's function of arrays or tensors, for the simulator. `measure` gives the outputs of its state."""
+    """A user's function of arrays or tensors, for the simulator. `measure` gives the outputs of its state.
 
-    def __init__(self, step: Transition, measure: Map | None) -> None:
-        self._step, self._measure = (
+    Measured disturbances follow the `inputs`. They become a third argument, or stay where they are for a `Plant`
+    that counts them among its inputs, as one from python-control does.
+    """
+
+    def __init__(self, step: Transition, measure: Map | None, inputs: int) -> None:
+        self._inputs, self._step, self._measure = (
+            step.m if isinstance(step, Plant) else inputs,
             Batched(step, "The plant"),
             np.asarray if measure is None else Batched(measure, "measure"),
         )
@@ -153,7 +173,8 @@ class FunctionPlant(Dynamics):
             slice(None) if not (lost := np.isnan(state[0, :, 0])).any() else ~lost,
             np.full(state.shape, np.nan),
         )
-        if (moved := self._step(state[0, rows], u[0, rows])).shape[1] != state.shape[2]:
+        parts = np.hsplit(u[0, rows], [self._inputs])
+        if (moved := self._step(state[0, rows], *(part for part in parts if part.shape[1]))).shape[1] != state.shape[2]:
             raise ArgumentError(f"The plant returned {moved.shape[1]} states for a state of {state.shape[2]}.")
         following[0, rows] = moved
         return following

@@ -113,6 +113,22 @@ def _mixing_tank(x: Values, u: Values) -> Values:
     return xp.stack([hot + cold - 0.5 * xp.sqrt(level / 20), (x[..., 2] - x[..., 1]) / 6, warming], -1)
 
 
+def _heated_room(x: Values, u: Values, d: Values) -> Values:
+    """The air, the radiator, the walls, and the floor that the sun falls on, in K. Rates are per hour."""
+
+    def rates(x: Values, u: Values) -> Values:
+        air, radiator, walls, floor = (x[..., k] for k in range(4))
+        gains = 0.6 * (radiator - air) + 2 * (walls - air) + (floor - air) + 0.5 * (d[..., 0] - air)
+        lags = [
+            6 * (0.5 * u[..., 0] - radiator),
+            0.8 * (air - walls) + 0.2 * (d[..., 0] - walls),
+            0.01 * d[..., 1] - floor,
+        ]
+        return library(x).stack([gains, *lags], -1)
+
+    return runge_kutta(rates, x, u, 1 / 12)
+
+
 _OUTLETS = ((0.15, 16), (0.15, 16), (0.07, 9), (0.07, 9))
 RIGS: dict[str, Named] = {
     "levitator": {
@@ -145,5 +161,10 @@ RIGS: dict[str, Named] = {
         "noise": [0.05, 0.08], "dither": 14, "dwell": 20, "alpha": 0.9, "Q": [0.4, 0.25], "R": 0.01, "steps": 1050,
         "limits": (-45, 45), "tour": [(6, 4), (12, -3), (5, -9), (-3, -3), (-8, 4), (-2, 9)], "load": [3, -3],
         "state_names": ["level (cm)", "temperature (K)"], "input_names": ["hot valve (%)", "cold valve (%)"],
+    },
+    "heated_room": {
+        "step": _heated_room, "sample_time": 300.0, "box": [1, 0, 0.5, 0], "noise": [0.02], "dither": 18, "dwell": 12,
+        "alpha": 0.9, "Q": 1, "R": 0.002, "steps": 600, "exogenous": [6, 300], "state_names": ["room (K)"],
+        "input_names": ["heater (%)"], "exogenous_names": ["outdoor (K)", "sun (W/m²)"],
     },
 }  # fmt: skip

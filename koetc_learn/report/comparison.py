@@ -18,7 +18,9 @@ from koetc_learn._support.display import Rows
 from koetc_learn.data.regression import rms
 from koetc_learn.designing.design import linear_baseline
 from koetc_learn.designing.problem import Problem
+from koetc_learn.dictionaries.lift import Lift
 from koetc_learn.errors import InfeasibleError, KoetcError
+from koetc_learn.identify.expansion import expanded
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.holds import Hold
 from koetc_learn.loop.policy import Policy
@@ -173,24 +175,23 @@ def _in_regulation(controller: Controller, problem: Problem, protocol: Protocol)
 
     def linear_for(hold: Hold | None) -> Controller:
         # A log's columns come in any units, where an unscaled trigger would be a straw man.
-        return replace(linear_baseline(problem, protocol.plant is None, hold), surrogate=controller.surrogate)
+        linear = expanded(linear_baseline(problem, protocol.plant is None, hold), problem.reduction)
+        return replace(linear, surrogate=controller.surrogate)
 
-    baseline = linear_for(None)
+    lift, Q = (baseline := linear_for(None)).lift_module, _weight(controller, problem)
     linear = baseline if problem.hold.label == baseline.hold else linear_for(problem.hold)
     size, spread = (
-        float(np.linalg.norm(rms(baseline.lift_module(problem.samples.now)))),
+        float(np.linalg.norm(rms(Lift(lift.dictionary, lift.scaling, lift.mixing)(problem.samples.now)))),
         problem.statistics.input_scale,
     )
     swept = [
         Baseline(SAME_LIFT, controller, PERIODS, controller.policy.periodic),
-        Baseline(PERIODIC, linear, PERIODS, lambda period: periodic_policy(linear, period, problem.Q)),
+        Baseline(PERIODIC, linear, PERIODS, lambda period: periodic_policy(linear, period, Q)),
         Baseline(ON_DELTA, baseline, THRESHOLDS, lambda share: send_on_delta(baseline, share, spread)),
         Baseline(DEADBAND, baseline, THRESHOLDS, lambda share: replace(baseline.policy, deadband=share * size)),
     ]
     if controller.hold_rule.constant_input:  # its own gain may suit a period better than a redesigned one: both compete
-        swept.append(
-            Baseline(SAME_LIFT, controller, PERIODS, lambda period: periodic_policy(controller, period, problem.Q))
-        )
+        swept.append(Baseline(SAME_LIFT, controller, PERIODS, lambda period: periodic_policy(controller, period, Q)))
     yardsticks = {"baseline (linear, static, zoh)": baseline.policy, EVERY_STEP: baseline.policy.periodic(1)}
     return "the linear baseline", baseline, yardsticks, swept
 
@@ -198,13 +199,13 @@ def _in_regulation(controller: Controller, problem: Problem, protocol: Protocol)
 def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
     """The baselines have the controller's model and hold. Its own gain and the LQR of its model both compete."""
     against, baseline, yardsticks, _ = _in_regulation(controller, problem, protocol)
-    spread = problem.estimation.spread[1]
+    spread, Q = problem.estimation.spread[1], _weight(controller, problem)
 
     def with_lqr(delta: float) -> Policy:
-        return send_on_delta(controller, delta, spread).with_gain(sampled_gain(controller, 1, problem.Q))
+        return send_on_delta(controller, delta, spread).with_gain(sampled_gain(controller, 1, Q))
 
     def redesigned(period: int) -> Policy:
-        gain = sampled_gain(controller, period if controller.hold_rule.constant_input else 1, problem.Q)
+        gain = sampled_gain(controller, period if controller.hold_rule.constant_input else 1, Q)
         return controller.policy.periodic(period).with_gain(gain)
 
     swept = [
@@ -216,10 +217,17 @@ def _under_pushes(controller: Controller, problem: Problem, protocol: Protocol) 
     return against, baseline, yardsticks, swept
 
 
+def _weight(controller: Controller, problem: Problem) -> Array:
+    """Q, on what the controller's lift takes."""
+    return problem.Q if problem.observed else controller.Q
+
+
 def _in_tracking(controller: Controller, problem: Problem, protocol: Protocol) -> Field:
     """The first keeps the observer that was designed for sending on every step. The others get the controller's."""
     baseline = replace(
-        linear_baseline(problem, True, problem.hold), surrogate=controller.surrogate, info=controller.info
+        expanded(linear_baseline(problem, True, problem.hold), problem.reduction),
+        surrogate=controller.surrogate,
+        info=controller.info,
     )
     linear, spread, own = (
         replace(baseline, observer=controller.observer),

@@ -20,6 +20,7 @@ from koetc_learn.data.diagnostics import (
 from koetc_learn.data.operating_point import centred, drift, make_coordinates
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.data.prepared import PreparedLog
+from koetc_learn.data.reduction import Reduction
 from koetc_learn.data.regression import spectral_radius
 from koetc_learn.data.statistics import SAMPLE_LIMIT, Statistics, instrumented
 from koetc_learn.data.trajectories import Trajectories
@@ -41,8 +42,10 @@ GOOD_WITH_ONE_DELAY = 0.8  # the fit many steps ahead; below it, a difference of
 class Inspection:
     """Findings on linear models. `obstacle` says why the data support no controller, if they do not."""
 
-    def __init__(self, data: Trajectories, operating_point: Given = None, delays: int | None = None) -> None:
-        self.data, self.notes = data, list(data.notes)
+    def __init__(
+        self, data: Trajectories, operating_point: Given = None, delays: int | None = None, rank: int | None = None
+    ) -> None:
+        self.data, self.notes = data.driven(), list(data.notes)
         self.warnings: list[str] = []
         self.obstacle: str | None = None
         self.fits: dict[int, tuple[float, float]] = {}
@@ -51,9 +54,13 @@ class Inspection:
         self.inputs: list[InputReport] = []
         self.missing_state: list[str] = []  # the signs that the columns are only outputs
         self.observer: EstimatedState | None = None  # when one is suggested
+        self.point = self._point = self._operating_point(operating_point)
+        self.rank = (reduction := Reduction.of(data, rank, self.point)) and reduction.rank
+        if reduction is not None:
+            data, self._point = reduction.reduced(), reduction.reduced_point(self.point)
+            self.notes += [reduction.note, *reduction.warnings]
         self.noise = self.drift = np.full(data.n, np.nan)
-        self.point = self._operating_point(operating_point)
-        self.data = data = centred(data, self.point)
+        self.data = data = centred(data, self._point)
         self.coords, self.delays = make_coordinates(data, None, 0)[0], delays or 0
         try:
             self._examine_all(delays)
@@ -64,8 +71,10 @@ class Inspection:
     @refusing_degenerate_logs()
     def _examine_all(self, delays: int | None) -> None:
         check_columns_vary(self.data)
-        self.coords = make_coordinates(self.data, self.point, 0)[0]
+        self.coords = make_coordinates(self.data, self._point, 0)[0]
         self._compare_delays()
+        if not self.coords.controlled.m:
+            raise DataError("They have no input. koetc fit gives a model of them.")
         likely = self._likely_delays()
         self.missing_state = signs_of_missing_state(Pairs(self.data, self.coords))
         if delays is not None or not (self._wants_observer(likely[0]) and self._examine_observer()):
@@ -118,13 +127,16 @@ class Inspection:
         """Whether the data support one."""
         try:
             with without_warnings():
-                problem = Problem.of(self.data, Options(observer="auto", operating_point=self.point))
+                problem = Problem.of(self.data, Options(observer="auto", operating_point=self._point))
         except (DataError, InfeasibleError) as error:
             self.notes.append(f"An observer would suit these data, but none was found. {error}")
             return False
         assert problem.observed is not None
         self.observer = found = problem.observed
-        self.coords, self.noise, self.inputs = problem.logged.coords, found.noise, found.models.inputs
+        self.coords = (
+            problem.feedforward.driven(problem.logged.coords) if problem.feedforward else problem.logged.coords
+        )
+        self.noise, self.inputs = found.noise, found.models.inputs
         self.warnings = [warning for warning in problem.warnings if warning not in self.data.notes]
         model = LinearModel(problem.samples, problem.statistics, found.prior())
         model.Q = problem.Q * np.outer(*[problem.statistics.window_scale] * 2) + 1e-8 * np.eye(len(model.A))
@@ -145,7 +157,7 @@ class Inspection:
         return self._examine()
 
     def _examine(self) -> None:
-        log = PreparedLog.of(self.data, self.point, self.delays)
+        log = PreparedLog.of(self.data, self._point, self.delays)
         self.coords, self.noise, self.drift = log.coords, log.statistics.noise, drift(log.samples, log.coords)[0]
         self.inputs, self.off_equilibrium = examine_inputs(log.pairs), placement_warnings(log, must_be_at_rest=True)
         self.warnings = self.off_equilibrium + input_warnings(self.inputs)
@@ -155,6 +167,11 @@ class Inspection:
             )
         if not self.inputs:
             raise DataError(f"Too few samples: {len(log.pairs)} transitions are not enough for statistics. Log more.")
+        if log.coords.uncontrolled:  # the rate is that of the feedback
+            with without_warnings():
+                log = Problem.of(
+                    self.data, Options(1.0, delays=self.delays, operating_point=self._point)
+                ).estimation.log
         model = LinearModel(log.instrumented.sample(SAMPLE_LIMIT), log.statistics)
         self._set_rates(model, model.natural_alpha())
 
@@ -185,7 +202,7 @@ def describe(found: Inspection) -> str:
         rows.append(
             [
                 name,
-                "input",
+                "input" if index < coords.controlled.m else "disturbance",
                 *(f"{x:.5g}" for x in (column.min(), column.max(), coords.input[index])),
                 "",
                 "",

@@ -16,6 +16,7 @@ from koetc_learn.io.files import write_json
 from koetc_learn.loop.controller import Controller
 from koetc_learn.report import figures
 from koetc_learn.report.comparison import EVERY_STEP, Comparison, plot_tradeoff, under_pushes
+from koetc_learn.report.disturbances import TITLE, DisturbanceSteps
 from koetc_learn.report.model_plots import ModelCheck, plot_maps
 from koetc_learn.report.page import Advice, Section, Verdict, write_report
 from koetc_learn.report.protocol import Protocol
@@ -50,6 +51,7 @@ class Judgement:
         self.main = main = Comparison(controller, replace(protocol, pushes=None), problem)
         self.run, self.metrics, self.claims = main.run, main.figures, claims(controller, main.run)
         self.pushed = under_pushes(controller, protocol, problem)
+        self.disturbed = controller.feedforward and DisturbanceSteps(controller, protocol)
 
     @cached_property
     def regions(self) -> list[Region]:
@@ -85,6 +87,7 @@ class Judgement:
     def summary(self) -> str:
         lines = [self.verdict().text, "", as_text(self.main.table()), ""]
         lines += [f"{self.pushed.title}:", as_text(self.pushed.table()), ""] if self.pushed else []
+        lines += [f"{TITLE}:", as_text(self.disturbed.table()), ""] if self.disturbed else []
         lines += [f"  {claim}" for claim in self.claims]
         lines += [f"  {line}" for line in self._region_lines()]
         lines += [f"  The proof: {self.proof.detail}"] if self.proof else []
@@ -108,6 +111,7 @@ class Judgement:
             "compared_with": {name: asdict(row.figures) for name, row in main.rows.items()},
             "rival_curves": {name: [point.record() for point in points] for name, points in curves.items()},
             "pushes": self.pushed and self.pushed.record(),
+            "exogenous": self.disturbed and self.disturbed.record(),
             "observer": controller.info.get("observer"),
             "track": controller.track,
             **relative,
@@ -161,6 +165,9 @@ class Judgement:
             runs = {"this controller": self.run} | {name: row.run for name, row in rows.items() if name != EVERY_STEP}
             figure = plot_responses(runs, self.protocol.phase_names(controller))
             yield _drawn("Responses", "", figure, out / "responses.png")
+        if self.disturbed:
+            figures.save(self.disturbed.plot(), out / "disturbances.png")
+            yield Section(TITLE, self.disturbed.about, self.disturbed.table(), out / "disturbances.png")
         found = self.problem and self.problem.observed
         if found and found.models.maps:
             yield _drawn("The learned maps", MAPS, plot_maps(found), out / "maps.png")

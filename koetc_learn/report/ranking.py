@@ -28,7 +28,7 @@ class Ranking:
     def __init__(
         self, data: Trajectories, dictionaries: Mapping[str, Dictionary], horizon: int | None, **options: Given
     ) -> None:
-        training, self.held_out = _split(data)
+        training, self.held_out = _split(data.driven())
         self.models: dict[str, Model] = {}
         self.refused: dict[str, KoetcError] = {}
         with without_warnings():  # the last fit gives them once

@@ -29,6 +29,7 @@ from koetc_learn.verify.run import Run
 
 WIDE_RANGE = 10  # a ratio beyond this, from a validation that lost runs, would flatten the rest of its curve
 MOST_PANELS = 4  # up to this many states each get their own axis, since their units differ
+MOST_LABELS = 18  # a longer legend would cover the curves
 
 RUNS, MOST_SAMPLES, GRID = 12, 2500, 161
 LEVELS = (0.01, 0.04, 0.12, 0.25, 0.45, 0.7, 0.9)  # shares of the picture that the level sets enclose
@@ -70,7 +71,7 @@ def _draw_run(run: Run, index: int | None, pyplot: bool) -> Figure:
         panel.set_ylabel(
             textwrap.fill(labels[0], 18) if len(labels) == 1 else "inputs" if panel is axes[-3] else "states"
         )
-        if len(labels) > 1:
+        if 1 < len(labels) <= MOST_LABELS:
             panel.legend(fontsize=7, ncols=min(len(labels), 6), loc="upper right")
 
     for moment in [] if run.pushed is None else time[1:][run.pushed[pick]]:

@@ -75,8 +75,9 @@ def _named(rule: Rule) -> str:
 def _identity(module: "TrainingModule") -> Named:
     """What must not change between a run and its continuation."""
     problem = module.learner.problem
-    data = hashlib.sha256(problem.logged.data.state_rows.data)
-    data.update(problem.logged.data.input_rows.data)
+    log = (problem.data or problem.logged.data).driven()
+    data = hashlib.sha256(log.state_rows.data)
+    data.update(log.input_rows.data)
     Q = problem.estimation.output_weight
     return problem.estimation.identity() | {
         "data": data.hexdigest(),

@@ -29,6 +29,7 @@ from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import ArgumentError, DataError, KoetcError, warn
 from koetc_learn.identify.candidates import state_warnings
 from koetc_learn.identify.estimation import IGNORED_WEIGHT, responses, turned
+from koetc_learn.identify.expansion import resized
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.policy import check_rules
@@ -189,7 +190,7 @@ def set_up(
     problem: Problem, dictionary: Dictionary, objective: Objective, schedule: Schedule, plant: Given, task: str | None
 ) -> Parts:
     """By default, a measured state learns to recover, and an observer's estimate to operate."""
-    problem, found = _checked(problem), problem.observed
+    problem, found, dictionary = _checked(problem), problem.observed, resized(dictionary, problem.reduction)
     dtype = torch.float32 if schedule.precision == "float32" else widest_float(problem.device)
     example, rng = torch.zeros((), dtype=dtype, device=problem.device), np.random.default_rng([schedule.seed, 1])
 
@@ -280,9 +281,10 @@ def _dynamics(
     """The surrogate, or the user's differentiable plant, in deviations from the operating point."""
     coords, convert = problem.logged.coords, like(example)
     if plant is not None:
-        if coords.delays:
+        if coords.delays or problem.reduction:
             raise ArgumentError(
-                "Training through a plant needs its whole state in the data. Use delays=0, or no plant."
+                "Training through a plant needs its whole state in the data. Use delays=0 and the full rank, or "
+                "no plant."
             )
         given = checked_step(as_plant(plant, coords.sample_time), coords.n, coords.m, example)
         step: Transition = partial(_in_deviations, given, coords.converted(convert))

@@ -23,6 +23,7 @@ from koetc_learn.designing.evidence import with_evidence
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
+from koetc_learn.identify.expansion import expanded
 from koetc_learn.loop.controller import Controller
 from koetc_learn.training.descent import Descent
 from koetc_learn.training.lyapunov_fit import padded, with_larger_region
@@ -84,7 +85,7 @@ class TrainingModule(Descent):
                     weights, chosen = self.first, start
                 if generations and region:
                     chosen = with_larger_region(chosen, self.validation, generations, self.schedule.seed, report)
-                return self._with_evidence(weights, chosen, start)  # stage 6
+                return expanded(self._with_evidence(weights, chosen, start), learner.problem.reduction)  # stage 6
         finally:
             learner.move_to(now)
 

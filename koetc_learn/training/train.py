@@ -62,6 +62,7 @@ def train(
     link: Link | None = None,
     backend: str = "auto",
     device: Device = "cpu",
+    rank: int | None = None,
 ) -> Controller:
     """Learn the lift and the gain through the LMI layers, for few transmissions at no extra cost.
 

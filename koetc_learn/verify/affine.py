@@ -92,6 +92,22 @@ class Affine(NDArrayOperatorsMixin):
     def widened(self, by: Array) -> "Affine":
         return _rounded(self.terms, self.rest + by, self.size + by)
 
+    def with_more_slopes(self, count: int, named: bool = False) -> "Affine":
+        """Of a vector, along `count` new ε. If `named`, element k's rest becomes its slope along new ε k.
+
+        A rest adds up wherever it passes. A slope can cancel, as it must between features that are nearly alike.
+        """
+        more = (
+            np.eye(len(self), count)[..., None] * self.rest[:, None]
+            if named
+            else np.zeros((len(self), count, self.rest.shape[-1]))
+        )
+        return Affine(np.concatenate([self.terms, more], 1), 0 * self.rest if named else self.rest, self.size)
+
+    def with_fewer_slopes(self, count: int) -> "Affine":
+        """The last `count` go back into the rest."""
+        return _rounded(self.terms[..., :-count, :], self.rest + np.abs(self.terms[..., -count:, :]).sum(-2), self.size)
+
     def like(self, value: Given) -> "Affine":
         """A constant, or a nest of enclosures and constants, as an enclosure over the same boxes."""
         if isinstance(value, Affine):

@@ -10,6 +10,7 @@ from koetc_learn._support.arrays import quadratic
 from koetc_learn._support.display import html_table, printable
 from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.outages import remembers_inputs, why_no_proof
+from koetc_learn.models.feedforward import TABLES
 from koetc_learn.verify.coverage import why_not_covered
 from koetc_learn.verify.held_out import POOR_FIT
 from koetc_learn.verify.run import Run, endings_of, share_at_least
@@ -95,6 +96,10 @@ def certified_without_losses(controller: Controller) -> Claim:
         rate = controller.observer.decay_rate
         detail += f". The model is that of the observer's estimate, whose own error decays at α = {rate:.6g}"
         detail += _in_lifted_coordinates(controller)
+    if controller.feedforward is not None:
+        detail += ". The state and the input are taken less the feedforward's reference trajectories"
+        if controller.link.loses or not (trigger.sees_the_error and _covers_every_input(controller)):
+            detail += ", for as long as the measured disturbances and those references rest"
     if controller.policy.coupled and not _covers_every_input(controller):
         return Claim(TITLES["certified"], False, "The gain cannot account for the drift of every held input's effect.")
     if not controller.certificate.valid:  # an earlier release checked it in float64 alone
@@ -224,6 +229,7 @@ def _same_law(one: Controller, other: Controller) -> bool:
             repr(controller.trigger_rule), repr(controller.hold_rule), repr(controller.link),
             *(observer.matrices().values() if observer else ()),
             *(maps.tables().values() if maps else ()),
+            *(getattr(controller.feedforward, name, None) for name in TABLES),
             *controller.lift_module.state_dict().values(),
         ]  # fmt: skip
 

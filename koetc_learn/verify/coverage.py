@@ -10,7 +10,7 @@ NO_OPTIONS = {
     "info", "logged_range", "validity", "cores", "link", "outage", "burst",
 }  # fmt: skip
 
-_ALWAYS = {"deadband", "heartbeat", "input_limits", "acknowledged"}
+_ALWAYS = {"deadband", "heartbeat", "input_limits", "acknowledged", "feedforward"}
 _REMEMBERS_INPUTS = {"observer", "delays", "delay"}
 _ANY_TRIGGER = {"period", "own trigger"}
 ARGUMENTS = (

@@ -72,7 +72,8 @@ class Run:
     diverged: Flags  # (): blew up, or ended over ten times further away than it started
     controller: Controller
     on_surrogate: bool
-    # With tracking: the set-points, and the outputs and input at which the observer expects the loop to rest.
+    # With tracking, the set-points. With that or with feedforward, the outputs at which the loop is expected to rest,
+    # and the input that is to bring it there.
     setpoint: Array | None = None  # (steps, tracked)
     target: Array | None = None  # (steps, n)
     holding: Array | None = None  # (steps, m)
@@ -160,6 +161,7 @@ def outcomes(record: Named, controller: Controller, rest: float, loaded: bool) -
     first, last = distance(states[:, 0] - home), distance(states[:, -1] - home)
     if "target" in record:
         last = distance(states[:, -1] - record["target"][:, -1])
+    if "setpoint" in record:
         asked = np.square(record["setpoint"][0] - home[list(controller.loop.estimator.tracked)])
         first = np.maximum(first, np.sqrt(asked @ weight[list(controller.loop.estimator.tracked)]).max())
     if "pushed" in record:

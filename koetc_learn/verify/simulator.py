@@ -14,7 +14,14 @@ from koetc_learn.loop.link import Link
 from koetc_learn.loop.policy import Policy
 from koetc_learn.loop.rollout import Rollout, norm_weights, rollout, weighted_norm
 from koetc_learn.loop.scenario import Scenario, drawn_pushes, mean_interval
-from koetc_learn.loop.setpoints import Watch, beyond_limits, checked_setpoint, outside_the_data, patience_of
+from koetc_learn.loop.setpoints import (
+    Watch,
+    beyond_limits,
+    checked_exogenous,
+    checked_setpoint,
+    outside_the_data,
+    patience_of,
+)
 from koetc_learn.models.dynamics import Dynamics
 from koetc_learn.plants.adapters import GymEpisode, GymPlant, OutputPlant
 from koetc_learn.plants.collection import as_plant
@@ -48,6 +55,7 @@ def simulate(
     push_size: Given = None,
     measure: Map | None = None,
     seed: int = 0,
+    exogenous: Given = None,
 ) -> Run:
     """Run the controller in closed loop, and warn if a run diverges.
 
@@ -73,10 +81,14 @@ def simulate(
             settling time. The last such interval of a run has none. Or the jumps themselves, a row for each step.
         push_size: the largest random jump of each state. By default a `Plant`'s box, or half the logged range.
         measure: maps the plant's state to the logged columns, when those are only a part of it.
+        exogenous: the measured disturbances, as one row or one for each step. The plant gets them as a third argument,
+            `f(x, u, d)`. A controller that was made with some needs them, and any other is not told.
     """
     given = dict(locals())
     if not isinstance(controller, Controller):
         raise ArgumentError(f"The order is simulate(plant, controller, x0); got {controller!r} as the controller.")
+    if exogenous is None or plant is None:  # else they may be for the plant alone
+        checked_exogenous(controller.loop, exogenous, checks.whole("steps", steps, 1))
     policy = controller.policy if period is None else controller.policy.periodic(checks.whole("period", period, 1))
     (run,) = run_policies(policies=[policy], **{name: given[name] for name in given if name != "period"})
     warn(_setpoint_warnings(run))
@@ -105,7 +117,7 @@ def run_policies(
     dynamics, start = _started(plant, controller, x0, measure, steps, seed)
     with cpu_default(), threads(1), np.errstate(all="ignore"):
         scenario, least, jumps = _scenario(plant, dynamics, controller, start, steps, seed, **conditions)
-        loop = controller.loop.replaced(policy=Policy.stacked(policies))
+        loop = controller.loop.replaced(policy=controller.loop.fed_forward(Policy.stacked(policies)))
         record = _arrays(rollout(dynamics, loop, scenario, until=lambda x: bool(np.isnan(x).all())))
     if plant is None and controller.deadband:  # a start next to the operating point need not come any closer
         least = np.maximum(least, CONVERGED * np.abs(controller.state_range - coords.state).max(0))
@@ -115,7 +127,9 @@ def run_policies(
         if tracked := list(loop.estimator.tracked):
             own["setpoint"] = np.tile(scenario.setpoint[:, 0, 0] + coords.state[tracked], (len(start), 1, 1))
         own |= {} if jumps is None else {"pushed": jumps.any(-1)}
-        own["converged"], own["diverged"] = outcomes(own, controller, rest, bool(scenario.load.any()))
+        own["converged"], own["diverged"] = outcomes(
+            own, controller, rest, bool(scenario.load.any() or np.any(scenario.exogenous))
+        )
         own = own if np.ndim(x0) == 2 else {name: values[0] for name, values in own.items()}
         runs.append(
             Run(
@@ -147,9 +161,14 @@ def _scenario(
     skip_spikes: bool = False,
     pushes: Given = None,
     push_size: Given = None,
+    exogenous: Given = None,
+    unmeasured: Given = 0.0,
     **channel: Given,
 ) -> tuple[Scenario, Array, Array | None]:
-    """With the deviations within which noise keeps a loop moving, and the pushes (runs, steps, size)."""
+    """With the deviations within which noise keeps a loop moving, and the pushes (runs, steps, size).
+
+    `unmeasured` is added to the plant's disturbances without the controller's knowing.
+    """
     coords, (runs, size), state = controller.coords, start.shape, dynamics.first(start[None])
     noise, disturbance = checks.vector("noise", noise, coords.n), checks.vector("disturbance", disturbance, size)
     # Separate streams, so that switching one effect on leaves the others' draws as they were.
@@ -159,10 +178,14 @@ def _scenario(
     moves += [disturbance * of_plant.normal(size=(steps, 1, runs, size))] if disturbance.any() else []
     tracked = np.zeros((steps, len(controller.track)))
     reach = np.abs(coords.deviation(dynamics.outputs(state))) + np.abs(controller.state_range - coords.state).max(0)
+    load, d = (
+        checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps),
+        _exogenous(plant, controller, exogenous, steps),
+    )
     scenario = Scenario(
-        state, steps,
+        state, steps, exogenous=d[:, None, None] if d.size else None,
         setpoint=(tracked if setpoint is None else checked_setpoint(controller.loop, setpoint, steps))[:, None, None],
-        load=checks.schedule("load", np.zeros(coords.m) if load is None else load, coords.m, steps)[:, None, None],
+        load=np.hstack([load, 0 * d + unmeasured])[:, None, None],
         noise=dynamics.coloured(noise * of_sensor.normal(size=(steps, 1, runs, coords.n))) if noise.any() else None,
         pushes=sum(moves) if moves else None, bound=BLOW_UP * (reach + controller.noise), skip_spikes=bool(skip_spikes),
         present=None if missing is None else ~_missing(missing, (runs, steps), of_readings).T[:, None, :, None],
@@ -170,6 +193,22 @@ def _scenario(
         **_channel(controller.link, (runs, steps), of_link, of_drops, **channel),
     )  # fmt: skip
     return scenario, 5 * noise + 10 * (disturbance if size == coords.n else disturbance.max()), jumps
+
+
+def _exogenous(plant: Given, controller: Controller, given: Given, steps: int) -> Array:
+    """(steps, r). By default they rest at the operating point."""
+    own = len(plant.exogenous) if isinstance(plant, Plant) else None
+    if controller.feedforward is not None:
+        rows = checked_exogenous(controller.loop, controller.feedforward.operating if given is None else given, steps)
+    elif given is None:
+        return np.zeros((steps, 0))
+    else:
+        width = 1 if np.shape(given) in ((), (steps,)) else np.shape(given)[-1]
+        rows = checks.schedule("exogenous", given, own or width, steps)
+    assert rows is not None
+    if own is not None and own + plant.m != rows.shape[1] + controller.coords.m:
+        raise ArgumentError(f"The plant has {own} measured disturbances, and exogenous has {rows.shape[1]}.")
+    return rows
 
 
 def _channel(
@@ -235,13 +274,15 @@ def _started(
         raise ArgumentError(f"plant must be a built-in name, a function f(x, u) or None, got {plant!r}.")
     else:
         measure = plant.measure if isinstance(plant, Rig) and measure is None else measure
-        dynamics = controller.dynamics if plant is None else FunctionPlant(plant, measure)
+        dynamics = controller.dynamics if plant is None else FunctionPlant(plant, measure, coords.m)
     start = np.atleast_2d(checks.array("x0", x0)).copy()
     if start.ndim > 2 or not start.size or not np.isfinite(start).all():
         raise ArgumentError(f"x0 must be a finite state (n,) or batch (N, n), got shape {np.shape(x0)}: {x0!r:.60}.")
     if isinstance(plant, OutputPlant) and start.shape[1] == plant.outputs:
         start = np.pad(start, ((0, 0), (0, plant.n - plant.outputs)))
-    if isinstance(plant, Plant) and (plant.n, plant.m) != (start.shape[1], coords.m):
+    if isinstance(plant, Plant) and (
+        plant.n != start.shape[1] or plant.m - coords.m not in (0, len(controller.exogenous))
+    ):
         raise ArgumentError(
             f"The plant has {plant.n} states and {plant.m} inputs, but x0 has shape {np.shape(x0)} and the "
             f"controller has {coords.m} inputs."

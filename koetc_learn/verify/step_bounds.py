@@ -166,7 +166,7 @@ class StepBounds:
 
         nearest = np.square((np.abs(centres) - radii).clip(0))
         void = np.any([nearest[part].sum(0) > 1 + 1e-9 for part in self.parts[1 : 2 + self.plant.ball]], 0)
-        axis = self._axis(centres, radii, x, w, next_w)
+        axis = self._axis(centres, radii, x, *(one.with_fewer_slopes(len(x)) for one in (w, next_w)))
         return Bounds(before.bounds(), after.widened(wraps).bounds(), change.bounds(), void, axis)
 
     def _axis(self, centres: Array, radii: Array, x: Affine, w: Affine, next_w: Affine) -> Indices:
@@ -176,7 +176,7 @@ class StepBounds:
         # A spoilt bound, as at a narrow flaw, has no slopes to go by. A trial shows whether the state is to blame.
         if len(spoilt := np.flatnonzero(_is_spoilt(next_w))):
             of_state = np.arange(len(radii))[:, None] < self.coords.n
-            narrow = self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0]
+            narrow = self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0].with_fewer_slopes(len(x))
             still = _is_spoilt(narrow)
             rest = np.nan_to_num(next_w.rest.sum(0)[spoilt], nan=np.inf, posinf=np.inf)
             effects[: self.coords.n, spoilt[~still]] = 0
@@ -193,7 +193,8 @@ class StepBounds:
         z, w, doubt = self._lifted(x := position @ self.shape)
         u = self.limits(self._held(z, direction, centres[-1]) + coords.input)
         following = self.plant.enclosed(x + coords.state, u, shares) - coords.state
-        return x, following, (w, doubt), self._lifted(following)[1:]
+        after = self._lifted(following.with_more_slopes(coords.n, named=True))[1:]
+        return x, following, (w.with_more_slopes(coords.n), doubt), after
 
     def _lifted(self, x: Affine) -> tuple[Affine, Affine, Array]:
         """z; w, whose squared norm is V; and by how much it may not be, as S's factor is rounded (Higham, 10.3)."""

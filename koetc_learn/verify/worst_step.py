@@ -35,6 +35,10 @@ def why_no_region(loop: ClosedLoop) -> str | None:
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "
             "states says where it falls. Judge the loop with simulate."
         )
+    if loop.feedforward is not None:
+        return "With measured disturbances, the state that the loop returns to moves. Judge the loop with simulate."
+    if loop.lift_module.encoder is not None:
+        return "With reduced states, V does not bound the directions that were left out. Judge the loop with simulate."
     if not loop.policy.trigger.bounds_the_input:
         return (
             f"Under the {loop.policy.trigger.label} trigger, V need not fall in each step, and the state alone does "

@@ -29,6 +29,7 @@ class SelfTest(NamedTuple):
     begins: Flags
     y: Array
     setpoint: Array
+    exogenous: Array
     sent: Flags
     u: Array
     tolerance: Array  # for each input
@@ -53,9 +54,14 @@ class RoundingTrial:
         loop, policy, graph = self.loop, self.loop.policy, StepGraph(self.loop, True)
         steps = int(np.clip(TIME_CONSTANTS * time_constant(policy.alpha), FEWEST_STEPS, MOST_STEPS))
         held, rows, first = policy.first_memory(np.zeros(RUNS)).held, [], None
-        for arguments, measured, found, inside in self._run(program, dtype, steps):
+        for arguments, (y, wanted), found, inside in self._run(program, dtype, steps):
             sensor = graph.unpacked(arguments["memory"])
-            _, signal, exact, *_ = loop.sense(sensor._replace(memory=sensor.memory._replace(held=held)), *measured)
+            _, signal, exact, *_ = loop.sense(
+                sensor._replace(memory=sensor.memory._replace(held=held)),
+                y,
+                wanted,
+                exogenous=arguments.get("exogenous"),
+            )
             level, held = policy.act(found["sent"][:, 0] > 0, signal, held)
             u, size = policy.command(level), np.linalg.norm(signal[:, : policy.p], axis=1)
             first = size if first is None else first
@@ -74,9 +80,11 @@ class RoundingTrial:
         clear, least = np.ones(RUNS, dtype=bool), SAFETY * np.finfo(dtype).eps
         for arguments, (y, wanted), found, inside in self._run(program, dtype, TESTED_STEPS):
             # Exported code may skip spikes, so a run ends before it could see one.
-            further = y + 2 * (loop.expected(sensor.past) - y)
+            further = y + 2 * (loop.expected(sensor) - y)
             wild = loop.screened(y, further, sensor.memory.silence > 0, np.zeros((RUNS, y.shape[1] + 1)))[0]
-            _, _, (sent, u, _, error, threshold, _), sensor, _ = loop.sense(sensor, y, wanted)
+            _, _, (sent, u, _, error, threshold, _), sensor, _ = loop.sense(
+                sensor, y, wanted, exogenous=arguments.get("exogenous")
+            )
             rounding = SAFETY * (abs(found["error"][:, 0] - error) + abs(found["threshold"][:, 0] - threshold))
             decided = abs(error - threshold) > rounding + least * threshold
             clear = clear & inside & (decided | (not rows)) & ~(wild & skip_spikes)
@@ -87,8 +95,8 @@ class RoundingTrial:
         longest = np.argsort(-table[..., 0].sum(1), kind="stable")[:TESTED_RUNS]
         run, step = np.nonzero(table[longest, :, 0])
         kept, tolerance = table[longest[run], step], SAFETY * np.stack(off, 1)[longest[run], step].max(0)
-        y, setpoint, u = np.split(kept[:, 2:], [loop.coords.n, kept.shape[1] - 2 - m], 1)
-        return SelfTest(step == 0, y, setpoint, kept[:, 1] > 0, u, tolerance)
+        y, setpoint, d, u = np.hsplit(kept[:, 2:], [n := loop.coords.n, n + len(loop.estimator.tracked), -m])
+        return SelfTest(step == 0, y, setpoint, d, kept[:, 1] > 0, u, tolerance)
 
     def _run(self, program: Program, dtype: DTypeLike, steps: int) -> Iterator[tuple[Values, ...]]:
         """Yields each step's arguments, their deviations, its results, and which runs are still near the data."""
@@ -97,14 +105,21 @@ class RoundingTrial:
         state, reach = self.plant.first(starts[None]), ESCAPED * np.abs(self.loop.state_range - coords.state).max(0)
         x, memory, inside = starts, np.zeros((RUNS, program.arguments["memory"].size)), np.ones(RUNS, dtype=bool)
         under_way = [np.tile(coords.input, (RUNS, 1))] * self.loop.link.delay
-        for _ in range(steps):
-            given = {"x": x} | ({"setpoint": goals[:, tracked]} if tracked else {})
+        feedforward, d = self.loop.feedforward, np.zeros((RUNS, 0))
+        for step in range(steps):
+            if feedforward and step in (0, TESTED_STEPS // 4):
+                d = feedforward.operating + feedforward.spread * rng.uniform(-1, 1, (RUNS, len(feedforward.names)))
+            given = (
+                {"x": x}
+                | ({"setpoint": goals[:, tracked]} if tracked else {})
+                | ({"exogenous": d} if feedforward else {})
+            )
             arguments = {name: value.astype(dtype).astype(float) for name, value in given.items()} | {"memory": memory}
             found = program.run(dtype, **arguments)
             wanted = arguments["x"].copy()
             wanted[:, tracked] = arguments.get("setpoint", 0)
             yield arguments, (coords.deviation(arguments["x"]), coords.deviation(wanted)[:, tracked]), found, inside
             under_way.append(found["u"])
-            state = self.plant.advance(state, under_way.pop(0)[None])
+            state = self.plant.advance(state, np.hstack([under_way.pop(0), d])[None])
             x, memory = self.plant.outputs(state)[0], found["next_memory"]
             inside = inside & (np.abs(x - coords.state) <= reach).all(1)

@@ -49,7 +49,7 @@ def _parsed(text: str) -> Json:
 
 def _flat(record: Named, prefix: str = "") -> Named:
     """A payload may be JSON within a string."""
-    found = {}
+    found: Named = {}
     for key, value in record.items():
         value = _parsed(value) if isinstance(value, str) and value.startswith('{"') else value
         found |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}

@@ -1,0 +1,2 @@
+_target_: koetc_learn.make_plant
+name: heated_room
