@@ -43,7 +43,6 @@ CASES = {
     "torque": (kl.Plant(_euler(_pendulum), [12, 12], alpha=0.95, dither=1.0, steps=120), 6.0, 60),
     "path": (kl.Plant(_euler(_vehicle), [3, 3], alpha=0.97, dither=0.3, steps=200), 0.74, 60),
     "cart_pole": (kl.Plant(_euler(_cart_pole), [1, 1, 1, 1], alpha=0.96, dither=2.0, steps=160), 30.0, 1800),
-    "pendulum": (kl.make_plant("pendulum"), None, 60),
     "backstepping": (kl.make_plant("backstepping"), None, 60),
 }
 DICTIONARIES = {
@@ -61,14 +60,19 @@ def options(name: str) -> dict:
 
 def trained(name: str, dictionary: kl.Dictionary, weight: float = 1.0, **schedule) -> kl.Controller:
     plant, objective = CASES[name][0], kl.Objective(region=weight)
+    # From the corners of its box, the logging controller loses the cart-pole.
+    logged = (
+        kl.Plant(plant.step, plant.box / 2, alpha=plant.alpha, dither=2.0, steps=160) if name == "cart_pole" else plant
+    )
     return kl.train(
-        kl.collect(plant), dictionary, plant.alpha, objective=objective, progress=False, **options(name), **schedule
+        kl.collect(logged), dictionary, plant.alpha, objective=objective, progress=False, **options(name), **schedule
     )
 
 
 def published(name: str) -> Iterator[tuple[str, kl.Controller]]:
+    label = "linear" if name == "cart_pole" else "autoencoder"  # in four states, a network's bounds take too long
     for weight in (1, 10) if name == "path" else (1,):
-        yield f"region={weight}", trained(name, kl.Autoencoder(CASES[name][0].n), weight)
+        yield f"{label}, region={weight}", trained(name, DICTIONARIES[label](CASES[name][0].n), weight)
 
 
 def ablation(name: str) -> Iterator[tuple[str, kl.Controller]]:
@@ -108,5 +112,8 @@ def main(study, names: list[str]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    study = {"published": published, "ablation": ablation}[sys.argv[1]]
-    main(study, sys.argv[2:] or [name for name in CASES if name != "cart_pole"])
+    study, names = {
+        "published": (published, ["torque", "path", "cart_pole"]),
+        "ablation": (ablation, ["torque", "path", "backstepping"]),
+    }[sys.argv[1]]
+    main(study, sys.argv[2:] or names)

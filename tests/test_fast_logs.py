@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import koetc_learn as kl
 from koetc_learn.data.operating_point import make_coordinates
 from koetc_learn.data.pairs import Pairs, pace, thinned
-from koetc_learn.designing.evidence import trial_warnings
+from koetc_learn.designing.evidence import after_a_trial
 from koetc_learn.models.state_space import InnovationsModel
 
 
@@ -115,10 +115,14 @@ def test_a_stiff_servo_from_a_log_without_dither_rejects_its_load():
 def test_the_trial_names_each_fault_and_no_other():
     found = problem_of(TWO_LAGS.log(), 0.8, observer="auto", track=[0]).estimation
     controller = linear_design(TWO_LAGS.log(), track=[0])
-    assert trial_warnings(controller, found, True) == []
-    (doubt,) = trial_warnings(replace(controller, deadband=30.0), found, True)
+
+    def trial_warnings(one, found):
+        return after_a_trial(one, found, one.deadband, 0.07)[1]
+
+    assert trial_warnings(controller, found) == []
+    (doubt,) = trial_warnings(replace(controller, deadband=30.0), found)
     assert "does not settle" in doubt
-    (doubt,) = trial_warnings(replace(controller, deadband=1e-9), found, True)
+    (doubt,) = trial_warnings(replace(controller, deadband=1e-9), found)
     assert "sends on" in doubt
-    assert trial_warnings(replace(controller, deadband=0.0), found, False) == []
-    assert "times slower than the loop" in trial_warnings(controller, found.retuned(1e-3, 1), True)[0]
+    assert trial_warnings(replace(controller, deadband=0.0), found) == []
+    assert "times slower than the loop" in trial_warnings(controller, found.retuned(1e-3, 1))[0]

@@ -23,6 +23,7 @@ from koetc_learn.designing.design import solve
 from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.identify.map_family import KNOTS, MapFamily, shapes_of
 from koetc_learn.models.hammerstein_wiener import Curves, CurveSums, StaticMaps
+from koetc_learn.report.protocol import Protocol
 
 TRIGGERS = ["static", "dynamic", "lyapunov", "periodic"]
 HOLDS = ["zoh", "predictive"]
@@ -340,3 +341,16 @@ def test_the_damping_of_a_free_run_is_level_beyond_the_log():
     maps = family.maps(0.3 * rng.normal(size=family.size))
     at_rest, moving = (maps.terms(np.c_[[-90, -30, 30, 90], [rate] * 4])[1][:, 0] for rate in (0.0, 1.0))
     np.testing.assert_allclose((moving - at_rest)[[0, 3]], (moving - at_rest)[[1, 2]])
+
+
+def test_design_narrows_a_deadband_that_leaves_an_offset_and_warns_of_one_that_was_given():
+    rig, dictionary = kl.make_plant("mixing_tank"), kl.Polynomial(2, 3)
+    options = Options(
+        rig.alpha, Q=rig.Q, R=rig.R, observer="auto", track=[0, 1], input_limits=rig.limits, hold="predictive"
+    )
+    problem = Problem.of(kl.collect(rig, 30), options, dictionary)
+    free = solve(problem, dictionary)
+    assert Protocol(rig, starts=4).outcomes(free)[0].figures.offset < 0.1
+    assert not free.warnings
+    assert free.deadband < 0.8 * (usual := problem.deadband_for(free.lift_module))
+    assert "still off" in solve(replace(problem, deadband=1.5 * usual), dictionary).warnings[0]

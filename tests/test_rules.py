@@ -228,3 +228,10 @@ def test_a_trigger_that_gives_nan_does_not_fall_silent(polynomial_data):
     loop.step([0.5, 0.5])
     with np.errstate(invalid="ignore"), pytest.raises(kl.KoetcError, match="compare gave NaN"):
         loop.step([500.0, 0.0])
+
+
+@pytest.mark.parametrize("delays", [1, 2])
+def test_a_first_window_that_is_made_up_earns_the_dynamic_trigger_no_silence(delays):
+    plant = kl.make_plant("slow_manifold")
+    controller = kl.design(kl.collect(plant), kl.Polynomial(2, 1), 0.9, delays=delays, scale=True, trigger="dynamic")
+    assert kl.simulate(plant, controller, plant.starts(20), 60).metrics().settling < 30

@@ -43,6 +43,7 @@ from koetc_learn.verify.held_out import check_held_out
 RIDGES = (RIDGE, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
 SOLVER_TOLERANCE = 1e-3  # on γ*, which a conic solver or single precision gives to fewer digits than the certificate
 
+REDUNDANT_SIZE = 0.1  # of a whitened column
 GAMMA_SHARES = (0.5, 0.25)
 
 
@@ -159,6 +160,8 @@ class FixedModel(LiftedLog):
                 lift.scaling, scale = to_tensor(found.turned_to_the_gain(scaling)), False
         z = lift(samples.now)
         unit = np.maximum(rms(z), 1e-300) if scale else np.ones(z.shape[1])
+        if scale and problem.statistics.redundant:  # what such a delay adds is rounding, and must not be scaled up
+            unit = np.where(~lift.nonlinear.numpy() & (unit < REDUNDANT_SIZE), 1, unit)
         self.lift, self.z = lift.mixed(lift.mixing / to_tensor(unit)), z / unit
         self.size, self._given = rms(self.z), None
         if isinstance(source, Model) and found is None:

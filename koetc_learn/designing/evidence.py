@@ -31,6 +31,9 @@ from koetc_learn.models.surrogate import MEMBERS, NeuralEnsemble
 from koetc_learn.verify.held_out import POOR_FIT, fit_steps
 
 UNSETTLED = 0.12  # of the usual event: the rms error over a run's last quarter, beyond what noise explains
+# Of the usual set-point step: the mean error there to which a free deadband is narrowed, by these factors in turn,
+# and that from which the user is told.
+OFFSET, NARROWER, LARGE_OFFSET = 0.07, (0.7, 0.5, 0.35, 0.25), 0.1
 NOISE_MARGIN = 2.0
 NEARLY_ALWAYS = 0.7  # of the steps
 FEWEST_STEPS, MOST_STEPS = 50, 3000
@@ -44,12 +47,14 @@ def with_evidence(
     warnings: Sequence[str] = (),
     *,
     tried: bool = True,
+    offset: float = OFFSET,
     **info: Json,
 ) -> Controller:
-    """Attach what is known about the controller, and raise its warnings."""
+    """Attach what is known about the controller, and raise its warnings. `offset` is that which is accepted."""
     warnings = [*_warnings(controller, problem, held_out), *warnings]
     if tried and problem.observed:
-        warnings += trial_warnings(controller, problem.observed, problem.deadband != 0)
+        controller, of_the_trial = after_a_trial(controller, problem.observed, problem.deadband, offset)
+        warnings += of_the_trial
     warn(warnings)
     info |= {"held_out": held_out, "notes": problem.notes, "warnings": problem.warnings + warnings}
     if problem.observed:
@@ -102,8 +107,10 @@ def _warnings(controller: Controller, problem: Problem, held_out: Named | None) 
 
 
 @np.errstate(all="ignore")
-def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband: bool) -> list[str]:
-    """`wants_deadband` is False if the user has asked for a message at every change."""
+def after_a_trial(
+    controller: Controller, found: EstimatedState, deadband: float | str | None, accepted: float
+) -> tuple[Controller, list[str]]:
+    """With a narrower deadband if the user's is free and leaves an offset, and the warnings."""
     warnings = []
     if (slowness := found.aim.slowness(found.estimator)) > FAR_SLOWER:
         warnings.append(
@@ -111,13 +118,24 @@ def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband
             "for a slower loop, try another order of the observer, or log with more excitation."
         )
     if found.models.state_is_measured:
-        return warnings
-    judge = _with_every_bend(found)
+        return controller, warnings
+    judge, first = _with_every_bend(found), controller.deadband
     trace, goals, size = _tried(controller, judge, judge.plausible())
     columns = list(found.aim.tracked) or list(range(len(size)))
+
+    def offsets(runs: Rollout) -> Array:
+        means = runs.errors[-len(runs.errors) // 4 :, :, 0][..., columns].mean(0)
+        return np.median(np.nan_to_num(np.abs(means) / size, nan=np.inf), 0) * bool(found.aim.tracked)
+
+    for factor in () if isinstance(deadband, float) or not first else NARROWER:
+        if accepted < offsets(trace).max() < 1:
+            other = _tried(narrower := replace(controller, deadband=factor * first), judge, judge.plausible())[0]
+            if offsets(other).max() < (1 + factor * first / controller.deadband) / 2 * offsets(trace).max():
+                controller, trace = narrower, other
     errors = rms(trace.errors[-len(trace.errors) // 4 :, :, 0][..., columns])
     # What most of the models agree on.
     left = np.median(np.nan_to_num((errors - NOISE_MARGIN * found.noise[columns]) / size, nan=np.inf), 0)
+    left = np.maximum(left, offsets(trace) * UNSETTLED / max(LARGE_OFFSET, accepted))
     if left.max() > UNSETTLED:
         run, column = np.unravel_index(left.argmax(), left.shape)
         name, level = (
@@ -135,7 +153,7 @@ def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband
             f"{level:.4g}, {name!r} {how}. {remedy}"
         )
     if (
-        wants_deadband
+        deadband != 0
         and controller.trigger_rule.sees_the_error
         and (sent := float(trace["sent"].mean())) > NEARLY_ALWAYS
     ):
@@ -143,7 +161,7 @@ def trial_warnings(controller: Controller, found: EstimatedState, wants_deadband
             f"The controller sends on {sent:.0%} of the steps on the models that the data allow. Give a larger "
             "deadband, ask for a slower loop, or use train."
         )
-    return warnings
+    return controller, warnings
 
 
 def _with_every_bend(found: EstimatedState) -> EstimatedState:

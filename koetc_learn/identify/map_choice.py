@@ -27,6 +27,8 @@ from koetc_learn.models.state_space import StateSpaceEnsemble
 CURVES, COUPLING, RATES = 1, 2, 3  # the stages: φ and h; g and f too; the terms that read the rates
 LEAST_RATE = 1e-6  # of an output's spread. A model of first order has no rates at all
 FEW_HORIZONS = 80  # a log with room for fewer is short: one fifth of it cannot judge a model
+MODEST_GAIN = 0.5  # of a linear model's error. With more left, the hoop motor is controlled no better
+MODEST = " So modest a gain need not control better: try the linear dictionary on the plant too."
 HORIZON_SHARE = 1 / 8  # of the log, that a lengthened horizon may take
 
 
@@ -84,6 +86,8 @@ def with_maps(
         return models, [
             f"The model is nonlinear: {source} leave {np.exp(errors[index]):.0%} of a linear model's error on "
             f"held-out data. They are {found[index].maps.formula}."
+            + MODEST
+            * bool(purpose is CONTROL and np.exp(errors[index]) > MODEST_GAIN)
         ]
     return linear, [f"The model is linear: no core of the order asked for fits between the {source}."]
 

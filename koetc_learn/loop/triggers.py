@@ -36,6 +36,7 @@ class Instant:
     state: Values  # (..., state_size): the trigger's own, zero at first
     silence: Values  # (...): steps since the last message
     share: Values = None  # (...): of the deadband; see `Observer.lifted`
+    logged: Values = None  # (...): with delays, whether the whole window is from readings; see `ClosedLoop.is_filled`
 
     @property
     def deadband(self) -> Values:
@@ -202,6 +203,8 @@ class DynamicTrigger(StaticTrigger):
 
     def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
         left = threshold - (1 - sent) * error  # a message clears the error
+        # A first window that is made up can lie far outside the data, and would buy a long silence.
+        left = left if now.logged is None else left * now.logged
         return ((left + abs(left)) / 2)[..., None]  # negative only where training explores
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:

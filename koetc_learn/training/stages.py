@@ -19,7 +19,7 @@ from koetc_learn._support.arrays import to_array
 from koetc_learn._support.devices import own_modes
 from koetc_learn.data.pairs import Pairs
 from koetc_learn.designing.design import with_outages
-from koetc_learn.designing.evidence import with_evidence
+from koetc_learn.designing.evidence import OFFSET, with_evidence
 from koetc_learn.designing.problem import Problem
 from koetc_learn.dictionaries.base import Dictionary
 from koetc_learn.errors import InfeasibleError, SolverError
@@ -123,5 +123,6 @@ class TrainingModule(Descent):
         )
         return with_evidence(
             with_outages(chosen.controller), chosen.problem, held_out, surrogate, warnings,
+            offset=OFFSET * max(1, (self.loss.objective.error_ceiling - 1) / (Objective.error_ceiling - 1)),
             method="train", trained_on=self.trained_on, training=record,
         )  # fmt: skip
