@@ -159,6 +159,38 @@ def _pykoop_fit(data: kl.Trajectories) -> Callable[[], object]:
     return lambda: pykoop.KoopmanPipeline([("split", lift)], pykoop.Edmd()).fit(rows, n_inputs=1)
 
 
+def field_log() -> kl.Trajectories:
+    """A rod of 1,000 cells with one heater, over 5,000 samples."""
+    u, x = np.random.default_rng(0).normal(size=(1000, 1)).repeat(5, 0), np.zeros((5001, 1000))
+    spread, heater = (
+        np.linalg.matrix_power(0.2 * np.eye(1000) + 0.4 * (np.eye(1000, k=1) + np.eye(1000, k=-1)), 256),
+        np.eye(1000)[160],
+    )
+    for k, power in enumerate(u):
+        x[k + 1] = (x[k] + heater * power) @ spread
+    return kl.Trajectories(x, u)
+
+
+def fit_the_field(rival: bool = False) -> None:
+    data, started = field_log(), time.perf_counter()
+    if rival:  # with the rank that `fit` finds, and one more for the input
+        import pydmd
+
+        pydmd.DMDc(svd_rank=18, svd_rank_omega=19).fit(data.states[0].T, data.inputs[0].T)
+        return print(f"PyDMD's DMDc: {time.perf_counter() - started:.1f} s", end=", ", flush=True)
+    model = kl.fit(data, kl.Polynomial(1000, 1))
+    print(f"fit: {time.perf_counter() - started:.1f} s for rank {model.info['rank']}", end=", ", flush=True)
+
+
+def many_states() -> None:
+    """Each in a process of its own, whose peak includes the imports and the log."""
+    for rival in (False, True)[: 1 + bool(importlib.util.find_spec("pydmd"))]:
+        job = subprocess.Popen(
+            [sys.executable, "-W", "ignore", "-c", f"import speed; speed.fit_the_field({rival})"], cwd=HERE
+        )
+        print(f"{os.wait4(job.pid, 0)[2].ru_maxrss / 1024:.0f} MB")
+
+
 def step() -> None:
     for samples in (2500, 10**5, 10**6):
         module = kl.training_module(long_log(samples), kl.Autoencoder(2), 0.95)
@@ -270,7 +302,7 @@ def sweep() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KoetcWarning)
-    jobs = layers, large, batch, designs, paper, logs, step, simulator, runtime, command, scaling, sweep
+    jobs = layers, large, batch, designs, paper, logs, many_states, step, simulator, runtime, command, scaling, sweep
     benchmarks = {job.__name__: job for job in jobs}
     if sys.argv[1:2] == ["beside"]:
         beside(sys.argv[2])

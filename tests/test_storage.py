@@ -177,3 +177,15 @@ def test_a_failed_save_keeps_the_old_file(controller, saved, monkeypatch):
     with pytest.raises(kl.KoetcError, match="No space"):
         replace(controller, deadband=1.0).save(saved)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+def test_the_files_of_format_5_and_of_model_2_give_their_recorded_outputs():
+    """Each has a measured disturbance and reduced states."""
+    folder = ROOT / "tests/fixtures/format_5"
+    recorded = json.loads((folder / "recorded.json").read_text())
+    for name in ("measured", "observed"):
+        loop = kl.load(folder / f"{name}.safetensors").runtime()
+        steps = [loop.step(x, exogenous=d) for x, d in zip(recorded["x"], recorded["d"], strict=True)]
+        np.testing.assert_allclose([[*u, sent] for u, sent in steps], recorded[name], rtol=1e-8, atol=1e-10)
+    states = kl.load(folder / "model.safetensors").simulate(recorded["x"][0], recorded["d"], recorded["d"])
+    np.testing.assert_allclose(states, recorded["model"], rtol=1e-8, atol=1e-10)
