@@ -139,3 +139,15 @@ def test_what_is_undefined_stays_unknown_through_every_function_of_one_argument(
         for name in [*UNARY.split(), "square", "relu", "sigmoid"]:
             assert np.isnan(OPERATIONS[name](unknown).bounds()[1]).all(), name
         assert np.isnan(np.clip(0 * unknown, -1, 1).bounds()[1]).all()
+
+
+def test_a_rest_that_is_named_as_a_slope_encloses_the_same_and_cancels():
+    rng = np.random.default_rng(0)
+    x = Affine.over(rng.normal(size=(2, BOXES)), rng.uniform(0.1, 1, (2, BOXES)))
+    bent = np.sin(3 * x)
+    named = bent.with_more_slopes(2, named=True)
+    for same in (named, named.with_fewer_slopes(2)):
+        np.testing.assert_allclose(same.bounds(), bent.bounds(), atol=1e-12)
+    # The two rests are independent, so they must not cancel each other.
+    np.testing.assert_allclose((named[:1] - named[1:]).bounds(), (bent[:1] - bent[1:]).bounds(), atol=1e-12)
+    assert np.abs((named - named).bounds()).max() < 1e-12 < np.abs((bent - bent).bounds()).min()

@@ -123,18 +123,60 @@ def test_the_first_box_holds_the_whole_level_set(log):
     assert 0.8 < np.abs(x[value(controller, x) <= 1] @ np.linalg.inv(bounds.shape)).max() < 0.99
 
 
-def test_the_rounding_of_a_nearly_singular_lyapunov_matrix_is_enclosed():
-    """Along the flat direction of S, its Cholesky factor is wrong by far more than the arithmetic that follows."""
+def nearly_singular(least):
     controller = kl.design(
         linear_log(0.5 * np.eye(2), np.eye(2), 5, 20), kl.Polynomial(2, 1), 0.8, gain=-0.5 * np.eye(2)
     )
-    S = np.array([[1, 1], [1, 1]]) / 3 + 1e-10 * np.eye(2) / 7
-    certificate = replace(controller.certificate, A=0.5 * np.eye(2), B=np.eye(2), S=S, gamma=1e-9)
-    bounds = StepBounds(
-        replace(controller, certificate=certificate), UncertainPlant(plant, {}, np.zeros(2)), np.eye(2) / 1.02
+    S = np.array([[1, 1], [1, 1]]) / 3 + least * np.eye(2) / 7
+    return replace(
+        controller, certificate=replace(controller.certificate, A=0.5 * np.eye(2), B=np.eye(2), S=S, gamma=1e-9)
     )
+
+
+def test_the_rounding_of_a_nearly_singular_lyapunov_matrix_is_enclosed():
+    """Along the flat direction of S, its Cholesky factor is wrong by far more than the arithmetic that follows."""
+    controller = nearly_singular(1e-10)
+    bounds = StepBounds(controller, UncertainPlant(plant, {}, np.zeros(2)), np.eye(2) / 1.02)
     centres = np.array([[0.5, -0.5, 0, 0, 0]]).T
     low, high = bounds(centres, 0 * centres).before
     with localcontext(prec=60):
         x = decimals(bounds.states(centres)[0])
-        assert low[0] <= float(x @ decimals(S) @ x) <= high[0]
+        assert low[0] <= float(x @ decimals(controller.lyapunov) @ x) <= high[0]
+
+
+def test_that_rounding_is_enclosed_after_the_step_and_in_the_change():
+    controller, flat = nearly_singular(1e-10), np.array([[0.5, -0.5, 0, 0, 0]]).T
+    bounds = StepBounds(controller, UncertainPlant(lambda x, u: 0.25 * x, {}, np.zeros(2)), np.eye(2) / 1.02)
+    found = bounds(flat, 0 * flat)
+    with localcontext(prec=60):
+        x = decimals(bounds.states(flat)[0])
+        before = float(x @ decimals(controller.lyapunov) @ x)
+    assert found.after[0] <= before / 16 <= found.after[1]
+    assert found.change[0] <= -15 * before / 16 <= found.change[1]
+
+
+def test_a_controller_whose_conditioning_could_use_up_the_margins_is_refused(log):
+    alike = kl.design(log, kl.Polynomial(2, 1), 0.8, trigger="lyapunov")
+    B, K = np.array([[1, 1], [1, 1.001]]), alike.B @ alike.gain
+    alike = replace(alike, certificate=replace(alike.certificate, B=B, K=np.linalg.solve(B, K)))
+    for controller in (nearly_singular(1e-12), alike):
+        with pytest.raises(kl.KoetcError, match="rounding could decide"):
+            StepBounds(controller, UncertainPlant(plant, {}, np.zeros(2)), np.eye(2))
+
+
+def test_nothing_is_known_after_a_step_in_which_an_angle_may_wrap(log):
+    controller = kl.design(log, kl.Polynomial(2, 1), 0.8)
+    controller = replace(controller, coords=replace(controller.coords, turns=np.array([2.0, 0.0])))
+    bounds = StepBounds(controller, UncertainPlant(lambda x, u: 2 * x, {}, np.zeros(2)), np.eye(2))
+    centres = np.array([[0.2, 0, 0, 0, 0], [0.6, 0, 0, 0, 0]]).T
+    found = bounds(centres, 0 * centres)
+    for high in (found.after[1], found.change[1]):
+        assert np.isfinite(high).tolist() == [True, False]
+
+
+def test_the_held_inputs_are_widened_beyond_the_error_of_their_ellipsoid(log):
+    controller = kl.design(log, kl.Polynomial(2, 1), 0.8)
+    bounds = StepBounds(controller, UncertainPlant(lambda x, u: u, {}, np.zeros(2)), np.eye(2))
+    centres = np.array([[0.5, 0.3, 0, 0, 0]]).T
+    u = bounds._stepped(centres, 0 * centres)[1]
+    assert (u.spread() > 1e-9 * np.abs(u.centre)).all()
