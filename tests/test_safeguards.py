@@ -152,3 +152,18 @@ def test_the_fit_under_the_controllers_own_inputs_is_that_on_the_plant(polynomia
     errors = np.sqrt(np.square(x @ controller.A.T + u @ controller.B.T - reached).mean(0))
     expected = 1 - (errors / np.maximum(x.std(0), reached.std(0))).max()
     assert controller.info["held_out"]["fit_own_inputs"] == pytest.approx(expected, abs=0.01)
+
+
+def test_a_lyapunov_trigger_whose_first_design_fails_most_runs_becomes_cautious():
+    """The gene network's input gain varies fortyfold, and the lifted model's is constant."""
+    from gene_network import TARGET, TASK, logged
+
+    options = TASK | QUICK | {"steps": 0, "deadband": 0.02, "operating_point": (TARGET, [0])}
+    free, fixed = (
+        kl.train(logged(1), kl.Polynomial(2, 1), seed=1, trigger=trigger, **options)
+        for trigger in ("lyapunov", kl.LyapunovTrigger(caution=0))
+    )
+    assert free.trigger_rule.caution > 0 == fixed.trigger_rule.caution
+    assert free.info["training"]["result"]["lost"] == 0
+    assert fixed.info["training"]["result"]["lost"] > 64
+    assert any("validation runs" in warning for warning in fixed.warnings)

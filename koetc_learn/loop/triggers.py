@@ -19,15 +19,23 @@ from koetc_learn.loop.holds import Held, Hold, PredictiveHold, ZeroOrderHold
 
 LARGEST_MARGIN = 0.5  # with more, every step sends anyway
 REGION_CAUTION = 1.0  # more hardly enlarges a region, and costs messages
+CAUTIONS = (3.0, 10.0, 30.0, 100.0)  # at the last, it holds hardly any input but the fresh one
 
 LONGEST_CHOSEN = 200  # steps, of a period that is chosen for the user
 
 
 @dataclass(slots=True)
 class Instant:
-    """One sampling instant, before the decision.
+    """The argument `now` of a trigger's methods: one sampling instant, before the decision.
 
-    Inputs are deviations from the operating input, after the limits. With maps they are the lifted inputs v.
+    Inputs are deviations from the operating input, after the limits. With a Hammerstein–Wiener model they are the
+    inputs v of its linear block.
+
+    Attributes:
+        feedback: the design, with `A`, `B`, `K`, `alpha`, `heartbeat`, `gamma` and `deadband`. Training tunes the last
+            two.
+        state: the trigger's own memory (..., state_size), which is zero at first.
+        silence: the number of steps (...) since the last transmission.
     """
 
     feedback: Feedback  # A, B, K, alpha, gamma, deadband, heartbeat
@@ -40,7 +48,7 @@ class Instant:
 
     @property
     def deadband(self) -> Values:
-        """The one that applies at these outputs. It is `feedback.deadband`, or with maps at most that."""
+        """The deadband that applies now. With a Hammerstein–Wiener model it varies, up to `feedback.deadband`."""
         return self.feedback.deadband if self.share is None else self.feedback.deadband * self.share
 
     @property
@@ -50,25 +58,41 @@ class Instant:
 
     @property
     def error(self) -> Values:
-        """`e = z_held - z`. It includes the change of the holding input, and with maps the drift of its effect."""
+        """The error `e = z_held - z`, of shape (..., p). With tracking it includes any change of the steady-state
+        input.
+        """
         return self.feedback.error(self.held, self.signal)
 
     @property
     def input(self) -> Values:
-        """What would be applied after a message (..., m)."""
+        """The input (..., m) that would be applied after a transmission."""
         return self.feedback.input(self.signal)
 
     @property
     def held_input(self) -> Values:
-        """What would be applied without one."""
+        """The input (..., m) that would be applied without one."""
         return self.feedback.lifted(self.feedback.level(self.held), self.signal)
 
     def predict(self, u: Values) -> Values:
-        """The lifted model's next z under input u."""
+        """Step the lifted model.
+
+        Args:
+            u: an input (..., m).
+
+        Returns:
+            The next lifted state (..., p).
+        """
         return self.feedback.predict(self.signal, u)
 
     def lyapunov(self, z: Values) -> Values:
-        """`V = z' S z`."""
+        """Evaluate the Lyapunov function. The trigger must set `uses_lyapunov`.
+
+        Args:
+            z: a lifted state (..., p).
+
+        Returns:
+            `V = z' S z`, of shape (...).
+        """
         if self.feedback.S is None:
             raise ArgumentError("A trigger that calls now.lyapunov must set the class attribute uses_lyapunov = True.")
         return quadratic(z, self.feedback.S)
@@ -83,22 +107,29 @@ class Ellipsoid(NamedTuple):
 
 
 class Trigger(Rule):
-    """Decides when to send. A subclass implements `compare`; the rest is optional.
+    """The base class of all event triggers, which decide when to transmit. A subclass implements `compare`, and the
+    rest is optional.
 
-    The first step always sends, and so does a heartbeat.
-
-    >>> class SendOnDelta(Trigger):
-    ...     def __init__(self, delta):
-    ...         self.delta = delta
-    ...     def compare(self, now):
-    ...         return ((now.input - now.held_input) ** 2).sum(-1), self.delta**2
-    >>> SendOnDelta(0.5)
-    SendOnDelta(delta=0.5)
+    The first step always transmits, and so does a heartbeat. The methods get NumPy arrays or torch tensors with any
+    leading axes, so they must keep to the operators that both share.
 
     Attributes:
-        state_size: how many numbers it remembers from step to step.
-        uses_lyapunov: whether it calls `now.lyapunov`. Training then keeps S up to date, and trains through it.
-        uses_gamma: whether it holds the error below `gamma |z|`. The held-out claim tests that bound.
+        state_size: the number of values that the trigger remembers from step to step.
+        uses_lyapunov: whether it calls `now.lyapunov`. Training then keeps S up to date, and differentiates through it.
+        uses_gamma: whether it holds the error below `gamma |z|`. The held-out test checks that bound.
+        anchored: whether `design` should tie the model to the plant's linearisation. Set it if the rule runs the model.
+        feature_ridge: the factor by which `train` regularises the features' dynamics. Lower it if the rule runs the
+            model.
+        loss_weights: factors on the weights of `Objective`, by name.
+
+    Examples:
+        >>> class SendOnDelta(Trigger):
+        ...     def __init__(self, delta):
+        ...         self.delta = delta
+        ...     def compare(self, now):
+        ...         return ((now.input - now.held_input) ** 2).sum(-1), self.delta**2
+        >>> SendOnDelta(0.5)
+        SendOnDelta(delta=0.5)
     """
 
     known: ClassVar[dict[str, Any]] = {}
@@ -120,15 +151,43 @@ class Trigger(Rule):
                 setattr(cls, fact, getattr(Trigger, fact))
 
     def compare(self, now: Instant) -> tuple[Values, Values]:
-        """`(error, threshold)`, both at least zero and best squared. It sends when the error is the larger."""
+        """Compute the two sides of the triggering condition. Training differentiates the logarithm of their ratio.
+
+        Args:
+            now: the present instant.
+
+        Returns:
+            The error and the threshold, each (...) and at least zero, and best squared. The trigger fires when the
+            error is the larger.
+        """
         raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/extending.md.")
 
     def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
-        """The next state. `sent` is 1 or 0, so write `sent * a + (1 - sent) * b` for a choice."""
+        """Advance the trigger's memory.
+
+        Args:
+            now: the present instant.
+            sent: 1 or 0. Write a choice as `sent * a + (1 - sent) * b`, so that it can be traced.
+            error: the first result of `compare`.
+            threshold: its second result.
+
+        Returns:
+            The next state, of shape (..., state_size).
+        """
         return now.state
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str | None:
-        """What is proved of the lifted model under this rule, in words. None, the default, if nothing is."""
+        """State what is proved of the lifted model under this rule. A subclass that changes the rule does not inherit
+        it.
+
+        Args:
+            feedback: the design, as in `Instant.feedback`.
+            hold: the hold that runs.
+
+        Returns:
+            A sentence that says that V, plus any `storage`, shrinks by α. With None, the default, the controller is not
+            certified.
+        """
         return None
 
     def silent_form(self, feedback: Feedback) -> Values:
@@ -144,7 +203,14 @@ class Trigger(Rule):
         return None
 
     def storage(self, state: Values) -> Values:
-        """What joins V in the guarantee."""
+        """Give the storage function that joins V in the guarantee.
+
+        Args:
+            state: the trigger's memory (..., state_size).
+
+        Returns:
+            Its value (...), which is at least zero.
+        """
         return 0
 
     def held_inputs(self, feedback: Feedback, z: Tensor) -> Ellipsoid:
@@ -156,12 +222,25 @@ class Trigger(Rule):
         return held
 
     def adapted(self, feedback: Feedback, hold: Hold, residual: float) -> "Trigger":
-        """The trigger for a design whose model has this relative error. `train` asks once, with the linear design."""
+        """Fit the trigger's settings to a design. `train` calls it once, with the linear design.
+
+        Args:
+            feedback: the design, as in `Instant.feedback`.
+            hold: the hold that runs.
+            residual: the lifted model's relative error.
+
+        Returns:
+            The trigger to run. By default it is this one.
+        """
         return self
 
     def for_a_region(self) -> "Trigger":
         """The trigger for a design that is trained for a region, in which the plant must bear every held input."""
         return self
+
+    def more_cautious(self) -> list["Trigger"]:
+        """Variants that rely less and less on the model, for `train` to fall back on."""
+        return []
 
 
 def decay_in_words(what: str, feedback: Feedback) -> str:
@@ -174,7 +253,7 @@ def decay_in_words(what: str, feedback: Feedback) -> str:
 
 
 class StaticTrigger(Trigger):
-    """Sends when `|e|^2 > gamma^2 |z|^2 + deadband^2`."""
+    """The relative-threshold trigger, `"static"`. It transmits when `|e|^2 > gamma^2 |z|^2 + deadband^2`."""
 
     name, uses_gamma, bounds_the_input = "static", True, True
 
@@ -193,7 +272,10 @@ class StaticTrigger(Trigger):
 
 
 class DynamicTrigger(StaticTrigger):
-    """Keeps `eta+ = alpha eta + gamma^2 |z|^2 + deadband^2 - |e|^2`, and sends when that would be negative."""
+    """The dynamic trigger, `"dynamic"`, which saves unused error allowance for later.
+
+    It keeps `eta+ = alpha eta + gamma^2 |z|^2 + deadband^2 - |e|^2`, and transmits when that would be negative.
+    """
 
     name, state_size = "dynamic", 1
 
@@ -215,13 +297,21 @@ class DynamicTrigger(StaticTrigger):
 
 
 class LyapunovTrigger(Trigger):
-    """Sends when holding the input would give `V(A z + B u_held) > alpha (1 - margin)^2 V(z) + deadband^2`.
+    """The trigger `"lyapunov"`. It transmits when the held input would give `V(A z + B u_held) > alpha (1 - margin)^2
+    V(z) + deadband^2`.
 
-    It trusts the model. `margin` leaves room for the model's relative error; by default, for the part of the fit's
-    residual that the rate α does not absorb already.
+    It relies on the lifted model. Where the input has little effect on V, it can hold inputs that are far from any that
+    the model was fitted to.
 
-    Where the input has little effect on V, that rule holds inputs far from any that the model was fitted to. `caution`
-    adds so many times `V(B (u_held - u_fresh))` to the left side, which sends those and hardly any others.
+    Args:
+        margin: room for the model's relative error, from 0 to 1. The default is the part of the fit's residual that the
+            decay rate does not absorb already. `train` needs none for a measured state.
+        caution: the factor on `V(B (u_held - u_fresh))`, which is added to the left side. That term causes a
+            transmission for those far inputs, and for hardly any others. Unless you give it, `train` raises it for a
+            region, and where the first design fails most validation runs.
+
+    Raises:
+        KoetcError: if a value lies outside its range.
     """
 
     name, uses_lyapunov, bounds_the_input = "lyapunov", True, True
@@ -280,12 +370,21 @@ class LyapunovTrigger(Trigger):
     def for_a_region(self) -> Trigger:
         return LyapunovTrigger(**{"caution": REGION_CAUTION} | self.config()) if self.built_in() else self
 
+    def more_cautious(self) -> list[Trigger]:
+        free = self.built_in() and "caution" not in self.config()
+        return [LyapunovTrigger(**self.config(), caution=caution) for caution in CAUTIONS if free]
+
 
 class PeriodicTrigger(Trigger):
-    """Sends every `period` steps.
+    """Time-triggered transmission, `"periodic"`.
 
-    By default that is the longest period, up to a time constant, which keeps the rate α under the zero-order hold. A
-    hold that runs the model would keep it with any period, but only on the model.
+    Args:
+        period: the number of steps from one transmission to the next. The default is the longest, up to a time
+            constant, that keeps the decay rate under the zero-order hold. The predictive hold would keep the rate with
+            any period, but only on the model.
+
+    Raises:
+        KoetcError: if the period is not a positive whole number.
     """
 
     name, sees_the_error = "periodic", False

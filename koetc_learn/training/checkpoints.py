@@ -66,7 +66,7 @@ def load_checkpoint(module: "TrainingModule", path: PathLike) -> None:
 
 
 def _named(rule: Rule) -> str:
-    """With its arguments to a few digits, since some are estimated. Caution follows from the region, and is newer."""
+    """With its arguments to a few digits, since some are estimated. Caution follows from the rest, and is newer."""
     numbers = {key: value for key, value in rule.config().items() if isinstance(value, (int, float))}
     arguments = [f"{key}={value:.4g}" for key, value in numbers.items() if key != "caution"]
     return " ".join([rule.kind(), *arguments])

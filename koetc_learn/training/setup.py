@@ -34,6 +34,7 @@ from koetc_learn.loop.controller import Controller
 from koetc_learn.loop.feedback import time_constant
 from koetc_learn.loop.policy import check_rules
 from koetc_learn.loop.scenario import mean_interval
+from koetc_learn.loop.triggers import Trigger
 from koetc_learn.models.dynamics import Dynamics, MeasuredDynamics, checked_step
 from koetc_learn.models.edmd import Batch
 from koetc_learn.models.state_space import StateSpaceEnsemble
@@ -55,6 +56,7 @@ TOLERANCES = np.geomspace(0.004, 1, 8).tolist()  # of the error in an input of s
 FILTERS = list(product((1.0, 4.0, 2.0, 0.5, 0.25), (1.0, 0.3)))  # the arguments of `EstimatedState.retuned`
 HEARTBEATS = (1.0, 0.25, 0.5, 2.0, 4.0)
 USED_BOUND = 0.95  # of the metric's, which can be approached but not reached
+MANY_FAILURES = 1 / 3  # of the validation runs. Training mends fewer by itself
 
 FEWEST_PER_COLUMN = 4  # of a log, for a fit with something left to hold out
 STATE_BOUND = 5  # runs are clamped to this multiple of the logged range, so that a lost one stays finite
@@ -103,6 +105,20 @@ def first_trigger(
         _, tolerance, _, heartbeat = best([metric], coarse, FILTERS[:1], HEARTBEATS)
     first = best([metric], [tolerance * factor for factor in finer], FILTERS, [heartbeat])
     return first, search.problem_at(point(first))
+
+
+def _with_enough_caution(
+    problem: Problem, linear: Controller, validation: Validation, others: list[Trigger]
+) -> Problem:
+    """Where the first design fails many runs, no gradient leads to one that does not, so the trigger must give way."""
+
+    def failures(trigger: Trigger) -> float:
+        loop = validation.task.loop_of(replace(linear, hold_rule=problem.hold, trigger_rule=trigger))
+        return validation.judge(loop).summary()["lost"]
+
+    if not others or failures(problem.trigger) <= MANY_FAILURES * float(validation.trials.saved.sum()):
+        return problem
+    return replace(problem, trigger=min(others, key=failures))
 
 
 class SurrogateSamples:
@@ -227,6 +243,7 @@ def set_up(
     ridge = min(problem.hold.feature_ridge, problem.trigger.feature_ridge)
     if found is None:
         assert isinstance(surrogate, NeuralEnsemble)
+        problem = _with_enough_caution(problem, linear, validation, trigger.more_cautious())
         samples_of, first = SurrogateSamples(surrogate, problem, linear), None
         prior, ridge = (
             samples_of.prior,
