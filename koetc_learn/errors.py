@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 
 class KoetcError(Exception):
-    """Base of every error raised by koetc_learn."""
+    """The base of every error that this package raises. The message names the cause, and what to try next."""
 
 
 class ArgumentError(KoetcError, ValueError):
@@ -36,7 +36,9 @@ class MissingExtraError(KoetcError, ImportError):
 
 
 class KoetcWarning(UserWarning):
-    """The result exists, but there is a reason to doubt it."""
+    """The category of every warning of this package. A warning means that there is a result, and a reason to distrust
+    it.
+    """
 
 
 def warn(messages: Iterable[str]) -> None:

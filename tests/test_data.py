@@ -104,3 +104,23 @@ def test_forms_of_the_operating_point():
     ]:
         coords = make_coordinates(data, given_point, 0)[0]
         np.testing.assert_allclose(np.r_[coords.state, coords.input], [*state, *held_by], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("step", [lambda x, u: 2 * x + u, lambda x, u: np.exp(1e3 * (abs(x) > 1)) * 1.5 * x])
+def test_collect_says_that_it_cut_episodes_and_numpy_says_nothing(step):
+    with pytest.warns(kl.KoetcWarning, match="cut short"):
+        data = kl.collect(kl.Plant(step, [1.0]), 10, 50, policy=lambda x: 0 * x)
+    assert np.abs(data.state_rows).max() < 20
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_absurd_numbers_get_our_own_message_and_none_from_numpy():
+    data, linear = kl.collect("linear", 10), kl.Polynomial(2, 1)
+    with pytest.raises(kl.KoetcError, match="next to the origin"):
+        kl.collect(kl.Plant(lambda x, u: np.sqrt(x) + u, [1.0]))
+    with pytest.raises(kl.KoetcError, match="does not meet alpha"):
+        kl.design(data, linear, 0.9, gain=[[1e200, 0]])
+    with pytest.raises(kl.KoetcError, match="deadband must be"):
+        kl.design(data, linear, 0.9, deadband=1e200)
+    assert kl.simulate("linear", kl.design(data, linear, 0.9), [1e200, 0]).diverged

@@ -18,17 +18,36 @@ SURELY_ROWS, MANY_STATES = 4, 9
 
 
 class Trajectories:
-    """Episodes of a plant `x[k+1] = f(x[k], u[k])`, in the user's units.
+    """A log of a plant `x[k+1] = f(x[k], u[k])`: one or more episodes, in your own units.
 
-    `states` and `inputs` are lists of episodes of shapes (T + 1, n) and (T, m), or a single episode.
-    When both have T rows the last input is dropped, since its effect was not logged. Episodes may
-    differ in length, and no sample pair crosses from one to the next. DataFrames bring their columns' names.
-    `inputs` is None for a plant without any. `exogenous` are measured disturbances, given like the inputs.
-    `angles` maps the states that wrap around, by name or index, to their periods.
+    An episode is an unbroken stretch of samples. Episodes may differ in length, and no fit pairs the end of one with
+    the start of the next.
 
-    >>> data = Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
-    >>> data
-    Trajectories(2 episodes, 6 samples, states=['x1', 'x2'], inputs=['u1'])
+    Args:
+        states: the measured values, as one episode of shape (T + 1, n) or a list of episodes. A DataFrame brings its
+            column names.
+        inputs: the inputs of each episode, of shape (T, m). Row k acts from sample k to sample k + 1. With T + 1 rows,
+            the last is dropped, because its effect was not logged. Give None for a plant without an input.
+        state_names: n names. The default is x1, x2 and so on.
+        input_names: m names. The default is u1, u2 and so on.
+        sample_time: the time between two samples, in seconds. Without it, all times are counted in samples.
+        angles: the period of each state that wraps around, by name or index, such as `{"theta": 360}`.
+        exogenous: the measured disturbances, of shape (T, r), given like the inputs.
+        exogenous_names: r names. The default is d1, d2 and so on.
+
+    Attributes:
+        states: a list with an array (T + 1, n) for each episode.
+        inputs: a list with an array (T, m) for each episode.
+        n: the number of logged states.
+        m: the number of inputs.
+
+    Raises:
+        KoetcError: if the shapes do not fit each other, or a value is not finite.
+
+    Examples:
+        >>> data = Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
+        >>> data
+        Trajectories(2 episodes, 6 samples, states=['x1', 'x2'], inputs=['u1'])
     """
 
     def __init__(

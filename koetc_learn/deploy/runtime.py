@@ -66,7 +66,11 @@ def _check_silence(loop: RigLoop, timeout: int) -> None:
 
 
 class Runtime:
-    """Nothing is lost or delayed here. If the controller is for a late link, its input must act that much later."""
+    """The whole loop in one program, from `Controller.runtime`.
+
+    Nothing is lost or delayed here. If the controller was made for a link with a delay, its input must act that much
+    later.
+    """
 
     def __init__(self, loop: RigLoop, skip_spikes: bool = False) -> None:
         self._sensor = SensorSide(loop.replaced(link=Link(delay=loop.link.delay)), skip_spikes=skip_spikes)
@@ -74,28 +78,36 @@ class Runtime:
 
     @property
     def missing(self) -> int:
-        """How many steps have had no reading."""
+        """The number of steps that have had no reading."""
         return self._sensor.missing
 
     @property
     def spikes(self) -> int:
-        """How many readings were skipped as wild."""
+        """The number of readings that were rejected as outliers."""
         return self._sensor.spikes
 
     def reset(self) -> None:
+        """Forget the past and the set-point. The next step transmits."""
         self._sensor.reset()
         self._controller.reset()
 
     def step(
         self, x: Given, setpoint: Given = None, applied: Given = None, *, exogenous: Given = None
     ) -> tuple[Array, bool]:
-        """Measured values in, actuator values out, in the user's units. Returns `(u, sent)`.
+        """Take one step. Call it once in every sample period. All values are in the log's units.
 
         Args:
-            x: or None, for a step without a reading.
-            setpoint: a value for each tracked output. Left out, the last one holds, at first the operating point.
-            applied: the input that really acted since the last step, in manual mode or under an override.
-            exogenous: the measured disturbances now. A controller that was made with some needs them in every step.
+            x: the measurement (n,), or None for a step without a reading.
+            setpoint: a value for each tracked output. If it is left out, the last one holds, which at first is the
+                operating point.
+            applied: the input (m,) that really acted since the last step, in manual mode or under an override.
+            exogenous: the measured disturbances (r,). A controller that was made with some needs them in every step.
+
+        Returns:
+            The input (m,) to apply, and whether the trigger fired.
+
+        Raises:
+            KoetcError: if a shape is wrong or a value is not finite. The loop is then unchanged.
         """
         message = self._sensor.step(x, setpoint, applied, exogenous=exogenous)
         return self._controller.step(
@@ -104,13 +116,15 @@ class Runtime:
 
 
 class SensorSide:
-    """Measures, decides, and emits a message when the trigger fires. It runs its own copy of the controller side.
+    """The half of the loop that measures and decides, from `Controller.sensor_side`. It runs its own copy of the
+    controller side.
 
-    On an acknowledged link a message counts as lost until `acknowledge` says otherwise, and on any other as arrived.
+    On an acknowledged link, a message counts as lost until `acknowledge` says otherwise. On any other link it counts as
+    delivered.
 
     Attributes:
-        missing: how many steps have had no reading.
-        spikes: how many readings were skipped as wild.
+        missing: the number of steps that have had no reading.
+        spikes: the number of readings that were rejected as outliers.
     """
 
     def __init__(
@@ -128,7 +142,7 @@ class SensorSide:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the past and the set-point: the next step transmits. The sequence numbers count on."""
+        """Forget the past and the set-point. The next step transmits, and the sequence numbers count on."""
         loop = self._loop
         self._sensor = loop.first_sensor(np.zeros(loop.estimator.size), loop.link.acknowledged, self._skip_spikes)
         self._watch = Watch(np.zeros(len(loop.estimator.tracked)))
@@ -136,12 +150,19 @@ class SensorSide:
         self._unanswered = self._gap = self.missing = self.spikes = 0
 
     def step(self, x: Given, setpoint: Given = None, applied: Given = None, *, exogenous: Given = None) -> bytes | None:
-        """Take the measurement (n,) or None, and a new set-point if there is one. Returns a message, or None.
+        """Take one step. Call it once in every sample period. All values are in the log's units.
 
-        `applied` is the input that really acted since the last step, if that may not be the controller's own.
-        A message is the lifted state as p little-endian doubles. With `track` or `exogenous`, the m holding inputs
-        follow, and under the predictive hold the feedforward's transient.
-        A compact one holds the inputs under a zero-order hold, and else the state before its lift.
+        Args:
+            x: the measurement (n,), or None for a step without a reading.
+            setpoint: a value for each tracked output. If it is left out, the last one holds.
+            applied: the input (m,) that really acted since the last step, if that may not be the controller's own.
+            exogenous: the measured disturbances (r,), if the controller was made with some.
+
+        Returns:
+            The message to transmit, or None. docs/reference/messages.md gives its bytes.
+
+        Raises:
+            KoetcError: if a shape is wrong or a value is not finite. The loop is then unchanged.
         """
         loop, sensor = self._loop, self._sensor
         wanted = self._watch.setpoint if setpoint is None else checked_setpoint(loop, setpoint)
@@ -174,10 +195,17 @@ class SensorSide:
         return self._message(step, take) if decision.sent else None
 
     def acknowledge(self, arrived: bool = True, message: bytes | None = None) -> None:
-        """Say whether this step's message got through. If not, the next step sends again.
+        """Report whether this step's message has arrived. If it has not, the next step transmits again.
 
-        Call it before the next step. Where an answer can come later, pass the `message` that it is for: one for
-        an earlier message is then ignored. So is any answer in a step that did not send.
+        Call it before the next step. An answer in a step that did not transmit is ignored.
+
+        Args:
+            arrived: whether the receiver has the message.
+            message: the message that the answer is for. Give it where answers can come late: one for an earlier message
+                is then ignored.
+
+        Raises:
+            KoetcError: if `arrived` is neither true nor false.
         """
         arrived = checks.flag("arrived", arrived)
         if self._pending is not None and (message is None or message == self._pending[0]):
@@ -228,11 +256,13 @@ def _shown(x: Given) -> Any:
 
 
 class ControllerSide:
-    """Consumes messages and yields inputs. Until the first message it applies the operating input.
+    """The half of the loop that turns messages into inputs, from `Controller.controller_side`. Until the first message,
+    it applies the operating input.
 
     Attributes:
-        ignored: how many messages came late or twice, by their sequence numbers, or damaged, by their checksums.
-        accepted: whether the last step took a message. That is what to acknowledge.
+        ignored: the number of messages that came late or twice, by their sequence numbers, or damaged, by their
+            checksums.
+        accepted: whether the last step took a message. On a link without a delay, that is what to acknowledge.
         timed_out: whether the last step applied the fallback.
     """
 
@@ -250,15 +280,24 @@ class ControllerSide:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the last message and its number."""
+        """Forget the last message and its sequence number."""
         self._held, self._input = self._loop.policy.first_memory(np.float64(0)).held, self._loop.coords.input
         self._order, self._silence, self._last = Order(self._frame), 0, self._input
         self.ignored, self.accepted, self.timed_out = 0, False, False
 
     def step(self, message: bytes | None, applied: Given = None) -> Array:
-        """Call once in every sample period, with the message or None. Returns the input (m,).
+        """Take one step. Call it once in every sample period, whether or not a message has come.
 
-        With `input_rates`, that moves on from the last one, or from `applied` if another really acted.
+        Args:
+            message: the bytes that have arrived, or None.
+            applied: the input (m,) that really acted, if it was another one. With `input_rates`, the next input moves
+                on from there.
+
+        Returns:
+            The input (m,) to apply, in the log's units.
+
+        Raises:
+            KoetcError: if a message without a checksum has the wrong length, or holds NaN or infinity.
         """
         loop, last = self._loop, self._last if applied is None else checked_input(self._loop, applied)
         values = None if message is None else self._received(message)

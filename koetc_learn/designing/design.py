@@ -75,36 +75,64 @@ def design(
     device: Device = "cpu",
     rank: int | None = None,
 ) -> Controller:
-    """Fit `z+ = A z + B u` on the dictionary's observables, choose `u = K z`, and certify a trigger.
+    """Design an event-triggered controller with a fixed dictionary.
+
+    It fits `z+ = A z + B u` to the lifted log, chooses the gain of `u = K z`, and certifies a trigger threshold. The
+    certificate is about the lifted model, and is no proof about the plant.
 
     Args:
-        dictionary: or a model from `fit`, which brings its delays, its observer and its operating point.
-        alpha: the factor, in (0, 1], by which V must shrink in each step. Give this, `time_constant` or
-            `settling_time` (seconds if the data have a sample time, else samples), or none of them.
-        gain: "lqr", "max_gamma" (a local search for the largest γ*), or a matrix (m, p) to certify.
-        gamma: a threshold up to γ* to run with. The default is just below γ*.
-        scale: scale the observables to size one, rather than use them exactly as given.
-        Q, R: weights of the cost `x'Qx + u'Ru` in the user's units: a scalar, a diagonal or a matrix.
-            By default each column is weighted by one over its mean square in the data; an input with wide
-            `input_limits` by up to nine times less.
-        hold: "zoh", "predictive" for both ends to run the model between transmissions, or a `Hold`.
-        trigger: "static", "dynamic", "lyapunov", "periodic" or a `Trigger`; docs/method.md defines them.
-        period: of the periodic trigger, in steps. By default the longest that keeps the rate.
-        deadband: an error in z that never triggers. By default it follows the data's noise. "auto" does too, and
-            gives a clean log a faint one, so that the loop comes to rest.
-        heartbeat: the most steps from one transmission to the next.
-        delays: how many past samples of the states and inputs join the state.
-        observer: None if the columns are the whole state; else "auto" or the order of a Kalman filter that is
-            identified from the log, dead time included. A nonlinear dictionary then gives maps of the outputs
-            and inputs, if held-out data back them; else it sees the estimate, at unit size.
-        track: the logged states, by name or index and at most one per input, that follow a set-point without offset.
-        operating_point: `(state, input)`, or the state alone to have the input estimated. Default: zero.
-        input_limits: `(low, high)`, each a number or one per input.
+        data: the log.
+        dictionary: the observables. Or it is a `Model` from `fit`, which brings its delays, its observer and its
+            operating point.
+        alpha: the decay rate: the factor in (0, 1] by which the Lyapunov function V must shrink in each step. Give at
+            most one of `alpha`, `time_constant` and `settling_time`. Without any, a rate is chosen from the log.
+        gain: "lqr", "max_gamma" for a local search for the largest γ*, or a matrix (m, p) to certify.
+        gamma: the threshold to run with, up to γ*. The default is just below γ*.
+        scale: whether to scale the observables to size one. Otherwise they are used exactly as given.
+        time_constant: the closed loop's time constant, for `alpha = exp(-2 dt / time_constant)`. It is in seconds if
+            the log has a sample time dt, and otherwise in samples.
+        settling_time: four such time constants.
+        Q: the weight on the state in the cost `x'Qx + u'Ru`, in the log's units: a scalar, a diagonal or a matrix. The
+            default weights each column by one over its mean square in the log.
+        R: the weight on the input, likewise. By default, an input with wide `input_limits` weighs up to nine times
+            less.
+        hold: what the actuator does between transmissions: "zoh" keeps the input, and "predictive" runs the model. It
+            may also be a `Hold`.
+        trigger: the rule for transmitting: "static", "dynamic", "lyapunov", "periodic" or a `Trigger`.
+        period: the period of the periodic trigger, in steps. The default is the longest that keeps the decay rate.
+        deadband: an error in z that never causes a transmission. By default it follows the log's noise, and a clean log
+            has none. "auto" gives a clean log a very small one, so that transmissions stop at rest.
+        heartbeat: the largest inter-event time, in steps.
+        delays: the number of past samples of the states and inputs that join the state (a delay embedding).
+        observer: None if the logged columns are the whole state. Otherwise it is "auto" or the order of a Kalman
+            filter, which is identified from the log with its dead time. A nonlinear dictionary then gives a
+            Hammerstein–Wiener model, if held-out data support one.
+        track: the logged states, by name or index, that follow a set-point without offset. There is at most one for
+            each input.
+        operating_point: `(state, input)`, a dict with the keys "state", "input" and "exogenous", or the state alone to
+            have the input estimated. The default is zero.
+        input_limits: `(low, high)` in the inputs' units, each a number or one for each input.
         input_rates: the largest change of each input in a second, or without a sample time in a step.
-        link: the losses and the delay between sensor and actuator. Without acknowledgements it gets a heartbeat.
-        backend: "cvxpylayers", "torch" or "auto".
+        link: the packet loss and the delay between sensor and actuator. Without acknowledgements, the controller gets a
+            heartbeat.
+        backend: how the LMIs are solved. "cvxpylayers" solves them as semidefinite programs, and "torch" through the
+            Riccati equation and the H∞ norm. "auto" takes the first for up to 4 observables on the CPU, and otherwise
+            the second.
         device: where the lift, the fit and the gain layer run: "cpu", "gpu" or a torch device.
-        rank: the number of directions to reduce the states to, as in `fit`.
+        rank: the number of directions to which the states are reduced, as in `fit`.
+
+    Returns:
+        The certified controller. Reasons to distrust it are raised as `KoetcWarning`, and kept in its `warnings`.
+
+    Raises:
+        KoetcError: if an argument is invalid, the log lacks an input or excitation, or no gain meets the decay rate.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> data, lift = kl.collect("slow_manifold"), kl.Monomials([[1, 0], [0, 1], [2, 0]])
+        >>> controller = kl.design(data, lift, alpha=0.9, gain=[[0.0206, -1.1109, -0.1530]])
+        >>> round(controller.gamma_star, 4)
+        0.7664
     """
     options = from_arguments(Options, locals())
     with own_modes():
@@ -114,9 +142,25 @@ def design(
 def smallest_alpha(
     data: Trajectories, dictionary: Dictionary, *, delays: int = 0, operating_point: Given = None
 ) -> float:
-    """The infimum of the feasible α: the squared modulus of the lifted model's slowest uncontrollable mode.
+    """Find the fastest decay rate that any gain can reach on the lifted model.
 
-    It is 0 for a controllable model, and 1 or more for one that cannot be stabilised.
+    Args:
+        data: the log.
+        dictionary: the observables.
+        delays: as in `design`.
+        operating_point: as in `design`.
+
+    Returns:
+        The infimum of the feasible α, which is the squared modulus of the slowest uncontrollable mode. It is 0 for a
+        controllable model, and 1 or more for one that cannot be stabilised.
+
+    Raises:
+        KoetcError: if the dictionary does not fit the data, or the log lacks excitation.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> round(kl.smallest_alpha(kl.collect("slow_manifold"), kl.Monomials([[1, 0], [0, 1], [2, 0]])), 6)
+        0.36
     """
     with own_modes():
         problem = Problem.of(data, Options(1.0, delays=delays, operating_point=operating_point))

@@ -131,7 +131,7 @@ def checked_rates(input_rates: Given, coords: Coordinates) -> Array | None:
 def _deadband(given: Given) -> float | str | None:
     if isinstance(given, str) and given != "auto":
         raise ArgumentError(f'deadband must be a number, "auto" or None, got {given!r}.')
-    return given if given is None or isinstance(given, str) else checks.number("deadband", given)
+    return given if given is None or isinstance(given, str) else checks.number("deadband", given, at_most=1e100)
 
 
 def _trigger(given: Given, period: Given) -> Trigger:

@@ -18,11 +18,23 @@ LAYER_OVERHEAD = 1000  # numbers, that a layer takes as an object
 
 
 class Autoencoder(Scaled):
-    """The state and a code of `latent` features, with a decoder that recovers the state from the code.
+    """A dictionary of the state and of a neural network's code, with a decoder that recovers the state from the code.
 
-    The code is `V ((h(x) - h(0)) * (G x))`, where h is a tanh network with the `hidden` widths. This
-    form is of second order at the origin, can approximate any smooth function that is, and grows only
-    linearly outside the data. The weights are drawn from `seed`, never from torch's global generator.
+    The code is `V ((h(x) - h(0)) * (G x))`, where h is a tanh network. This form is of second order at the origin, can
+    approximate any smooth function that is, and grows only linearly outside the data.
+
+    Args:
+        n: the number of logged states.
+        latent: the size of the code. There are `n + latent` observables.
+        hidden: the widths of the hidden layers.
+        seed: the seed of the first weights. Torch's global generator is not used.
+
+    Raises:
+        KoetcError: if a size is not a positive whole number.
+
+    Examples:
+        >>> Autoencoder(2, latent=3)(torch.zeros(5, 2)).shape
+        torch.Size([5, 5])
     """
 
     def __init__(self, n: int, latent: int = 6, hidden: Sequence[int] = (32,), seed: int = 0) -> None:
@@ -73,7 +85,14 @@ class Autoencoder(Scaled):
         return lambda x: exact(x) if len(x) < LARGE_BATCH else fast(x)
 
     def reconstruct(self, x: Tensor) -> Tensor:
-        """Encode and decode: (..., n) -> (..., n)."""
+        """Encode states and decode them again.
+
+        Args:
+            x: states of shape (..., n).
+
+        Returns:
+            The decoded states, of the same shape.
+        """
         return self.decoder(self.features(x)) * self.scale
 
     def penalty(self, x: Tensor) -> Tensor:

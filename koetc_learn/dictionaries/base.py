@@ -16,16 +16,21 @@ LARGE_BATCH = 64  # rows, from which a function's speed counts more than the cos
 
 
 class Dictionary(Rebuildable, nn.Module):
-    """Observables `z = [x; features(x) - features(0)]` of a state with `n` columns.
+    """The base class of all dictionaries: a `torch.nn.Module` that lifts a state x to the observables `z = [x;
+    features(x) - features(0)]`.
 
-    A subclass implements `features`; the other methods are optional. Its parameters are learned by
-    `train` and left alone by `design`. Both work on a copy.
+    A subclass implements `features`, and the other methods are optional. `train` learns its parameters, and `design`
+    leaves them alone. Both work on a copy. Calling it maps states (..., n) to observables (..., p), and zero to zero.
 
-    >>> class Sine(Dictionary):
-    ...     def features(self, x):
-    ...         return torch.sin(x) - x
-    >>> Sine(2)(torch.zeros(5, 2)).shape
-    torch.Size([5, 4])
+    Args:
+        n: the number of logged states. With delays or an observer, the dictionary is resized for you.
+
+    Examples:
+        >>> class Sine(Dictionary):
+        ...     def features(self, x):
+        ...         return torch.sin(x) - x
+        >>> Sine(2)(torch.zeros(5, 2)).shape
+        torch.Size([5, 4])
     """
 
     known: ClassVar[dict[str, Any]] = {}
@@ -42,18 +47,44 @@ class Dictionary(Rebuildable, nn.Module):
         return 0
 
     def features(self, x: Tensor) -> Tensor:
-        """The observables beyond the state itself: (..., n) -> (..., q). Best of second order at x = 0."""
+        """Compute the observables beyond the state itself. Those of second order at x = 0 train best.
+
+        Args:
+            x: deviations from the operating point, of shape (..., n). `design` passes them in your units. `train`, and
+                `design(scale=True)`, scale each to size one.
+
+        Returns:
+            The features, of shape (..., q).
+        """
         raise ArgumentError(f"{type(self).__name__} must implement features(x); see docs/extending.md.")
 
     def adapt(self, states: Tensor) -> None:
-        """Set centres or scales from a sample (N, n) of the states that `features` will see."""
+        """Set centres or scales from the data. Keep them in buffers, so that they are saved and moved with the module.
+
+        Args:
+            states: a sample (N, n) of the states that `features` will see.
+        """
 
     def penalty(self, x: Tensor) -> Tensor:
-        """A loss of the dictionary's own on states (N, n), weighted by `Objective.reconstruction`."""
+        """Compute a loss of the dictionary's own, which `train` weights by `Objective.reconstruction`.
+
+        Args:
+            x: states of shape (N, n), as `features` sees them.
+
+        Returns:
+            A scalar. The default is zero.
+        """
         return x.new_zeros(())
 
     def widened(self, size: int) -> "Dictionary":
-        """The dictionary for `size` delayed or estimated values. By default it sees their first n: the outputs."""
+        """Make the dictionary for a state with delayed samples, or for an observer's estimate.
+
+        Args:
+            size: the number of values in that state.
+
+        Returns:
+            The dictionary to use. By default it is this one, which then sees the first n values: the newest outputs.
+        """
         return self
 
     def evaluator(self, convert: Map = unchanged) -> Map:

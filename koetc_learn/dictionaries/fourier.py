@@ -11,10 +11,19 @@ from koetc_learn.dictionaries.base import Scaled
 
 
 class Fourier(Scaled):
-    """The state and `features` waves `cos(w'x + b)`, each less its value and slope at the origin.
+    """A dictionary of the state and of random Fourier features `cos(w'x + b)`, each less its value and slope at the
+    origin.
 
-    They are Rahimi and Recht's random features of a Gaussian kernel, whose width is that of `RBF`: `width` times the
-    root of n, where each column has size one. `fit` and `train` then move the frequencies and the phases.
+    They are Rahimi and Recht's features of a Gaussian kernel. `fit` and `train` move their frequencies and phases.
+
+    Args:
+        n: the number of logged states.
+        features: the number of waves. There are `n + features` observables.
+        width: the kernel's width, as in `RBF`.
+        seed: the seed of the first frequencies and phases.
+
+    Raises:
+        KoetcError: if a number is not positive.
     """
 
     def __init__(self, n: int, features: int = 8, width: float = 1.0, seed: int = 0) -> None:

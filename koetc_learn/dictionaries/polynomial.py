@@ -19,10 +19,17 @@ MOST_OBSERVABLES = 2000
 
 
 class Monomials(Formula):
-    """One observable per row of exponents, in the order given.
+    """A dictionary of the monomials that you list, in that order. `train` learns how they are mixed.
 
-    >>> Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
-    [3.0, 5.0, 9.0]
+    Args:
+        exponents: a row of n whole exponents for each observable. Every state itself must be among them.
+
+    Raises:
+        KoetcError: if a row is repeated or constant, or a state is missing.
+
+    Examples:
+        >>> Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
+        [3.0, 5.0, 9.0]
     """
 
     selectors: Tensor
@@ -84,12 +91,19 @@ def _checked(exponents: Sequence[Sequence[int]]) -> np.ndarray:
 
 
 class Polynomial(Monomials):
-    """The monomials of degrees 1 to `degree`, in graded order and without the constant.
+    """A dictionary of all monomials up to a degree, in graded order and without the constant. `train` learns how they
+    are mixed.
 
-    `degree=1` is the linear dictionary. `train` learns how the monomials are mixed.
+    Args:
+        n: the number of logged states.
+        degree: the highest degree. With 1 it is the linear dictionary, `z = x`.
 
-    >>> Polynomial(2, degree=2).exponents
-    [[1, 0], [0, 1], [2, 0], [1, 1], [0, 2]]
+    Raises:
+        KoetcError: if n or the degree is not a positive whole number.
+
+    Examples:
+        >>> Polynomial(2, degree=2).exponents
+        [[1, 0], [0, 1], [2, 0], [1, 1], [0, 2]]
     """
 
     def __init__(self, n: int, degree: int = 3) -> None:

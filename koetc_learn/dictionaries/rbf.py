@@ -13,10 +13,19 @@ from koetc_learn.dictionaries.base import Scaled
 
 
 class RBF(Scaled):
-    """The state and `centres` Gaussians, each less its value and slope at the origin.
+    """A dictionary of the state and of Gaussian radial basis functions, each less its value and slope at the origin.
 
-    The centres are placed by k-means on the first data that the dictionary meets, in coordinates where
-    each column has size one. `train` then moves the centres and the widths.
+    The centres are placed by k-means on the first data that the dictionary meets, with each column scaled to size one.
+    `fit` and `train` then move the centres and the widths.
+
+    Args:
+        n: the number of logged states.
+        centres: the number of Gaussians. There are `n + centres` observables.
+        width: their width in the scaled coordinates, as a multiple of the root of n.
+        seed: the seed of k-means.
+
+    Raises:
+        KoetcError: if a number is not positive.
     """
 
     placed: Tensor

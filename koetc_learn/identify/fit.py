@@ -44,17 +44,33 @@ def fit(
     *,
     rank: int | None = None,
 ) -> Model:
-    """Fit `z+ = A z + B u + E d` to a log. It needs no decay rate and no input. `design` takes it as a dictionary.
-
-    A dictionary's own parameters are fitted for prediction, on a copy.
+    """Identify a lifted model `z+ = A z + B u + E d` from a log. It needs no decay rate and no input, and solves no
+    LMI.
 
     Args:
-        delays, observer: as in `design`. "auto" takes the lowest order that predicts about as well as any.
-        operating_point: as in `design`. By default it is zero, or the mean state if the data do not surround zero.
-            With an observer, the input that holds it is then estimated.
-        seed: of the samples on which the dictionary's parameters are fitted.
-        rank: the number of directions to reduce the states to, by a truncated SVD. By default they are reduced, with a
-            warning, only if they move in fewer directions than there are states. The dictionary may be for either.
+        data: the log.
+        dictionary: the observables. Its own parameters, if it has any, are fitted for prediction on a copy. With an
+            observer, it supplies the basis functions of a Hammerstein–Wiener model.
+        delays: the number of past samples of the states and inputs that join the state.
+        observer: None if the logged columns are the whole state. Otherwise it is the order of a state-space model, or
+            "auto" for the lowest order that predicts about as well as any.
+        operating_point: as in `design`. The default is zero, or the mean state if the data do not surround zero. With
+            an observer, the input that holds that state is then estimated.
+        seed: the seed of the samples on which the dictionary's parameters are fitted.
+        rank: the number of directions to which a truncated SVD reduces the states. By default they are reduced, with a
+            warning, only if they move in fewer directions than there are states.
+
+    Returns:
+        The model. `design` takes it in place of a dictionary.
+
+    Raises:
+        KoetcError: if the dictionary does not fit the data, or the log is too short or lacks excitation.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> model = kl.fit(kl.collect("slow_manifold"), kl.Monomials([[1, 0], [0, 1], [2, 0]]))
+        >>> model.eigenvalues.round(3).tolist()
+        [1.2, 0.6, 0.36]
     """
     checks.instance("data", data, Trajectories, "Trajectories(states, inputs), or the result of read_log")
     with own_modes(), refusing_degenerate_logs():

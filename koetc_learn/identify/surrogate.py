@@ -37,24 +37,31 @@ def surrogate(
     seed: int = 0,
     device: Device = "cpu",
 ) -> Surrogate:
-    """A differentiable stand-in for the plant, to give to `rollout`. It is the one that `train` runs on.
+    """Fit a differentiable model of the plant, to give to `rollout`. It is the kind that `train` simulates.
 
-    It is the mean of three small networks, fitted to four fifths of a log whose columns are the whole state. The
-    operating point is its equilibrium. It is only as good as the log is wide: judge a controller on the plant.
+    It is the mean of three small networks, which are fitted to four fifths of the log. The operating point is its
+    equilibrium. It is valid only where the log has data, so test a controller on the plant too.
 
     Args:
-        steps: of Adam. With 0 the hidden layer stays random, which takes milliseconds and is less accurate.
-        anchored: tie its linear part to the plant's linearisation, which a clean log gives to many digits.
+        data: a log whose columns are the whole state.
+        steps: the steps of Adam. With 0 the hidden layer stays random, which takes milliseconds and is less accurate.
+        anchored: whether to tie its linear part to the plant's linearisation, which a clean log gives to many digits.
         operating_point: as in `design`.
+        seed: the seed of the networks' weights.
         device: where it is fitted. It runs wherever its arguments are, and in their precision.
 
     Returns:
-        A function `f(x, u)` from states (..., n) and inputs (..., m) to the next states, in the log's units.
+        A function `f(x, u)` from states (..., n) and inputs (..., m) to the next states, in the log's units. Measured
+        disturbances are an optional third argument.
 
-    >>> from koetc_learn import collect
-    >>> plant = surrogate(collect("linear", episodes=10), steps=0)
-    >>> plant(torch.tensor([1.0, 0.0]).double(), torch.tensor([0.0]).double()).round(decimals=3).tolist()
-    [0.91, 0.02]
+    Raises:
+        KoetcError: if the log is too short or lacks excitation.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> plant = kl.surrogate(kl.collect("linear", episodes=10), steps=0)
+        >>> plant(torch.tensor([1.0, 0.0]).double(), torch.tensor([0.0]).double()).round(decimals=3).tolist()
+        [0.91, 0.02]
     """
     with own_modes():
         log = data if isinstance(data, PreparedLog) else PreparedLog.kept_for(data, operating_point)

@@ -48,9 +48,19 @@ MODEL_VERSION = 2  # adds measured disturbances, reduced states and models witho
 
 
 def load(path: PathLike) -> Foreign:
-    """Open a saved `Controller` on the CPU and check its certificate again, or open a saved `Model`.
+    """Open a saved controller or model, on the CPU. No code from the file is run.
 
-    Your program must have imported the class of a custom dictionary, trigger or hold: the file cannot.
+    A controller's certificate is checked again. If it has a dictionary, trigger or hold of your own, import that class
+    first, because the file cannot.
+
+    Args:
+        path: a file that `save`, `train(out=...)` or a command has written, with this release or an earlier one.
+
+    Returns:
+        The `Controller` or the `Model`.
+
+    Raises:
+        KoetcError: if the file is missing, damaged or of a newer format, or names a class that is not imported.
     """
     kind = "model" if holds_a("model", path) else "controller"
     description, tensors, _ = tensor_files.read(path, kind, MODEL_VERSION if kind == "model" else CONTROLLER_VERSION)

@@ -65,14 +65,21 @@ class _Layer(nn.Module):
 
 
 class GainLayer(_Layer):
-    """The H2 gain under which `z' S z` decays by `alpha` in each step.
+    """A differentiable LMI layer that gives the H2-optimal gain with a guaranteed decay rate.
 
-    It solves `min tr(Q P) + tr(X)` subject to `[[alpha (P - I), A P + B Y], [., P]] >= 0` and
-    `[[X, R^(1/2) Y], [., P]] >= 0`, and returns `K = Y P^-1`. This is LQR on `(A, B) / sqrt(alpha)` with
-    the sign `u = K z`, opposite to python-control's. Q and R are scalars or matrices.
+    It minimises `tr(Q P) + tr(X)` subject to `[[alpha (P - I), A P + B Y], [., P]] >= 0` and `[[X, R^(1/2) Y], [., P]]
+    >= 0`, and returns `K = Y P^-1`. This is the LQR gain of `(A, B) / sqrt(alpha)` with the sign `u = K z`, opposite to
+    python-control's.
 
-    >>> GainLayer(alpha=1.0)([[2.0]], [[1.0]]).round(decimals=3).tolist()
-    [[-1.618]]
+    Args:
+        alpha: the factor in (0, 1] by which the Lyapunov function must shrink in each step.
+        backend: "auto", "cvxpylayers" or "torch", as in `design`.
+        Q: the weight on the observables, not on the states: a scalar or a matrix (p, p).
+        R: the weight on the inputs: a scalar or a matrix (m, m).
+
+    Examples:
+        >>> GainLayer(alpha=1.0)([[2.0]], [[1.0]]).round(decimals=3).tolist()
+        [[-1.618]]
     """
 
     def __init__(self, alpha: float, backend: str = "auto", *, Q: Given = 1.0, R: Given = 1.0) -> None:
@@ -80,7 +87,20 @@ class GainLayer(_Layer):
         self.Q, self.R = Q, R
 
     def forward(self, A: Given, B: Given, Q: Given = None, R: Given = None) -> Tensor:
-        """A (..., p, p) and B (..., p, m) -> K (..., m, p). Q and R replace the layer's own."""
+        """Solve for the gain. Call the layer itself, as `layer(A, B)`.
+
+        Args:
+            A: the state matrix (..., p, p). Leading axes are a batch.
+            B: the input matrix (..., p, m).
+            Q: a weight in place of the layer's own.
+            R: a weight in place of the layer's own.
+
+        Returns:
+            K (..., m, p), in float64.
+
+        Raises:
+            KoetcError: if a shape is wrong, or a problem of the batch is infeasible. The message names it.
+        """
         given = A
         A, B = _model(A, B)
         p, m = B.shape[-2:]
@@ -110,17 +130,35 @@ class GainLayer(_Layer):
 
 
 class ThresholdLayer(_Layer):
-    """The largest γ for which some S gives `V(z+) - alpha V(z) <= |e|^2 - γ^2 |z|^2`.
+    """A differentiable LMI layer that gives the largest certified trigger threshold γ*.
 
-    Here `z+ = (A + B K) z + B K e` and `V = z' S z`. By the bounded real lemma,
-    `1 / γ* = max over w of sigma_max((sqrt(alpha) e^(jw) I - A - B K)^-1 B K)`. It is infinite for `B K = 0`.
+    γ* is the largest γ for which some `V = z' S z` obeys `V(z+) - alpha V(z) <= |e|^2 - γ^2 |z|^2`, where `z+ = (A + B
+    K) z + B K e`. By the bounded real lemma, it is one over the H∞ norm from e to z of the loop that is scaled by
+    `sqrt(alpha)`.
 
-    >>> round(ThresholdLayer(alpha=1.0)([[1.2]], [[1.0]], [[-1.0]]).item(), 4)
-    0.8
+    Args:
+        alpha: the factor in (0, 1] by which V must shrink in each step.
+        backend: "auto", "cvxpylayers" or "torch", as in `design`.
+
+    Examples:
+        >>> round(ThresholdLayer(alpha=1.0)([[1.2]], [[1.0]], [[-1.0]]).item(), 4)
+        0.8
     """
 
     def forward(self, A: Given, B: Given, K: Given) -> Tensor:
-        """A (..., p, p), B (..., p, m) and K (..., m, p) -> γ* (...)."""
+        """Solve for the threshold. Call the layer itself, as `layer(A, B, K)`.
+
+        Args:
+            A: the state matrix (..., p, p). Leading axes are a batch.
+            B: the input matrix (..., p, m).
+            K: the gain (..., m, p).
+
+        Returns:
+            γ* (...), in float64. It is infinite for `B K = 0`.
+
+        Raises:
+            KoetcError: if a shape is wrong, or a gain of the batch does not meet the decay rate. The message names it.
+        """
         given = A
         A, B = _model(A, B)
         K = _tensor("K", K, A.device)
@@ -137,7 +175,7 @@ class ThresholdLayer(_Layer):
             slowest = float(torch.linalg.eigvals(F.detach()).abs().max()) * root
             raise InfeasibleError(
                 f"The gain does not meet alpha={self.alpha:g}: A + B K has a mode of modulus {slowest:.4g}, which "
-                f"needs alpha above {slowest**2:.4g}. Raise alpha or change the gain; the convention is u = K z."
+                f"needs alpha above {slowest * slowest:.4g}. Raise alpha or change the gain; the convention is u = K z."
             )
         H = input_direction(B, K) / root
         idle = (torch.bmm(B, K) == 0).flatten(1).all(1)

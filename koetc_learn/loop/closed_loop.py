@@ -63,18 +63,25 @@ class ClosedLoop:
     """The law `u = K dictionary(x_held)` with its trigger and hold, as tensors that carry gradients.
 
     `rollout` runs it on a plant, and `controller` certifies it. It keeps the dictionary's parameters as they are now,
-    so that a later step of an optimiser does not part them from A, B and K.
+    so that a later step of an optimiser does not separate them from A, B and K.
 
     Args:
-        dictionary: or a list with one for each design of a batch.
-        A, B, K, gamma: of shapes (p, p), (p, m), (m, p) and (). Each may have a leading axis of designs.
+        dictionary: the observables, or a list with one dictionary for each design of a batch.
+        A: the state matrix (p, p). This and the next three may each have a leading axis of designs.
+        B: the input matrix (p, m).
+        K: the gain (m, p).
+        gamma: the trigger's threshold, a scalar.
         alpha: the factor by which V must shrink in each step, as given to the layers.
-        trigger, hold, deadband, heartbeat, input_limits: as in `design`. The deadband may be a tensor, like gamma.
-            The Lyapunov trigger uses the S of the certificate for 0.9 γ*, or for gamma if that is less.
-        operating_point: `(state, input)`, in which the dictionary sees deviations. The default is zero.
-        straight_through: let the straight-through gradient of a decision go on into the states. Without it, the
-            gradient of the states is the exact one, for which every message stays at its step.
-        surroundings: for `design` and `train` alone.
+        trigger: as in `design`. The Lyapunov trigger uses the S of the certificate for 0.9 γ*, or for `gamma` if that
+            is less.
+        hold: as in `design`.
+        deadband: the error in z that never causes a transmission. It may be a tensor, like `gamma`.
+        heartbeat: the largest inter-event time, in steps.
+        input_limits: `(low, high)`, in the inputs' units.
+        operating_point: `(state, input)`, from which the dictionary sees deviations. The default is zero.
+        straight_through: whether the straight-through gradient of a decision to transmit goes on into the states.
+            Without it, the gradient of the states is the exact one, for which every transmission stays at its step.
+        surroundings: internal, for `design` and `train` alone.
 
     Raises:
         KoetcError: if the shapes do not fit each other.
@@ -136,16 +143,20 @@ class ClosedLoop:
     def controller(
         self, data: Trajectories | None = None, *, index: int | None = None, Q: Given = 1.0, R: Given = 1.0
     ) -> "Controller":
-        """An ordinary certified `Controller`, on which `simulate` repeats what `rollout` does.
+        """Certify the loop. `simulate` on the result repeats the states and transmissions of `rollout`.
 
         Args:
-            data: the log. With it the controller also gets what `design` takes from one: the columns' names, the
-                sample time, the logged range, a surrogate, a test of the certificate on the data, and warnings.
-            index: which design of a batch.
-            Q, R: the weights by which its runs are judged.
+            data: the log. With it, the controller also gets what `design` takes from one: the column names, the sample
+                time, the logged range, a surrogate model, a test of the certificate on the data, and warnings.
+            index: the design to take from a batch.
+            Q: the weight on the state in the cost by which its runs are measured.
+            R: the weight on the input in that cost.
+
+        Returns:
+            An ordinary `Controller`, in float64 on the CPU.
 
         Raises:
-            KoetcError: if the gain does not meet alpha, or gamma exceeds γ*.
+            KoetcError: if the gain does not meet the decay rate, or `gamma` exceeds γ*.
         """
         from koetc_learn.designing.design import certified_loop
 

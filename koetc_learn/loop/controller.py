@@ -37,11 +37,27 @@ RUNAWAY = 1e3  # times the size of the logged states, where a prediction has lon
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Controller:
-    """The law `u = gain @ lift(x_held)` about the operating point, with its trigger and certificate.
+    """A certified event-triggered controller: the law `u = gain @ lift(x_held)` about an operating point, with its
+    trigger and hold.
 
-    Get one from `design`, `train`, `ClosedLoop.controller` or `load`; the constructor is not public.
-    The certificate is about the lifted model `z+ = A z + B u`, without input limits. It proves nothing
-    about the plant.
+    Get one from `design`, `train`, `ClosedLoop.controller` or `load`. The constructor is not public. The certificate is
+    about the lifted model `z+ = A z + B u` without input limits, and is no proof about the plant.
+
+    Attributes:
+        deadband: the error in z that never causes a transmission. With a Hammerstein–Wiener model it varies with the
+            outputs, and this is its largest value.
+        heartbeat: the largest inter-event time in steps, or None.
+        hold_rule: the `Hold` that runs.
+        trigger_rule: the `Trigger` that runs.
+        input_limits: the rows (low, high) of shape (2, m), in the inputs' units, or None.
+        input_rates: the largest change (m,) of each input in a second, or None.
+        Q: the weight (n, n) on the state in the cost.
+        R: the weight (m, m) on the input in the cost.
+        link: the `Link` that the controller was made for.
+        outage: the certificate for packet loss, or None. With at most `outage.losses` losses in a row, a second
+            Lyapunov function of the lifted model shrinks by `outage.rate` a step.
+        info: a record of how it was made, with the keys "notes" and "held_out", and where they apply "observer" and
+            "training".
     """
 
     coords: Coordinates
@@ -74,58 +90,62 @@ class Controller:
 
     @property
     def A(self) -> Array:
+        """The state matrix of the lifted model, of shape (p, p)."""
         return self.certificate.A.copy()
 
     @property
     def B(self) -> Array:
+        """The input matrix of the lifted model, of shape (p, m)."""
         return self.certificate.B.copy()
 
     @property
     def gain(self) -> Array:
-        """K (m, p), with the sign `u = K z`."""
+        """The gain K, of shape (m, p). Its sign is that of `u = K z`, opposite to python-control's."""
         return self.certificate.K.copy()
 
     @property
     def lyapunov(self) -> Array:
-        """S (p, p), for which `V = z' S z` obeys `V(z+) - alpha V(z) <= |e|^2 - gamma^2 |z|^2`."""
+        """The matrix S (p, p), for which `V = z' S z` obeys `V(z+) - alpha V(z) <= |e|^2 - gamma^2 |z|^2`."""
         return self.certificate.S.copy()
 
     @property
     def alpha(self) -> float:
+        """The decay rate: the factor by which V shrinks in each step on the lifted model."""
         return self.certificate.alpha
 
     @property
     def gamma_star(self) -> float:
-        """The supremum of the thresholds that can be certified."""
+        """The supremum γ* of the thresholds that can be certified."""
         return self.certificate.gamma_star
 
     @property
     def gamma(self) -> float:
-        """The threshold that runs."""
+        """The threshold γ that the trigger uses. It is at most γ*."""
         return self.certificate.gamma
 
     @property
     def operating_point(self) -> tuple[Array, Array]:
+        """The state (n,) and the input (m,) from which deviations are taken, in the log's units."""
         return self.coords.state.copy(), self.coords.input.copy()
 
     @property
     def hold(self) -> str:
-        """Its name; `hold_rule` is the object."""
+        """The name of the hold. `hold_rule` is the object."""
         return self.hold_rule.label
 
     @property
     def trigger(self) -> str:
-        """Its name; `trigger_rule` is the object."""
+        """The name of the trigger. `trigger_rule` is the object."""
         return self.trigger_rule.label
 
     @property
     def track(self) -> list[str]:
-        """The outputs that follow a set-point, in its order."""
+        """The names of the outputs that follow a set-point, in the order in which set-points are given."""
         return [self.coords.state_names[index] for index in (self.observer.tracked if self.observer else ())]
 
     @property
     def warnings(self) -> list[str]:
-        """Those that were raised when the controller was made."""
+        """The warnings that were raised when the controller was made."""
         return list(self.info.get("warnings", []))
 
     @cached_property
@@ -174,7 +194,7 @@ class Controller:
 
     @property
     def exogenous(self) -> list[str]:
-        """The measured disturbances that every step needs, in their order."""
+        """The names of the measured disturbances that every step needs, in the order in which they are given."""
         return list(self.feedforward.names if self.feedforward else ())
 
     @cached_property
@@ -184,7 +204,7 @@ class Controller:
 
     @cached_property
     def model(self) -> Model:
-        """The model that the controller was made for."""
+        """The `Model` that the controller was made for."""
         # Files of earlier releases hold only the plausible models, of which the first predicts about as well.
         cores = self.cores or (self.surrogate if isinstance(self.surrogate, StateSpaceEnsemble) else None)
         info = {"maps_error": self.info.get("observer", {}).get("maps_error"), "rank": self.info.get("rank")}
@@ -201,14 +221,31 @@ class Controller:
         )
 
     def lift(self, x: Given) -> Array:
-        """States (..., n) in the user's units -> observables (..., p); see `Model.lift`."""
+        """Lift states to the observables, as `Model.lift` does.
+
+        Args:
+            x: states of shape (..., n), in the log's units.
+
+        Returns:
+            The observables, of shape (..., p).
+        """
         return self.model.lift(x)
 
     def runtime(self, *, skip_spikes: bool = False) -> "Runtime":
-        """A fresh loop: `u, sent = loop.step(x)`, or `loop.step(x, setpoint=...)` with `track`.
+        """Start the whole loop in one program.
 
-        With measured disturbances, every step needs `exogenous=...`.
-        With `skip_spikes`, a single reading far from the expected one counts as missing. Use it on a rig.
+        Args:
+            skip_spikes: whether to reject outliers. A single reading that is far from the expected one then counts as
+                missing. Use it on a real plant.
+
+        Returns:
+            A fresh loop, whose `step` is to be called once in every sample period.
+
+        Examples:
+            >>> import koetc_learn as kl
+            >>> loop = kl.design(kl.collect("linear"), kl.Polynomial(2, degree=1), alpha=0.9).runtime()
+            >>> [loop.step([1.0, 0.0])[1] for _ in range(3)]  # a state that does not change is transmitted once
+            [True, False, False]
         """
         from koetc_learn.deploy.runtime import Runtime
 
@@ -217,13 +254,19 @@ class Controller:
     def sensor_side(
         self, compact: bool = False, sequence: bool = False, checksum: bool = False, *, skip_spikes: bool = False
     ) -> "SensorSide":
-        """Give both ends the same first three options. `skip_spikes` is that of `runtime`.
+        """Start the half of the loop that runs at the sensor. Give `controller_side` the same first three options.
 
         Args:
-            compact: messages hold the input, or the state before its lift, in place of the lifted state.
-            sequence: each begins with its number, by which the other side ignores late and repeated ones.
-            checksum: each ends with a CRC, so that a damaged one counts as lost. With `sequence`, a sensor that
-                restarts is then obeyed at once. It is no protection against forgery.
+            compact: whether messages hold the input, or the state before its lift, in place of the lifted state.
+            sequence: whether each message begins with a sequence number, by which the other side ignores late and
+                repeated ones.
+            checksum: whether each message ends with a CRC, so that a damaged one counts as lost. Together with
+                `sequence`, it lets the other side follow a restarted sensor at once. It is no protection against
+                forgery.
+            skip_spikes: whether to reject outliers, as in `runtime`.
+
+        Returns:
+            The sensor side, whose `step` turns measurements into messages.
         """
         from koetc_learn.deploy.runtime import SensorSide
 
@@ -238,26 +281,62 @@ class Controller:
         timeout: int | None = None,
         fallback: Given = None,
     ) -> "ControllerSide":
-        """After `timeout` steps without a message it applies `fallback`, by default the operating input."""
+        """Start the half of the loop that runs at the actuator.
+
+        Args:
+            compact: as given to `sensor_side`.
+            sequence: as given to `sensor_side`.
+            checksum: as given to `sensor_side`.
+            timeout: the watchdog: the number of steps without a message after which `fallback` is applied. It needs a
+                controller with a heartbeat.
+            fallback: the safe input (m,), in the inputs' units. The default is the operating input.
+
+        Returns:
+            The controller side, whose `step` turns messages into inputs.
+
+        Raises:
+            KoetcError: if a healthy loop could reach the timeout, or the fallback lies outside the input limits.
+        """
         from koetc_learn.deploy.runtime import ControllerSide, Watchdog
 
         return ControllerSide(self.loop, compact, sequence, checksum, Watchdog.of(self.loop, timeout, fallback))
 
     def state_space(self) -> Foreign:
-        """The lifted model as a python-control `StateSpace` whose output is z. Needs the `control` extra."""
+        """Convert the lifted model for python-control. It needs the `control` extra.
+
+        Returns:
+            A discrete `StateSpace` whose state and output are z. In python-control's sign convention, the gain is
+            `-gain`.
+        """
         control = checks.optional_module("control", "control")
         return control.ss(self.A, self.B, np.eye(len(self.A)), 0 * self.B, self.coords.sample_time or True)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file, atomically."""
+        """Write the controller atomically to one file, which `load` opens. The file holds no logged samples.
+
+        Args:
+            path: the file, by convention with the suffix .safetensors.
+
+        Raises:
+            KoetcError: if the file cannot be written.
+        """
         from koetc_learn.io.saved import save_controller
 
         save_controller(path, self)
 
     def export_onnx(self, path: PathLike, *, on_a_plant: bool = False, skip_spikes: bool = False) -> None:
-        """Write one step of the loop as `(x, memory[, setpoint][, exogenous]) -> (u, sent, next_memory)`. Needs `onnx`.
+        """Write one step of the loop as an ONNX graph. It needs the `onnx` extra.
 
-        With `on_a_plant`, it also takes `present`, whether x is a reading, and `applied`, the input that acted.
+        The graph maps `(x, memory[, setpoint][, exogenous])` to `(u, sent, next_memory)`.
+
+        Args:
+            path: the file to write.
+            on_a_plant: whether the graph also takes `present`, which says that x is a reading, and `applied`, the input
+                that acted.
+            skip_spikes: whether to reject outliers, as in `runtime`.
+
+        Raises:
+            KoetcError: if a part of your own cannot be traced, the file cannot be written, or the extra is missing.
         """
         from koetc_learn.deploy.graph import export_onnx
 
@@ -275,15 +354,24 @@ class Controller:
         fallback: Given = None,
         skip_spikes: bool = False,
     ) -> float:
-        """Write the loop and its two ends as C99, with an example and a self-test; see docs/microcontrollers.md.
+        """Write the loop and its two halves as C99, with an example and a self-test. See docs/guides/c-export.md.
 
         Args:
+            folder: where the files go. An earlier export there is replaced.
             precision: "float32" or "float64".
-            name: of the files, and the prefix of all that they declare.
-            sequence, checksum, timeout, fallback, skip_spikes: as in `sensor_side` and `controller_side`.
+            name: the name of the files, and the prefix of all that they declare.
+            sequence: whether messages carry a sequence number, as in `sensor_side`.
+            checksum: whether messages carry a CRC.
+            timeout: the watchdog's number of steps, as in `controller_side`.
+            fallback: the watchdog's safe input.
+            skip_spikes: whether to reject outliers, as in `runtime`.
 
         Returns:
-            The share by which the code lowers the trigger's threshold to cover its rounding.
+            The share by which the code lowers the trigger's threshold to cover its own rounding.
+
+        Raises:
+            KoetcError: if a part of your own uses an operation that has no C form, or an edited file would be
+                overwritten.
         """
         from koetc_learn.deploy.c.export import export_c
 

@@ -13,7 +13,12 @@ from koetc_learn.loop.feedback import Feedback, Rule
 
 @dataclass(slots=True)
 class Held:
-    """What both ends know once the input of a step has been applied."""
+    """The argument `now` of a hold's methods: what both sides know once the input of a step has been applied.
+
+    Attributes:
+        feedback: the design, with `A`, `B`, `K` and `alpha`.
+        input: the input (..., m), as a deviation from the operating input, after the limits.
+    """
 
     feedback: Feedback  # A, B, K, alpha
     signal: Values
@@ -23,12 +28,12 @@ class Held:
 
     @property
     def sent(self) -> Values:
-        """(...): 1 if `z` has just arrived, else 0."""
+        """1 if `z` has just arrived and otherwise 0, of shape (...)."""
         return as_number(self.decision, self.input)
 
     @property
     def state(self) -> Values:
-        """(..., state_size): the hold's own, zero at first."""
+        """The hold's own memory (..., state_size), which is zero at first."""
         return self.held[..., self.feedback.width :]
 
     @property
@@ -37,24 +42,31 @@ class Held:
         return self.feedback.parts(self.signal)[0]
 
     def predict(self) -> Values:
-        """The lifted model's next z."""
+        """Step the lifted model.
+
+        Returns:
+            The next lifted state (..., p), under the input that was applied.
+        """
         return self.feedback.predict(self.signal, self.input)
 
 
 class Hold(Rule):
-    """Carries the last message forward. A subclass implements `advance`; the rest is optional.
+    """The base class of all holds, which carry the last message forward. A subclass implements `advance`, and the rest
+    is optional.
 
-    Both ends run it, and the trigger sees its error. So an event trigger's guarantee stands whatever it does. The
-    periodic trigger looks at no error, and has a guarantee only if the hold gives its `linear_step`.
-
-    >>> class Fading(Hold):
-    ...     def advance(self, now):
-    ...         return 0.9 * now.z
+    Both sides run the hold, and the trigger sees its error. An event trigger's guarantee therefore stands whatever the
+    hold does. The periodic trigger looks at no error, and has a guarantee only if the hold gives its `linear_step`.
 
     Attributes:
         constant_input: whether the input stays as it is between messages. A compact message is then the input alone.
-        switch_gradient: whether differentiable rollouts pass gradients through the decision to send.
+        switch_gradient: whether differentiable rollouts pass gradients through the decision to transmit.
         runs_model: whether `advance` is the model's prediction. `train` then fits the features to more digits.
+        anchored: as for a `Trigger`. So are `feature_ridge` and `loss_weights`.
+
+    Examples:
+        >>> class Fading(Hold):
+        ...     def advance(self, now):
+        ...         return 0.9 * now.z
     """
 
     known: ClassVar[dict[str, Any]] = {}
@@ -72,24 +84,54 @@ class Hold(Rule):
             setattr(cls, fact, getattr(Hold, fact))
 
     def advance(self, now: Held) -> Values:
-        """The z (..., p) to use in the next step, unless a message comes."""
+        """Carry the lifted state forward by one step.
+
+        Args:
+            now: what is known after this step.
+
+        Returns:
+            The lifted state (..., p) to use in the next step, unless a message comes.
+        """
         raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/extending.md.")
 
     def state_size(self, p: int) -> int:
-        """How many numbers it remembers besides z."""
+        """Give the size of the hold's memory.
+
+        Args:
+            p: the number of observables.
+
+        Returns:
+            The number of values that it remembers besides z. The default is 0.
+        """
         return 0
 
     def update(self, now: Held) -> Values:
-        """The next state."""
+        """Advance the hold's memory.
+
+        Args:
+            now: what is known after this step.
+
+        Returns:
+            The next state, of shape (..., state_size).
+        """
         return now.state
 
     def linear_step(self, feedback: Feedback) -> Array | None:
-        """The matrix M (p, p) for which `advance` gives `M z` while no input saturates, if there is one."""
+        """Give the hold as a matrix, which the periodic trigger's guarantee needs. It is checked against `advance` on
+        samples.
+
+        Args:
+            feedback: the design, as in `Held.feedback`.
+
+        Returns:
+            The matrix M (p, p) for which `advance` gives `M z` while no input saturates. The default, None, says that
+            there is none.
+        """
         return None
 
 
 class ZeroOrderHold(Hold):
-    """The last message stays as it is."""
+    """The zero-order hold, `"zoh"`. The actuator keeps its input until the next message."""
 
     name, constant_input, keeps_the_message = "zoh", True, True
 
@@ -101,7 +143,9 @@ class ZeroOrderHold(Hold):
 
 
 class PredictiveHold(Hold):
-    """Both ends run `z+ = A z + B u`, so only model error and disturbances cause a message."""
+    """The model-based hold, `"predictive"`. Both sides run `z+ = A z + B u`, so only model error and disturbances cause
+    a transmission.
+    """
 
     name = "predictive"
     # It needs an accurate model, where the zero-order hold only takes a bound from it.

@@ -14,17 +14,21 @@ LONGEST_DELAY = 1000  # steps
 
 @dataclass(frozen=True)
 class Link:
-    """A channel that is either up or down in each step, as in Gilbert's model.
+    """A network link between sensor and actuator, which is either up or down in each step (Gilbert's model).
 
-    Attributes:
-        loss: the share of steps in which it is down.
-        burst: the mean length of an outage, in steps. By default, steps are lost independently.
-        delay: the steps that every message takes. Both ends know it.
-        acknowledged: whether the sensor learns, before its next step, that a message has got through.
-        lost_acknowledgements: the share of those that go missing.
+    Args:
+        loss: the share of steps in which the link is down, from 0 to below 1.
+        burst: the mean length of an outage, in steps. By default, steps are lost independently of each other.
+        delay: the number of steps that every message takes. Both sides know it.
+        acknowledged: whether the sensor learns, before its next step, that a message has arrived.
+        lost_acknowledgements: the share of the acknowledgements that are lost.
 
-    >>> Link(loss=0.5).burst
-    2.0
+    Raises:
+        KoetcError: if a value lies outside its range, or `burst` is too short for that `loss`.
+
+    Examples:
+        >>> Link(loss=0.5).burst
+        2.0
     """
 
     loss: float = 0.0

@@ -34,24 +34,38 @@ def rollout(
     jitter: Callable[..., Values] | None = None,
     until: Callable[[Values], bool] | None = None,
 ) -> "Rollout":
-    """Run a closed loop on a plant, with gradients. The first step always sends.
+    """Simulate a `ClosedLoop` on a plant, with gradients. The first step always transmits.
 
-    The gradient of the states and inputs is exact, with every message kept at its step. That of `sent` is a
+    The gradient of the states and inputs is exact, with every transmission kept at its step. That of `sent` is a
     straight-through estimate: each decision is 0 or 1, and is differentiated as `error / (error + threshold)`.
 
     Args:
-        plant: a function `f(x, u)` of tensors (N, n) and (N, m), the result of `surrogate`, or a `Plant` in torch.
+        plant: a function `f(x, u)` of tensors (N, n) and (N, m), the result of `surrogate`, or a `Plant` that is
+            written in torch.
+        loop: the closed loop, which may be a batch of b designs.
         x0: one start (n,), a batch (N, n), or a batch for each design (b, N, n). If it is a tensor, the runs take its
-            device and precision, and else the loop's. (`design`, `train` and `simulate` pass a whole `Scenario`.)
-        noise: what is added to the measurements. It has the shape of the result's inputs, with n columns.
+            device and precision, and otherwise the loop's. (`design`, `train` and `simulate` pass a whole scenario.)
+        steps: the number of steps.
+        noise: what is added to the measurements. It has the shape of the result's inputs, but with n columns.
+        jitter: internal, for the exploration of `train` alone.
         until: a test of the states (..., N, n) that ends all runs early.
-        jitter: for the exploration of `train` alone; see `Policy.step`.
 
     Returns:
-        The runs, with the axes of `simulate`'s. A batch of designs adds a leading one.
+        The runs, with the axes of those of `simulate`. A batch of designs adds a leading one.
 
     Raises:
         KoetcError: if a shape is wrong, or the plant is not written in torch.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> K = torch.tensor([[-1.0]], dtype=torch.float64, requires_grad=True)
+        >>> loop = kl.ClosedLoop(kl.Polynomial(1, degree=1), [[1.5]], [[1.0]], K, gamma=0.1, alpha=0.9)
+        >>> run = kl.rollout(lambda x, u: 1.5 * x + u, loop, x0=[1.0], steps=2)
+        >>> run.states.flatten().tolist()
+        [1.0, 0.5, 0.25]
+        >>> run.cost(Q=1.0, R=0.0).backward()  # of 1 + (1.5 + K)^2
+        >>> K.grad.item()
+        1.0
     """
     if isinstance(x0, Scenario):
         scenario, loop = x0, loop.replaced()
@@ -120,12 +134,12 @@ def rollout(
 
 
 class Rollout:
-    """The runs of `rollout`, in the user's units. Leading axes are those of the designs and of the starts.
+    """The result of `rollout`, as tensors in the user's units. Leading axes are those of the designs and of the starts.
 
     Attributes:
-        states: (..., steps + 1, n).
-        inputs: (..., steps, m).
-        sent: (..., steps), 1 where a message was sent and else 0, with a straight-through gradient.
+        states: the states (..., steps + 1, n).
+        inputs: the inputs (..., steps, m).
+        sent: 1 for each step (..., steps) that transmitted and otherwise 0, with a straight-through gradient.
     """
 
     def __init__(self, coords: Coordinates, record: dict[str, list[Values]], end: Scenario, single: bool) -> None:
@@ -162,9 +176,14 @@ class Rollout:
         return self["u"] - (self.coords.input if self.end.holding is None else self.end.holding)
 
     def cost(self, Q: Given = 1.0, R: Given = 1.0) -> Tensor:
-        """(...): the sum of `x'Qx + u'Ru` over each run's steps, about the operating point.
+        """Sum `x'Qx + u'Ru` over each run's steps, about the operating point.
 
-        Q and R are scalars, diagonals or matrices, and may be tensors.
+        Args:
+            Q: the weight on the state: a scalar, a diagonal or a matrix, which may be a tensor.
+            R: the weight on the input, likewise.
+
+        Returns:
+            The cost (...) of each run.
         """
         Q, R = (
             like(self.errors)(cost_weight(*one, self.errors, False))

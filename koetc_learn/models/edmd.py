@@ -40,18 +40,20 @@ def edmd(
     anchored: bool = False,
     operating_point: Given = None,
 ) -> tuple[Values, Values]:
-    """Fit `z+ = A z + B u` on the observables `z = dictionary(x)`, differentiably in the dictionary's parameters.
+    """Fit `z+ = A z + B u` by extended dynamic mode decomposition (EDMD), differentiably in the dictionary's
+    parameters.
 
     It is the fit of `design`. Samples near the operating point weigh more, and on a noisy log instrumental variables
-    keep the noise from biasing A. The dictionary is taken as it is: call its `adapt` first if it has scales or centres.
+    keep the noise from biasing A.
 
     Args:
-        data: the log. (`design` and `train` pass its `Snapshots`, which they have lifted already.) Measured
-            disturbances join the regressors, and B leaves their columns out.
-        dictionary: or a list of b dictionaries of one size, for a batch of models.
-        ridge: holds back the coefficients on the features, in step with the residual, so that an exact lift stays
-            exact. 0 switches it off, and a tensor (b,) gives a batch of models.
-        anchored: tie the linear part to the plant's linearisation, which a clean log gives to many digits.
+        data: the log. Measured disturbances join the regressors, and B leaves their columns out. (`design` and `train`
+            pass snapshots that they have lifted already.)
+        dictionary: the observables, or a list of b dictionaries of one size for a batch of models. It is taken as it
+            is, so call its `adapt` first if it has scales or centres.
+        ridge: the regularisation of the coefficients on the features. It grows with the residual, so that an exact lift
+            stays exact. 0 switches it off, and a tensor (b,) gives a batch of models.
+        anchored: whether to tie the linear part to the plant's linearisation, which a clean log gives to many digits.
         operating_point: as in `design`. The dictionary then sees deviations from it.
 
     Returns:
@@ -60,11 +62,12 @@ def edmd(
     Raises:
         KoetcError: if the dictionary does not fit the data, or the lifted data lack full rank.
 
-    >>> x = np.random.default_rng(0).normal(size=(20, 2))
-    >>> data = Trajectories([[[now], [0.5 * now + 2 * u]] for now, u in x], [[[u]] for _, u in x])
-    >>> from koetc_learn import Polynomial
-    >>> [matrix.round(decimals=6).item() for matrix in edmd(data, Polynomial(1, degree=1))]
-    [0.5, 2.0]
+    Examples:
+        >>> import koetc_learn as kl
+        >>> x = np.random.default_rng(0).normal(size=(20, 2))
+        >>> data = kl.Trajectories([[[now], [0.5 * now + 2 * u]] for now, u in x], [[[u]] for _, u in x])
+        >>> [matrix.round(decimals=6).item() for matrix in kl.edmd(data, kl.Polynomial(1, degree=1))]
+        [0.5, 2.0]
     """
     snapshots = data if isinstance(data, Snapshots) else Snapshots.of_log(data, dictionary, anchored, operating_point)
     rows, sizes, prior, floor, result = snapshots

@@ -36,10 +36,13 @@ DIVERGED = 5.0  # times the logged range, by which a free run has left it
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """The lifted model `z+ = A z + B u + E d`, about an operating point.
+    """A lifted linear model `z+ = A z + B u + E d` of a plant, about an operating point.
 
-    Get one from `fit`, from `load` or as `controller.model`; the constructor is not public. With an observer, z is
-    the lift of its estimate, and predictions come from the linear core between its maps.
+    Get one from `fit`, from `load` or as `controller.model`. The constructor is not public. With an observer, z is the
+    lift of the state estimate, and predictions come from the Hammerstein–Wiener model.
+
+    Attributes:
+        info: a record of the fit, such as its `rank`.
     """
 
     coords: Coordinates
@@ -57,19 +60,22 @@ class Model:
 
     @property
     def A(self) -> Array:
+        """The state matrix, of shape (p, p)."""
         return self.matrices[0].copy()
 
     @property
     def B(self) -> Array:
+        """The input matrix, of shape (p, m)."""
         return self.matrices[1][:, : self.coords.controlled.m].copy()
 
     @property
     def E(self) -> Array:
-        """The effect of the measured disturbances. It has no columns without any, or in a controller's model."""
+        """The matrix (p, r) of the measured disturbances. It has no columns without any, or in a controller's model."""
         return self.matrices[1][:, self.coords.controlled.m :].copy()
 
     @property
     def operating_point(self) -> tuple[Array, Array]:
+        """The state (n,) and the input (m,) from which deviations are taken, in the log's units."""
         return self.coords.state.copy(), self.coords.controlled.input.copy()
 
     @cached_property
@@ -87,11 +93,20 @@ class Model:
         return own if self.feedforward is None else Disturbed(own, self.feedforward)
 
     def lift(self, x: Given) -> Array:
-        """States (..., n) in the user's units -> observables (..., p).
+        """Lift states to the observables.
 
-        With delays, this takes the plant to have rested at x. To give its past, pass the whole window
-        `[x[k], ..., x[k-d], u[k-1], ..., u[k-d]]` in place of x. With an observer, it is the lift of
-        the first estimate, for a set-point at the operating point.
+        With delays, the plant is taken to have rested at x. With an observer, the result is the lift of the first
+        estimate, for a set-point at the operating point.
+
+        Args:
+            x: states of shape (..., n), in the log's units. With delays, you can give the past too, as `[x[k], ...,
+                x[k-d], u[k-1], ..., u[k-d]]`.
+
+        Returns:
+            The observables, of shape (..., p).
+
+        Raises:
+            KoetcError: if the shape is wrong.
         """
         coords, observer, x = self.coords, self.observer, checks.array("x", in_order("x", x, self.coords.state_names))
         if x.shape[-1:] not in ((coords.n,), (coords.size,)):
@@ -107,9 +122,18 @@ class Model:
         return self.lift_module(windows)
 
     def predict(self, data: Trajectories, warmup: int = 1) -> list[Array]:
-        """An array like each of `data.states`: its first `warmup` rows, and then a free run on the logged inputs.
+        """Simulate the model on the inputs of a log, without looking at its later states.
 
-        Give delays, or an observer, enough rows to find the state. Before the first, the plant is taken to rest.
+        Args:
+            data: a log with the model's columns and sample time.
+            warmup: the number of rows that the model sees at the start of each episode. Delays and observers need
+                enough of them to find the state. Before the first row, the plant is taken to rest.
+
+        Returns:
+            An array like each of `data.states`: its first `warmup` rows, and then the prediction.
+
+        Raises:
+            KoetcError: if the columns or the sample time are not the model's.
         """
         data = check_columns(data, self.driven_coords)
         warmup, found = checks.whole("warmup", warmup, 1), [x.copy() for x in data.states]
@@ -127,10 +151,11 @@ class Model:
         """Predict the states under new inputs.
 
         Args:
-            x0: one row (n,), at which the plant is taken to have rested. Or `Trajectories`, whose last episode the
-                prediction goes on from: delays and observers need that past.
-            inputs: (T, m), in the log's units. For a model without inputs or disturbances, the number of steps T.
-            exogenous: (T, r), or one row for all steps, if the model has measured disturbances.
+            x0: a state (n,), at which the plant is taken to have rested. Or it is a `Trajectories`, from whose last
+                episode the prediction goes on: delays and observers need that past.
+            inputs: the inputs (T, m), in the log's units. For a model without inputs or disturbances, give the number
+                of steps T.
+            exogenous: the measured disturbances (T, r), or one row for all steps, if the model has any.
 
         Returns:
             The states (T + 1, n). The first row is `x0`, or the last of the log.
@@ -160,9 +185,20 @@ class Model:
             return np.vstack([past[-1], coords.nearest(free_run(self.dynamics, y, u, len(past))[0] + coords.state)])
 
     def score(self, data: Trajectories, horizon: int | None = None, warmup: int | None = None) -> Score:
-        """The error and the fit of each state, `horizon` steps ahead or in the free run, beside those of "no change".
+        """Measure the prediction error on a log, beside that of a predictor that keeps the last value.
 
-        By default, `warmup` is as many rows as the delays need, or with an observer up to 50.
+        Args:
+            data: a log with the model's columns and sample time.
+            horizon: the number of steps ahead. Every row then starts a prediction. With None, each episode is one
+                free-run simulation.
+            warmup: the number of rows that the model sees first. The default is what the delays need, or with an
+                observer its dead time and 50 more, up to a quarter of an episode.
+
+        Returns:
+            The error and the fit of each state.
+
+        Raises:
+            KoetcError: if the columns are not the model's, or no episode is long enough.
         """
         data = check_columns(data, self.driven_coords)
         self._warn_if_outside(data)
@@ -190,17 +226,32 @@ class Model:
 
     @property
     def eigenvalues(self) -> Array:
-        """Of A, by falling modulus. They are real numbers if all are real."""
+        """The eigenvalues (p,) of A, by falling modulus. The array is real if they all are."""
         return self._eigenpairs[0].copy()
 
     def eigenfunctions(self, x: Given) -> Array:
-        """(..., n) -> (..., p), in the order of the eigenvalues. x is taken as `lift` takes it."""
+        """Evaluate the Koopman eigenfunctions, for which `g(x+) = λ g(x)` under the operating input.
+
+        Args:
+            x: states of shape (..., n), as `lift` takes them.
+
+        Returns:
+            Their values (..., p), in the order of the eigenvalues.
+        """
         return self.lift(x) @ self._eigenpairs[1]
 
     def spectrum(self, data: Trajectories | None = None) -> spectrum.Spectrum:
-        """The eigenvalues with their time constants, frequencies and residuals on `data`.
+        """List the eigenvalues with their time constants, frequencies and residuals.
 
-        Without data, a model from `fit` has the residuals of the part of its log that was held out.
+        Args:
+            data: the log on which the residuals are taken. Without it, a model from `fit` has those of the held-out
+                part of its log.
+
+        Returns:
+            The spectrum, which prints as a table.
+
+        Raises:
+            KoetcError: if the columns or the sample time are not the model's.
         """
         found = np.array(self.info.get("residuals", [None] * len(self.eigenvalues)), dtype=float)
         if data is not None:
@@ -215,18 +266,28 @@ class Model:
     def plot(self, path: PathLike | None = None, data: Trajectories | None = None) -> "Figure":
         """Draw predictions against the log, their error against the horizon, the spectrum and the eigenfunctions.
 
-        The first two need `data`, unless the model has just been fitted. The last needs two states. With `path` the
-        figure is saved there; without, it is a pyplot figure for `plt.show()`.
+        Args:
+            path: a .png, .pdf or .svg file. Without it, the figure is a pyplot figure for `plt.show()`.
+            data: the log for the first two panels. A model that has just been fitted brings a piece of its own.
+                Eigenfunctions are drawn only for two states.
+
+        Returns:
+            The figure.
+
+        Raises:
+            KoetcError: if the file cannot be written, or the columns are not the model's.
         """
         from koetc_learn.report.model_plots import plot_model  # Matplotlib is slow to import
 
         return plot_model(self, path, data)
 
     def state_space(self) -> Foreign:
-        """A python-control `StateSpace` from the inputs, then the measured disturbances, to the logged states.
+        """Convert the model for python-control. It needs the `control` extra.
 
-        All are deviations. With maps it is their linear core, from v to w. A dead time becomes further states.
-        It needs the `control` extra.
+        Returns:
+            A discrete `StateSpace` from the inputs, and then the measured disturbances, to the logged states. All are
+            deviations from the operating point. A dead time becomes further states. Of a Hammerstein–Wiener model it is
+            the linear block, from v to w.
         """
         control, n = checks.optional_module("control", "control"), self.coords.n
         if self.cores is None:
@@ -238,7 +299,14 @@ class Model:
         return control.ss(A, B, C, np.zeros((n, self.coords.m)), self.coords.sample_time or True)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file, atomically. `load` opens it."""
+        """Write the model atomically to one file, which `load` opens.
+
+        Args:
+            path: the file, by convention with the suffix .safetensors.
+
+        Raises:
+            KoetcError: if the file cannot be written.
+        """
         from koetc_learn.io.saved import save_model
 
         save_model(path, self)

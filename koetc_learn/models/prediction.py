@@ -105,13 +105,14 @@ def runs_from(model: Dynamics, pairs: Pairs, rows: Indices, steps: int) -> Itera
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Score(Tabular):
-    """Each array has an entry for each state. A prediction that overflowed has an infinite error.
+    """The result of `Model.score`. Each array has an entry for each state, and the whole prints as a table.
 
     Attributes:
-        error: the rms error, in the user's units.
-        fit: `100 (1 - error / spread)`, in per cent, with the standard deviation of the rows that were predicted.
-        no_change_error, no_change_fit: the same, for a prediction that keeps the last value that it saw.
-        horizon: in steps, or None for the free run.
+        error: the rms prediction error, in the log's units. It is infinite if a prediction overflowed.
+        fit: `100 (1 - error / standard deviation)`, in per cent.
+        no_change_error: the error of the persistence predictor, which keeps the last value that it saw.
+        no_change_fit: the fit of that predictor.
+        horizon: the number of steps ahead, or None for a free-run simulation.
     """
 
     names: tuple[str, ...]

@@ -18,13 +18,14 @@ LEAST_CHANGE = 0.02  # so that a mode at 1 is not called spurious for any residu
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Tabular):
-    """Each array has an entry for each eigenvalue. Times are in seconds, or without a sample time in samples.
+    """The result of `Model.spectrum`. Each array has an entry for each eigenvalue, and the whole prints as a table.
 
     Attributes:
-        residuals: `|g(x+) - λ g(x) - (the input's part)| / |g(x)|` of each eigenfunction g, or NaN without data.
-        time_constants: negative for a mode that grows.
-        frequencies: in cycles, not radians.
-        doubtful: whether the residual exceeds half of the change `|1 - λ|` that the eigenvalue stands for.
+        eigenvalues: those of A, by falling modulus.
+        residuals: `|g(x+) - λ g(x) - (the input's part)| / |g(x)|` for each eigenfunction g, or NaN without data.
+        time_constants: in seconds, or without a sample time in samples. That of a growing mode is negative.
+        frequencies: in cycles per second, or per sample.
+        doubtful: whether the mode may be spurious, because its residual exceeds half of `|1 - λ|`.
     """
 
     eigenvalues: Array

@@ -20,12 +20,20 @@ DWELL = 10  # steps for which the random input is held, when a plant with hidden
 
 
 class GymPlant:
-    """A Gymnasium environment with continuous actions, for `collect` and `simulate`.
+    """A Gymnasium environment with continuous actions, as a plant for `collect` and `simulate`. It needs the `gym`
+    extra.
 
     Args:
         env: an environment, or the id of one.
-        observe: turns an observation into the state (n,). By default it is flattened.
-        reset: `reset(env, seed)` starts an episode and returns its observation; by default `env.reset`.
+        observe: a function from an observation to the state (n,). By default the observation is flattened.
+        reset: a function `reset(env, seed)` that starts an episode and returns its first observation. The default calls
+            `env.reset`.
+
+    Attributes:
+        input_limits: the bounds `(low, high)` of the action space.
+
+    Raises:
+        KoetcError: if the actions are not continuous, or the extra is missing.
     """
 
     def __init__(
@@ -104,12 +112,21 @@ def is_control_system(system: Foreign) -> bool:
 
 
 def from_control(system: Foreign, box: Given = 1.0, *, sample_time: float | None = None, **settings: Given) -> Plant:
-    """A `Plant` from a python-control system, linear or not, whose whole state is measured.
+    """Make a `Plant` from a python-control system, linear or not. It needs the `control` extra.
 
-    A transfer function has no state of its own, so its outputs are measured.
+    The whole state is measured. A transfer function has no state of its own, so its outputs are measured.
 
-    A continuous system needs `sample_time`, and its input is held between samples. `box` and the other
-    `settings` are those of `Plant`.
+    Args:
+        system: a discrete or continuous system. A continuous one is sampled with a zero-order hold.
+        box: the half-widths of the box from which runs start: one number, or one for each state.
+        sample_time: in seconds. A continuous system needs it.
+        **settings: further arguments of `Plant`.
+
+    Returns:
+        The plant.
+
+    Raises:
+        KoetcError: if a continuous system has no `sample_time`, or the extra is missing.
     """
     control = checks.optional_module("control", "control")
     if not isinstance(system, (control.LTI, control.NonlinearIOSystem)):

@@ -114,10 +114,24 @@ _SETTINGS: dict[str, Named] = {
 
 
 def make_plant(name: str) -> Plant:
-    """A built-in plant by name.
+    """Make a built-in plant. Its name also works wherever a plant is asked for.
 
-    >>> make_plant("slow_manifold")([1.0, 0.0], [0.0]).round(2).tolist()
-    [0.6, -0.84]
+    The rigs among them measure only some of their states. Those have the attributes `outputs` (the number of measured
+    states) and `noise`, and the method `measure(x)`. The rigs with a wide operating range also have a set-point
+    sequence `tour`, a `load` and input `limits`.
+
+    Args:
+        name: one of those in docs/reference/plants.md, such as "pendulum" or "air_heater".
+
+    Returns:
+        The plant.
+
+    Raises:
+        KoetcError: if the name is unknown. The message lists the known ones.
+
+    Examples:
+        >>> make_plant("slow_manifold")([1.0, 0.0], [0.0]).round(2).tolist()
+        [0.6, -0.84]
     """
     if checks.choice("plant", name, [*_SETTINGS, *RIGS]) in RIGS:
         return Rig(name=name, **RIGS[name])

@@ -37,20 +37,31 @@ def collect(
     disturbance: Given = 0.0,
     seed: int = 0,
 ) -> Trajectories:
-    """Log episodes from random starts, under feedback plus a Gaussian dither that fades near the origin.
+    """Log episodes from a simulated plant, from random starts in its box.
 
-    A plant's measured disturbances take random steps. An episode that runs far off is cut there, with a warning.
+    The plant runs under feedback plus a Gaussian dither, which fades near the origin. Its measured disturbances take
+    random steps. An episode that leaves 20 times the box is cut there, with a warning.
 
     Args:
-        plant: a built-in name, a `Plant`, a discrete python-control system or a `GymPlant`.
-        steps: per episode. The default is a quarter of the plant's `steps`, or 50 for a `GymPlant`.
-        policy: `u = policy(x)`. The default is the discounted LQR of the linearisation; for a `GymPlant`, zero.
-            A built-in rig logs only its outputs, with their noise, under random steps of the input.
-        noise, disturbance: standard deviations, in the states' units, of what is added to each
-            measurement and to each step of the state.
+        plant: the name of a built-in plant, a `Plant`, a discrete python-control system or a `GymPlant`.
+        episodes: the number of episodes.
+        steps: the length of each episode. The default is a quarter of the plant's `steps`, or 50 for a `GymPlant`.
+        policy: the feedback `u = policy(x)`. The default is an LQR for the plant's linearisation, and zero for a
+            `GymPlant`. A built-in rig is logged under random steps of the input.
+        dither: the standard deviation of the dither, in the inputs' units. The default is the plant's.
+        noise: the standard deviation of the measurement noise, in the states' units: one number, or one for each state.
+        disturbance: the standard deviation of the process noise, which is added to the state in each step.
+        seed: the seed of the starts and of all noise.
 
-    >>> collect("polynomial", episodes=3)
-    Trajectories(3 episodes, 30 samples, states=['x1', 'x2'], inputs=['u1'])
+    Returns:
+        The log. For a built-in rig it holds only the measured outputs, with the rig's own noise.
+
+    Raises:
+        KoetcError: if the plant is unknown, or every episode escapes in its first step.
+
+    Examples:
+        >>> collect("polynomial", episodes=3)
+        Trajectories(3 episodes, 30 samples, states=['x1', 'x2'], inputs=['u1'])
     """
     plant, episodes, seed = as_plant(plant), checks.whole("episodes", episodes, 1), checks.whole("seed", seed)
     steps = None if steps is None else checks.whole("steps", steps, 1)
@@ -121,7 +132,13 @@ def _linearised_lqr(plant: Plant, step: Batched) -> Callable[[Array], Array]:
     sizes = np.r_[plant.box, plant.dither]
     sizes = 1e-5 * np.where(sizes > 0, sizes, 1)
     probes = np.vstack([np.diag(sizes), -np.diag(sizes)])
-    moved = step(probes[:, : plant.n], probes[:, plant.n :])
+    with np.errstate(all="ignore"):
+        moved = step(probes[:, : plant.n], probes[:, plant.n :])
+    if not np.isfinite(moved).all():
+        raise ArgumentError(
+            "The plant gives NaN or infinity next to the origin, where the logging controller is designed. Write it in "
+            "deviations from its equilibrium, or pass a policy."
+        )
     if moved.shape[1] != plant.n:
         raise ArgumentError(f"The plant returned {moved.shape[1]} states, and its box has {plant.n}.")
     jacobian = (moved[: len(sizes)] - moved[len(sizes) :]).T / (2 * sizes)

@@ -16,17 +16,37 @@ from koetc_learn.models.dynamics import Dynamics
 
 
 class Plant:
-    """Dynamics `x+ = step(x, u)` with an equilibrium at the origin, and how to log and judge it.
+    """A simulated plant `x+ = step(x, u)` with an equilibrium at the origin, and the settings for logging and testing
+    it.
+
+    Calling it, as `plant(x, u)`, takes one step.
 
     Args:
-        step: takes arrays or tensors, one sample or a batch. With torch operations it can be trained through.
-        box: half-widths of the box from which runs start, one per state.
-        inputs: the number of inputs.
-        alpha, Q, R: the decay rate and cost weights of the logging controller, and the commands' defaults.
-        dither: the standard deviation of the random input added while logging.
-        steps: the length of a judged run. Logged episodes last a quarter of it.
+        step: a function from the state (n,) and the input (m,) to the next state. It may be written for one sample or
+            for a batch. If it is written in torch, training can differentiate through it.
+        box: the half-widths of the box from which runs start, one for each state, in its units.
+        inputs: the number of inputs, m.
+        alpha: the decay rate of the controller under which `collect` logs, and the default of the commands.
+        dither: the standard deviation of the random input that is added while logging.
+        steps: the length of a test run. A logged episode lasts a quarter of it.
+        Q: the weight on the state in the cost `x'Qx + u'Ru`: a scalar, a diagonal or a matrix. It serves where `alpha`
+            does.
+        R: the weight on the input in that cost.
+        sample_time: the length of a step, in seconds.
+        name: the name that reports show.
+        state_names: n names for the states.
+        input_names: m names for the inputs.
         exogenous: the usual size of each measured disturbance, if there are any. `step` then takes them as a third
             argument.
+        exogenous_names: a name for each measured disturbance.
+
+    Raises:
+        KoetcError: if a setting has the wrong length or lies outside its range.
+
+    Examples:
+        >>> plant = Plant(lambda x, u: 1.1 * x + u, box=[2.0])
+        >>> plant.starts(5).shape
+        (5, 1)
     """
 
     def __init__(
@@ -76,7 +96,15 @@ class Plant:
         return f"Plant({self.name!r}, {self.n} states, {self.m} inputs)"
 
     def starts(self, count: int, seed: int = 0) -> Array:
-        """`count` states drawn uniformly from the box. They differ from those that `collect` logs."""
+        """Draw states uniformly from the box. They differ from those that `collect` starts from.
+
+        Args:
+            count: the number of states.
+            seed: the seed of the draw.
+
+        Returns:
+            The states, of shape (count, n).
+        """
         return np.random.default_rng([checks.whole("seed", seed), 1]).uniform(-self.box, self.box, (count, self.n))
 
 

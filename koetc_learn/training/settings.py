@@ -15,27 +15,35 @@ COST_OF_MAPS = {False: 2, True: 4}  # of a run, as a factor, without and with a 
 
 @dataclass(frozen=True)
 class Objective:
-    """What `train` minimises. docs/training.md defines each term; a weight of 0 switches it off.
+    """The weights and ceilings of what `train` minimises. A weight of 0 switches its term off.
 
-    Attributes:
-        gamma: on `-log γ*`.
-        cost: on the log of the closed-loop cost relative to the linear baseline.
-        transmissions: on the log of the messages until the state has settled; under noise, of all messages.
-        residual: on the log of the lifted model's relative residual. Doubled under a rule that runs the model.
-        decay: on steps of the rollouts in which V shrinks more slowly than `alpha` asks.
-        coverage: on runs that stray much further than the data, or than the baseline's.
-        reconstruction: on the dictionary's own loss, such as the autoencoder's.
-        cost_ceiling: the cost, relative to the baseline, above which cost weighs several times more.
-        settling_ceiling: likewise for the settling time. Raise it to let a slower loop save messages.
-        error_ceiling: with `observer` or `track`, takes the place of both: the rms error that is accepted,
-            relative to the linear design sending on every step. Raise it for fewer messages.
-        extra: your own terms, `{name: function}`, added with weight 1 and logged as "loss/name". A function gets the
-            design, with the tensors `A`, `B`, `gain` and `gamma_star`, the function `lift`, and `rollout` with its
-            `states`, `inputs` and `sent`. Validation does not see these terms.
-        region: on the size of `region(controller)`, for which S and γ are then trained too. 1 is a good weight. It
-            needs a measured state and the static or the Lyapunov trigger, and replaces the refinement.
-        safeguards: False returns the last step as it is, with no validation, refinement or cap on γ. This
-            is for ablations, and can give a controller that fails on the plant.
+    A ceiling is a ratio to the baseline above which a figure is penalised several times more. It is no guarantee.
+    docs/method/training.md explains the terms.
+
+    Args:
+        gamma: the weight on `-log γ*`.
+        cost: the weight on the logarithm of the closed-loop cost.
+        transmissions: the weight on the logarithm of the transmissions until the state has settled. Under noise, those
+            at rest count too.
+        residual: the weight on the logarithm of the lifted model's relative error. It is doubled under the predictive
+            hold and the Lyapunov trigger.
+        decay: the weight on steps in which V shrinks more slowly than `alpha` asks.
+        coverage: the weight on runs that stray much further than the data, or than the baseline's runs.
+        reconstruction: the weight on the dictionary's own loss, such as the autoencoder's.
+        cost_ceiling: the ceiling on the cost.
+        safeguards: False returns the last gradient step as it is, with no validation, refinement or cap on γ. This is
+            for ablations, and can give a controller that fails on the plant.
+        error_ceiling: with `observer` or `track`, the only ceiling: the rms error, relative to the linear design
+            transmitting on every step. Raise it for fewer transmissions.
+        extra: loss terms of your own, as `{name: function}`. Each is added with weight 1 and logged as "loss/name". The
+            function gets an object with the tensors `A`, `B`, `gain` and `gamma_star`, the function `lift`, and a
+            `rollout` with `states`, `inputs` and `sent`. Validation does not see these terms.
+        settling_ceiling: the ceiling on the settling time. Raise it to let a slower loop save transmissions.
+        region: the weight on the size of the region of attraction, for which 1 is a good value. It needs a measured
+            state, and the static or the Lyapunov trigger.
+
+    Raises:
+        KoetcError: if a weight is negative, or a name in `extra` is taken.
     """
 
     gamma: float = 0.3
@@ -69,16 +77,23 @@ class Objective:
 class Tuning:
     """Settings of training that seldom need changing. The defaults were chosen on the benchmark plants.
 
-    Attributes:
-        gamma_cap: the largest threshold. From 1 on, a state that grows away from the held one is never sent; the cap
-            also removes the reward for K = 0. Without an observer, a linear design that starts above it keeps its γ.
-        batch_samples: the pairs that a gradient step fits the model to, or 20 per column if that is more.
-        gradient_clip: the largest norm of a gradient. A run that nearly escapes gives a huge one.
-        validation_runs: for each of the surrogate's three members. With an observer, runs are longer and fewer.
-        stress: the factor on γ in every second validation run, which counts for failures only. A design that is about
-            to stall in silence, short of the operating point, fails there first.
-        population: the candidates in each generation of the refinement.
-        feature_steps: of L-BFGS, which fits the dictionary for prediction first. Not used with an observer.
+    Args:
+        gamma_cap: the largest threshold. From 1 on, a state that grows away from the held one would never be
+            transmitted. The cap also removes the reward for K = 0. Without an observer, a linear design that starts
+            above it keeps its γ.
+        batch_samples: the number of transitions to which a gradient step fits the model, or 20 for each column if that
+            is more.
+        gradient_clip: the largest norm of a gradient. A run that nearly diverges gives a huge one.
+        validation_runs: the number of validation runs on each of the surrogate's three models. With an observer, runs
+            are longer and fewer.
+        stress: the factor on γ in every second validation run, which counts only if it fails. It exposes a loop that is
+            about to stop transmitting before it has reached the operating point.
+        population: the number of candidates in each generation of the gradient-free search.
+        feature_steps: the iterations of L-BFGS in which the dictionary is first fitted for prediction. They are not
+            used with an observer.
+
+    Raises:
+        KoetcError: if a value lies outside its range.
     """
 
     gamma_cap: float = 0.9

@@ -64,30 +64,72 @@ def train(
     device: Device = "cpu",
     rank: int | None = None,
 ) -> Controller:
-    """Learn the lift and the gain through the LMI layers, for few transmissions at no extra cost.
+    """Learn the dictionary, the trigger's metric and the gain through the LMI layers, for few transmissions at no extra
+    cost.
 
-    Training starts from the linear design, rolls out on a surrogate fitted to the data, and never returns
-    something that validates worse than its start. `dictionary` is copied, not changed. After Ctrl-C,
-    the `KeyboardInterrupt` carries the best controller so far as its attribute `controller`.
+    Training starts from the linear design, and simulates the loop on a surrogate model that is fitted to the log. It
+    never returns a controller that validates worse than its start. After Ctrl-C, the `KeyboardInterrupt` carries the
+    best controller so far as its attribute `controller`.
 
     Args:
-        seed: the same seed gives the same controller on the same machine.
-        steps: of Adam, at `learning_rate`. Some are skipped once validation stops gaining.
-        refine: the most generations of the gradient-free search that follows; 0 skips it.
-        objective: the weights of the loss.
+        data: the log.
+        dictionary: the observables to train. It is copied, and not changed.
+        alpha: the decay rate, as in `design`.
+        seed: the seed of all draws. The same seed gives the same controller on the same machine.
+        steps: the largest number of gradient steps. Training stops sooner once validation no longer improves.
+        refine: the largest number of generations of the gradient-free search that follows, or with a region the rounds
+            in which V is fitted. With 0 that stage is skipped.
+        learning_rate: that of Adam.
+        objective: the weights and ceilings of the loss.
         tuning: settings that seldom need changing.
-        plant: a differentiable `f(x, u)` on batches of tensors, to roll out on in place of the surrogate.
-        pushes: train for a loop that is pushed every so many steps on average, or with "auto" once in a settling
-            time. Every message then counts, also those at rest.
-        out: a folder for the checkpoint, CSV logs and the controller, which Ctrl-C also writes.
-        resume: go on from the checkpoint in `out`.
-        progress: show a progress bar.
-        tensorboard: also log to `out/tensorboard`. Needs the `tensorboard` extra.
-        callbacks, logger: Lightning's own, one or a list. An epoch ends with each validation, which logs
-            "validation/score" and its parts.
-        precision: "float32" runs the networks and rollouts in single precision. The synthesis stays in float64.
+        plant: a function `f(x, u)` of batches of tensors, to simulate in place of the surrogate. Training is then no
+            longer from data alone, and the controller says so.
+        pushes: train for impulse disturbances, which make the state jump. It is the mean number of steps between two,
+            or "auto" for one settling time. Every transmission then counts, also those at rest.
+        out: a folder for the checkpoint, the CSV logs and the controller. Ctrl-C writes them too.
+        resume: whether to go on from the checkpoint in `out`.
+        progress: whether to show a progress bar.
+        tensorboard: whether to log to `out/tensorboard` too. It needs the `tensorboard` extra.
+        callbacks: Lightning callbacks, one or a list. An epoch ends with each validation, which logs "validation/score"
+            and its parts.
+        logger: Lightning loggers, one or a list.
+        precision: "float32" runs the networks and the simulations in single precision. The LMIs stay in "float64".
+        time_constant: the closed loop's time constant, in place of `alpha`. This and all further arguments are as in
+            `design`.
+        settling_time: the settling time, in place of `alpha`.
+        Q: the cost's weight on the state.
+        R: the cost's weight on the input.
+        hold: "zoh", "predictive" or a `Hold`.
+        trigger: "static", "dynamic", "lyapunov", "periodic" or a `Trigger`.
+        period: the period of the periodic trigger, in steps.
+        deadband: a number is kept. On a noisy log, None and "auto" let training tune it.
+        heartbeat: the largest inter-event time, in steps.
+        delays: the number of past samples that join the state.
+        observer: None, "auto" or the order of a Kalman filter.
+        track: the logged states that follow a set-point.
+        operating_point: the state and the input about which the loop works.
+        input_limits: `(low, high)`, in the inputs' units.
+        input_rates: the largest change of each input in a second.
+        link: the packet loss and the delay between sensor and actuator.
+        backend: "auto", "cvxpylayers" or "torch".
+        device: "cpu", "gpu" or a torch device.
+        rank: the number of directions to which the states are reduced.
 
-    The other arguments are those of `design`.
+    Returns:
+        The certified controller. `info["training"]` holds its history, and under "start" and "result" its validation
+        figures as ratios to the linear baseline's.
+
+    Raises:
+        KoetcError: as `design` does, and if the log is too short to validate on, or the checkpoint belongs to other
+            data or settings.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> data, dictionary = kl.collect("polynomial"), kl.Polynomial(2, degree=2)
+        >>> controller = kl.train(data, dictionary, alpha=0.7, steps=2, refine=0, progress=False)
+        >>> record = controller.info["training"]
+        >>> record["result"]["score"] <= record["start"]["score"]
+        True
     """
     settings = {name: value for name, value in locals().items() if name not in _OF_THE_TRAINER}
     folder, callbacks = None if out is None else as_path(out).absolute(), driver.checked_callbacks(callbacks)
@@ -110,10 +152,25 @@ def training_module(
     plant: Given = None,
     **settings: Given,
 ) -> TrainingModule:
-    """The `LightningModule` of `train`, for your own `Trainer`: `trainer.fit(module)`, then `module.controller()`.
+    """Make the `LightningModule` of `train`, for a `Trainer` of your own.
 
-    It takes the arguments of `train`, but for those that belong to the Trainer: `out`, `resume`, `progress`,
-    `tensorboard`, `callbacks` and `logger`. It brings its own data loader, and stops the Trainer by `steps`.
+    The module brings its own data loader, runs in one process, and stops the Trainer after `steps`.
+
+    Args:
+        data: the log.
+        dictionary: the observables to train.
+        alpha: the decay rate, as in `design`.
+        objective: the weights and ceilings of the loss.
+        plant: as in `train`.
+        **settings: the other arguments of `train`, except those that belong to the Trainer: `out`, `resume`,
+            `progress`, `tensorboard`, `callbacks` and `logger`.
+
+    Returns:
+        The module. After `trainer.fit(module)`, `module.controller()` refines and certifies its best validated state.
+        `module.controller(refine=False)` skips the refinement.
+
+    Raises:
+        KoetcError: as `train` does.
     """
     if unknown := set(settings) - {field.name for kind in (Schedule, Options) for field in fields(kind)}:
         raise ArgumentError(f"training_module does not take {', '.join(sorted(unknown))}; see help(training_module).")

@@ -32,7 +32,13 @@ ROUNDING = 1e-7
 
 
 class Claim(NamedTuple):
-    """`holds` is None when the claim was not tested."""
+    """One statement about a controller.
+
+    Attributes:
+        title: what is claimed.
+        holds: True or False, or None if it was not tested.
+        detail: the evidence and the assumptions, in words.
+    """
 
     title: str
     holds: bool | None
@@ -47,6 +53,15 @@ class Claim(NamedTuple):
 
 
 class Claims(NamedTuple):
+    """The result of `claims`.
+
+    Attributes:
+        certified: whether the Lyapunov certificate covers this loop, with all its options, on the lifted model.
+        consistent: whether V decreases on samples that the model was not fitted to.
+        observed: whether every simulated run on a plant converged, without growing at the end or stalling beyond 1 % of
+            its start.
+    """
+
     certified: Claim
     consistent: Claim
     observed: Claim
@@ -59,7 +74,24 @@ class Claims(NamedTuple):
 
 
 def claims(controller: Controller, run: Run | None = None) -> Claims:
-    """What is proved of the lifted model, what held-out data say of that model, and what `run` showed."""
+    """State separately what is proved of the lifted model, what held-out data show, and what a simulation showed.
+
+    Args:
+        controller: the controller to assess.
+        run: a result of `simulate` with this controller. Without one, or on the surrogate, `observed` is not tested.
+
+    Returns:
+        The three claims, which print as text.
+
+    Raises:
+        KoetcError: if an argument has the wrong type.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> found = kl.claims(kl.design(kl.collect("linear"), kl.Polynomial(2, degree=1), alpha=0.9))
+        >>> found.certified.holds, found.consistent.holds, found.observed.holds
+        (True, True, None)
+    """
     checks.instance("controller", controller, Controller, "the result of train; the order is claims(controller, run)")
     certified = certified_without_losses(controller)
     untested = Claim(consistency_title(controller), None, "There is no certificate for this trigger to test.")

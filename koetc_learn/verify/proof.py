@@ -44,11 +44,12 @@ STOPPED = "empty, as the proof was stopped before it got anywhere. Give it more 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProvedRegion(Region):
-    """A `Region` on which V is proved to fall. `on_plant` is false if that assumes the surrogate's error bound.
+    """The result of `prove`. It has all that a `Region` has, and V is proved to decrease at every state above
+    `inner_level`.
 
     Attributes:
-        final_level: a loop that starts in the region gets to `V <= final_level`, and stays there.
-        finished: false if the time limit or Ctrl-C ended the proof, so that more time may give a larger region.
+        final_level: a loop that starts in the region reaches `V <= final_level`, and stays there.
+        finished: False if more time may give a larger region.
     """
 
     final_level: float
@@ -68,19 +69,37 @@ def prove(
     disturbance: Given = 0,
     progress: bool = True,
 ) -> ProvedRegion:
-    """Prove that V falls for every state in a sublevel set, and every input that the trigger would hold there.
+    """Prove a region of attraction on a model of the plant, by affine arithmetic and branch and bound.
 
-    The proof works outward from the operating point. At the time limit, or on Ctrl-C, it returns what it has proved.
+    It proves that V decreases for every state in a sublevel set, and for every input that the trigger would hold there.
+    It works outward from the operating point. At the time limit, or on Ctrl-C, it returns what it has proved so far.
+    docs/method/proofs.md states the assumptions.
 
     Args:
-        plant: a function `f(x, u)` in NumPy, a `Plant` or a built-in name. Without one, the proof is for every plant
-            within the error bound of the controller's surrogate.
-        parameters: intervals `(low, high)` by name. They reach the function as keywords, and may vary in each step.
-        disturbance: a bound on what is added to each next state: one number, or one for each state.
-        progress: show a progress bar.
+        controller: one with a measured state, a perfect link, no rate limits, and the static or the Lyapunov trigger.
+        plant: a function `f(x, u)` in NumPy, a `Plant` or the name of a built-in plant. Without one, the proof is for
+            every plant within the estimated error bound of the controller's surrogate model.
+        seconds: the time limit. The sampling in the first seconds is not cut short.
+        parameters: intervals `(low, high)` for uncertain parameters, by name. They reach the function as keywords, and
+            may vary from step to step.
+        disturbance: a bound on what is added to each next state, in its units: one number, or one for each state.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The proved region, with counterexamples where some were found beyond it.
 
     Raises:
-        KoetcError: if this kind of loop has no region, or an operation of the plant cannot be bounded.
+        KoetcError: if this kind of loop has no region, or an operation of the plant or the dictionary cannot be
+            bounded.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> def plant(x, u, a=1.2):
+        ...     return a * x + 0.1 * x**3 + u
+        >>> controller = kl.design(kl.collect(kl.Plant(plant, box=[1.0])), kl.Polynomial(1, degree=1), alpha=0.5)
+        >>> proof = kl.prove(controller, plant, parameters={"a": (1.15, 1.25)}, progress=False)
+        >>> proof.contains([[0.5], [5.0]]).tolist()
+        [True, False]
     """
     deadline = time.monotonic() + checks.number("seconds", seconds, positive=True)
     checks.instance("controller", controller, Controller, "the result of train; the order is prove(controller, plant)")

@@ -137,14 +137,16 @@ class _Search:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
-    """The states with `V <= level`. Above `inner_level`, V falls in each step whatever the trigger lets through.
+    """The result of `region`: the states with `V <= level`. Above `inner_level`, V decreases in each step at all
+    sampled states.
 
     Attributes:
-        level: 0 if the region is empty, or if there is none for this kind of controller.
-        inner_level: 0 without a deadband. Below it V may rise, but not beyond `level`.
-        on_plant: whether it was checked on a plant, rather than estimated from the data.
-        counterexamples: (k, n) states at which V does not fall on that plant, the nearest to the region first.
-        counterexample_inputs: (k, m) inputs that the trigger lets through there, and under which it does not.
+        level: the level of V that bounds the region. It is 0 if the region is empty.
+        inner_level: the level below which V may rise, though not beyond `level`. It is 0 without a deadband.
+        empty: whether there is no region. That does not mean that the loop fails.
+        on_plant: whether the region was found on a plant, and not estimated from the data.
+        counterexamples: states (k, n) at which V does not decrease on that plant, the nearest first.
+        counterexample_inputs: the inputs (k, m) that the trigger would hold there, and under which it does not.
         detail: what was found, the assumptions and the confidence, in words.
     """
 
@@ -165,7 +167,14 @@ class Region:
         return self.level == 0
 
     def contains(self, x: Given) -> Flags:
-        """States (..., n) in the user's units -> (...)."""
+        """Test whether states lie in the region.
+
+        Args:
+            x: states of shape (..., n), in the log's units.
+
+        Returns:
+            A flag for each state, of shape (...).
+        """
         z = self.controller.lift(x)
         return (((z @ self.controller.lyapunov) * z).sum(-1) <= self.level) & (not self.empty)
 
@@ -181,10 +190,28 @@ class Region:
 
 
 def region(controller: Controller, plant: Given = None) -> Region:
-    """The largest sublevel set of V on which V falls for every error that the trigger lets through, limits included.
+    """Estimate a region of attraction by sampling. This is no proof: `prove` gives one.
 
-    Without `plant` it is estimated from the controller's data, and stays where those are. With one, given as for
-    `simulate`, it is checked there by dense sampling and a search for counterexamples. Neither is a proof.
+    The region is the largest sublevel set of V in which V decreases for every input that the trigger would hold, after
+    the input limits. It needs a measured state, a perfect link, no rate limits, and the static or the Lyapunov trigger.
+    For any other loop the result is empty, and says why.
+
+    Args:
+        controller: the controller, which may be a loaded one.
+        plant: a plant as for `simulate`, except a `GymPlant`. Without one, the region is estimated from the surrogate
+            model and its error bound, and stays where the data are.
+
+    Returns:
+        The region, and on a plant the counterexamples that were found.
+
+    Raises:
+        KoetcError: if the plant does not fit the controller.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> controller = kl.design(kl.collect("linear"), kl.Polynomial(2, degree=1), alpha=0.9)
+        >>> bool(kl.region(controller, "linear").contains([0.5, 0.5]))
+        True
     """
     checks.instance("controller", controller, Controller, "the result of train; the order is region(controller, plant)")
     plant = checked_plant(plant, controller)

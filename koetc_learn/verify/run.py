@@ -27,7 +27,26 @@ ROUNDING = 1e-9  # of the largest distance
 
 @dataclass(frozen=True)
 class Metrics:
-    """A run that did not converge counts as sending on every step, so that a failure is never a saving."""
+    """The result of `Run.metrics`. A failed run counts as transmitting on every step, so that a failure is never a
+    saving.
+
+    Attributes:
+        sent: the transmission rate: the share of steps that transmitted, with that rule for runs that did not converge.
+        sent_raw: the share of steps that really transmitted.
+        cost: the mean over the runs of the sum of `x'Qx + u'Ru`. It is infinite if a run diverged.
+        runs: the number of runs.
+        converged: the number of runs that ended within 15 % of their initial distance; see `Run.converged`.
+        diverged: the number of runs that diverged.
+        settled: the number of runs whose state comes to stay within 1 % of its initial norm.
+        messages: the mean number of transmissions until then, the first included.
+        settling: the mean number of steps until then.
+        bytes: the mean size of those messages together, if they are compact.
+        default_bytes: the same if they are not compact.
+        steady_rate: the transmission rate over the second half of the runs. Use it under noise, which keeps a loop from
+            settling.
+        steady_error: the rms norm of the state over that half.
+        converged_at_least: the one-sided 95 % Clopper–Pearson bound on the probability of convergence.
+    """
 
     sent: float
     sent_raw: float  # the transmissions that took place, failures included
@@ -57,9 +76,25 @@ def share_at_least(successes: int, trials: int) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """Closed-loop trajectories in the user's units. A batch of starts adds a leading axis to every array.
+    """The result of `simulate`, in the user's units. A batch of starts adds a leading axis to every array.
 
-    After a run blows up, its states and inputs are NaN and every step counts as sent.
+    After a run has blown up, its states and inputs are NaN, and every step counts as a transmission.
+
+    Attributes:
+        states: the plant's outputs (steps + 1, n), free of measurement noise.
+        inputs: the inputs (steps, m).
+        sent: whether each step (steps,) transmitted.
+        delivered: whether each step's message also arrived.
+        error: the trigger's error in each step, before the decision.
+        threshold: what that error was compared with.
+        converged: whether the run ended **within 15 %** of its initial distance from its target, or at the noise level.
+            After a larger disturbance or set-point step, it is 15 % of that. Distances are weighted by Q. This is a
+            loose test: `Metrics.settled` and `claims` ask for 1 %.
+        diverged: whether the run blew up, or ended over ten times further away than it started and beyond half of the
+            logged range.
+        on_surrogate: whether the plant was the surrogate model.
+        setpoint: the set-points (steps, tracked), or None without tracking.
+        pushed: whether an impulse disturbance followed each step, or None without any.
     """
 
     states: Array  # (steps + 1, n), free of measurement noise
@@ -91,7 +126,18 @@ class Run:
         )
 
     def metrics(self, Q: Given = None, R: Given = None) -> Metrics:
-        """Summarise, with the controller's cost weights unless others are given."""
+        """Summarise the runs. With tracking, the cost and the convergence are measured from the target.
+
+        Args:
+            Q: the weight on the state in the cost: a scalar, a diagonal or a matrix. The default is the controller's.
+            R: the weight on the input, likewise.
+
+        Returns:
+            The transmissions, the cost and the settling time.
+
+        Raises:
+            KoetcError: if a weight has the wrong shape or is not positive semidefinite.
+        """
         coords = self.controller.coords
         Q = self.controller.Q if Q is None else checks.weight_matrix("Q", Q, coords.n, definite=False)
         R = self.controller.R if R is None else checks.weight_matrix("R", R, coords.m, definite=False)
@@ -117,10 +163,17 @@ class Run:
         )
 
     def plot(self, path: PathLike | None = None, *, index: int | None = None) -> "Figure":
-        """Draw states, inputs, error against threshold, and inter-event times.
+        """Draw the states, the inputs, the trigger's error against its threshold, and the inter-event times.
 
-        Of a batch it shows run `index`; by default the first that failed, or else the first. With `path`
-        the figure is saved there; without, it is a pyplot figure for `plt.show()`.
+        Args:
+            path: a .png, .pdf or .svg file. Without it, the figure is a pyplot figure for `plt.show()`.
+            index: the run of a batch to show. The default is the first that failed, or else the first.
+
+        Returns:
+            The figure.
+
+        Raises:
+            KoetcError: if there is no such run, or the file cannot be written.
         """
         from koetc_learn.report.run_plots import plot_run  # Matplotlib is slow to import
 
@@ -150,6 +203,7 @@ class Run:
         )
 
 
+@np.errstate(over="ignore")  # a run that large has diverged, and gets a warning of its own
 def outcomes(record: Named, controller: Controller, rest: float, loaded: bool) -> tuple[Flags, Flags]:
     """Converged, and diverged. Distances are weighted by Q, so that columns in different units can be compared."""
     weight = norm_weights(controller.Q)

@@ -57,32 +57,50 @@ def simulate(
     seed: int = 0,
     exogenous: Given = None,
 ) -> Run:
-    """Run the controller in closed loop, and warn if a run diverges.
+    """Simulate a controller in closed loop, and warn if a run diverges.
 
     Args:
-        plant: a built-in name, a `Plant`, any function `f(x, u)`, a python-control system, a `GymPlant`,
-            or None for the surrogate that was fitted to the controller's data.
-        x0: one start (n,) or a batch (N, n). A `GymPlant` chooses its own from `seed`.
-        setpoint: for the tracked outputs, in the user's units: one row, or one for each step.
-        load: what is added to the input, after its limits and unknown to the controller; likewise.
-        period: transmit every so many steps with the same gain, rather than on events.
-        noise, disturbance: standard deviations, in the states' units, of what is added to each
-            measurement and to each step of the state.
+        plant: the name of a built-in plant, a `Plant`, any function `f(x, u)`, a python-control system or a `GymPlant`.
+            With None it is the surrogate model that was fitted to the controller's log.
+        controller: the controller to run.
+        x0: one start (n,) or a batch (N, n), in the plant's units. A `GymPlant` chooses its own from `seed`.
+        steps: the number of steps.
+        setpoint: the set-points of the tracked outputs, in their units: one row, or one for each step.
+        load: a load disturbance, which is added to the input after its limits and is unknown to the controller: one
+            row, or one for each step.
+        period: transmit every so many steps with the same gain, and not on events.
+        noise: the standard deviation of the measurement noise, in the states' units.
+        disturbance: the standard deviation of the process noise, which is added to the state in each step.
         drop_rate: the probability that a message is lost. The sensor side is not told.
-        delay: the steps that every message takes. Neither side knows of it.
-        link: to run over, in place of the controller's own. `drop_rate` and `delay` come on top of it.
-        losses: a recorded pattern in place of the link's random one: True for each step in which it is down. One row,
-            or one for each start. A pattern that is shorter than the run is repeated.
-        applied: an input by hand for each step, with NaN where the controller's acts. The controller is told.
+        delay: the number of steps that every message takes. Neither side knows of it.
+        link: a `Link` to run over, in place of the controller's own. `drop_rate` and `delay` come on top of it.
+        losses: a recorded loss pattern in place of the link's random one, with True for each step in which the link is
+            down. It is one row, or one for each start. A pattern that is shorter than the run is repeated.
+        applied: a manual input for each step, with NaN where the controller's input acts. The controller is told.
         missing: the share of steps without a reading, or True for each such step.
         misread: what the sensor shows in each step in place of the plant's outputs, with NaN where it works.
-        skip_spikes: as in `Controller.runtime`.
-        pushes: jumps of the plant's state at random times: the mean number of steps between two, or "auto" for one
-            settling time. The last such interval of a run has none. Or the jumps themselves, a row for each step.
-        push_size: the largest random jump of each state. By default a `Plant`'s box, or half the logged range.
-        measure: maps the plant's state to the logged columns, when those are only a part of it.
+        skip_spikes: whether to reject outliers, as in `Controller.runtime`.
+        pushes: impulse disturbances, which make the plant's state jump at random times. It is the mean number of steps
+            between two, or "auto" for one settling time. The last such interval of a run has none. It may also be the
+            jumps themselves, as a row for each step.
+        push_size: the largest random jump of each state. The default is a `Plant`'s box, or half of the logged range.
+        measure: a function from the plant's state to the logged columns, if those are only a part of it.
+        seed: the seed of the noise, the losses and the impulses.
         exogenous: the measured disturbances, as one row or one for each step. The plant gets them as a third argument,
             `f(x, u, d)`. A controller that was made with some needs them, and any other is not told.
+
+    Returns:
+        The trajectories and the transmissions.
+
+    Raises:
+        KoetcError: if the plant does not fit the controller, a shape is wrong, or two options exclude each other.
+
+    Examples:
+        >>> import koetc_learn as kl
+        >>> controller = kl.design(kl.collect("linear"), kl.Polynomial(2, degree=1), alpha=0.9)
+        >>> run = kl.simulate("linear", controller, x0=[1.0, 0.0], steps=100)
+        >>> run.states.shape, bool(run.converged), bool(run.sent.all())
+        ((101, 2), True, False)
     """
     given = dict(locals())
     if not isinstance(controller, Controller):

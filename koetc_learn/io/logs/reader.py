@@ -52,28 +52,49 @@ def read_log(
     angles: Mapping[Column, float] | None = None,
     exogenous: Column | Sequence[Column] | None = None,
 ) -> Trajectories:
-    """Read a rig's files, or a DataFrame. Each starts a new episode; docs/logs.md lists the formats.
+    """Read a log from files, or from a DataFrame.
 
-    A missing value, a spike, a broken line or a gap in time splits the episode, with a warning that says where.
+    Each file starts a new episode. A missing value, an outlier, a broken line or a gap in time also splits the episode,
+    with a warning that says where. The formats are listed in docs/guides/reading-logs.md.
 
     Args:
         path: a file, a folder, a glob pattern, a DataFrame, or a list of those.
-        states, inputs: columns, by name (case and surrounding spaces aside) or by index from 0. A plant may have no
-            inputs.
-        exogenous: the columns of measured disturbances. They are read like inputs.
-        time: a column of numbers or time stamps, which gives the sample time and reveals gaps. With `resample`,
-            it may list several, for signals with clocks of their own. A ROS header's seconds and nanoseconds are one.
+        states: the columns of the measured values, by name or by index from 0. Case, surrounding spaces and a unit in
+            brackets may be left out of a name.
+        inputs: the columns of the inputs. Leave it out for a plant without an input.
+        time: a column of numbers or time stamps, which gives the sample time and reveals gaps. With `resample` it may
+            be a list, for signals that have time columns of their own. A ROS header's seconds and nanoseconds are given
+            as a list too.
         episode: a column whose value changes where a new episode begins.
         rows: `(start, stop)` among each file's data rows, as in a Python slice.
-        sample_time: in seconds. It overrides what the log says.
-        delimiter, decimal, encoding: for text files, where what is detected is wrong.
-        sheet: of a workbook, by name or index.
+        sample_time: the time between two samples, in seconds. It overrides what the log says.
+        delimiter: the column separator of a text file, if it is detected wrongly.
+        decimal: the decimal mark of a text file, "." or ",".
+        encoding: the encoding of a text file, such as "cp1252".
+        sheet: the sheet of a workbook, by name or index.
         time_unit: "ns", "us", "ms", "s", "min", "h", "d", "hh:mm" or "mm:ss", where the header does not say.
-        resample: a period in seconds to bring all signals to. States are interpolated, and inputs averaged.
-        inputs_late: 1 if a row holds the input that led to its state, not the one applied from then on.
+        resample: a period in seconds to which all signals are brought. States are interpolated, and inputs are averaged
+            over each period.
+        inputs_late: 1 if a row holds the input that led to its state, and not the one that was applied from then on.
         error_values: numbers that stand for a missing value, such as -127.
-        keep_spikes: True leaves in what looks like a sensor's spike or error value.
-        angles: `{state: period}` for states that wrap around. By default, those that do so at 2π or 360 are found.
+        keep_spikes: whether to keep values that look like a sensor's outliers or error codes.
+        angles: `{state: period}` for states that wrap around. By default, those that wrap at 2π, at 360 or at an
+            encoder's power of two are detected.
+        exogenous: the columns of measured disturbances. They are read like inputs.
+
+    Returns:
+        The log, in the units of its files.
+
+    Raises:
+        KoetcError: if a file cannot be read, is ambiguous or too large, or lacks a column. The message lists the
+            columns that there are.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"t (ms)": [0, 100, 200, 300], "level": [1.0, 1.2, 1.1, 1.3], "valve": [5, 3, 6, 4]})
+        >>> data = read_log(table, states=["level"], inputs=["valve"], time="t")
+        >>> data.samples, round(data.sample_time, 6)
+        (3, 0.1)
     """
     if not (states := _listed(states)):
         raise ArgumentError("states must list at least one column. `koetc inspect data.path=...` shows the columns.")
