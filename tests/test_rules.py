@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -231,7 +232,10 @@ def test_a_trigger_that_gives_nan_does_not_fall_silent(polynomial_data):
 
 
 @pytest.mark.parametrize("delays", [1, 2])
-def test_a_first_window_that_is_made_up_earns_the_dynamic_trigger_no_silence(delays):
+def test_a_first_window_that_is_made_up_earns_the_dynamic_trigger_no_silence(delays, tmp_path):
     plant = kl.make_plant("slow_manifold")
     controller = kl.design(kl.collect(plant), kl.Polynomial(2, 1), 0.9, delays=delays, scale=True, trigger="dynamic")
-    assert kl.simulate(plant, controller, plant.starts(20), 60).metrics().settling < 30
+    controller.save(tmp_path / "saved")
+    assert kl.simulate(plant, kl.load(tmp_path / "saved"), plant.starts(20), 60).metrics().settling < 30
+    cold = replace(controller, trigger_rule=kl.DynamicTrigger())  # as in the files of earlier releases
+    assert kl.simulate(plant, cold, plant.starts(20), 60).metrics().settling > 30

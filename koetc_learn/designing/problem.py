@@ -279,6 +279,7 @@ class Problem(Options):
         chosen: Named = {
             "alpha": alpha, "Q": estimation.weight, "R": R, "period": None, "input_limits": limits,
             "input_rates": checked_rates(given.input_rates, coords), "free_heartbeat": free,
+            "trigger": given.trigger.with_delays(coords.delays),
             "heartbeat": usual_heartbeat(alpha, estimation.growth, given.hold) if free else given.heartbeat,
         }  # fmt: skip
         return cls(

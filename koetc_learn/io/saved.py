@@ -37,7 +37,7 @@ from koetc_learn.models.state_space import StateSpaceEnsemble
 from koetc_learn.models.surrogate import ErrorBound, NeuralEnsemble, Support, Validity
 
 # Version 2 adds the observer, angles, more triggers and holds, 3 the maps, 4 the link, rates and caution, and 5
-# measured disturbances and reduced states.
+# measured disturbances, reduced states and the dynamic trigger's warm-up.
 CONTROLLER_VERSION = 5
 _OPTIONAL = ("input_limits", "logged_range", "input_rates")
 _RULES = {"hold": ("zoh", "predictive"), "trigger": ("static", "dynamic")}
@@ -110,13 +110,17 @@ def save_controller(path: PathLike, controller: Controller) -> None:
     description |= {name: getattr(controller, name) for name in _RATES + _SETTINGS}
     rules = {name: described(getattr(controller, f"{name}_rule")) for name in _RULES}
     # Version 1 knows these by name alone.
-    description |= {name: rule["kind"] if rule["kind"] in _RULES[name] else rule for name, rule in rules.items()}
+    description |= {
+        name: rule["kind"] if rule["kind"] in _RULES[name] and not rule["config"] else rule
+        for name, rule in rules.items()
+    }
     plain = controller.coords.turns is None and all(isinstance(description[name], str) for name in _RULES)
     version = (1 if plain else 2) if observer is None else 3 if observer.maps else 2
     if not controller.link.perfect or controller.input_rates is not None:
         version, description["link"] = 4, asdict(controller.link)
-    version = 4 if "caution" in rules["trigger"]["config"] and controller.trigger_rule.built_in() else version
-    version = 5 if controller.feedforward or controller.info.get("rank") else version
+    arguments = rules["trigger"]["config"] if controller.trigger_rule.built_in() else {}
+    version = 4 if "caution" in arguments else version
+    version = 5 if controller.feedforward or controller.info.get("rank") or "warm_up" in arguments else version
     if outage is not None:
         description["outage"] = {"losses": outage.losses, "from_silence": outage.from_silence, "rate": outage.rate}
     tensor_files.write(path, "controller", version, description, tensors)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array, Foreign, Given, Map, Named, Values
-from koetc_learn._support.arrays import as_number, clipped, converted, is_tensor, join, like, to_array, unchanged, zeros
+from koetc_learn._support.arrays import clipped, converted, is_tensor, join, like, to_array, unchanged, zeros
 from koetc_learn._support.devices import holds
 from koetc_learn.data.coordinates import Coordinates
 from koetc_learn.data.operating_point import parts_of
@@ -225,14 +225,6 @@ class ClosedLoop:
         """In the user's units."""
         return u if self.input_limits is None else clipped(u, *self.input_limits)
 
-    def is_filled(self, window: Values) -> Values:
-        """1 once a window of delays no longer ends in the rest that the first step assumes. None if nothing asks."""
-        n, delays = self.coords.n, self.coords.delays
-        if not (delays and self.policy.trigger.state_size):
-            return None
-        moved = window[..., n * delays : n * (delays + 1)] - window[..., n * (delays - 1) : n * delays]
-        return as_number(abs(moved).sum(-1) + abs(window[..., -self.coords.m :]).sum(-1) > 0, window)
-
     def first_sensor(self, past: Values, acknowledged: bool = False, skip_spikes: bool = False) -> Sensor:
         """Before the first step. The options are those of a rig."""
         return Sensor(past, self.policy.first_memory(zeros(past.shape[:-1], past)[()]))
@@ -269,7 +261,7 @@ class ClosedLoop:
                 else join([target, sensor.reference[..., : self.feedforward.order]])
             )
         signal = policy.signal(z, target)
-        decision = policy.step(signal, memory, jitter and jitter(window), share, believed, self.is_filled(window))
+        decision = policy.step(signal, memory, jitter and jitter(window), share, believed)
         acting, after = policy.lifted(decision.level, signal), decision.memory
         if memory.detector is not None:
             unheard = decision.sent & ~heard

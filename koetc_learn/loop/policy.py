@@ -97,20 +97,14 @@ class Policy(Feedback):
         return replace(self, deadband=np.inf, trigger=StaticTrigger(), heartbeat=period)
 
     def step(
-        self,
-        signal: Values,
-        memory: Memory,
-        jitter: Values = None,
-        share: Values = None,
-        heard: Values = None,
-        logged: Values = None,
+        self, signal: Values, memory: Memory, jitter: Values = None, share: Values = None, heard: Values = None
     ) -> Decision:
         """To explore, training passes `jitter`: a factor on the threshold, and what to add to the level.
 
         `heard` is whether a message of this step would be acknowledged. The decision to send does not depend on it.
         """
         held, state, silence, unheard, _ = memory
-        now = Instant(self, signal, self._signal(held), state, silence, share, logged)
+        now = Instant(self, signal, self._signal(held), state, silence, share)
         error, threshold = self.trigger.compare(now)
         if self.margin is not None:
             threshold = (1 - self.margin) * threshold

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from koetc_learn._support import checks
 from koetc_learn._support.aliases import Array, Given, Values
-from koetc_learn._support.arrays import quadratic, squared
+from koetc_learn._support.arrays import as_number, join, quadratic, squared
 from koetc_learn.errors import ArgumentError
 from koetc_learn.lmi.layers import gram_root
 from koetc_learn.loop.feedback import Feedback, Rule, time_constant
@@ -44,7 +44,6 @@ class Instant:
     state: Values  # (..., state_size): the trigger's own, zero at first
     silence: Values  # (...): steps since the last message
     share: Values = None  # (...): of the deadband; see `Observer.lifted`
-    logged: Values = None  # (...): with delays, whether the whole window is from readings; see `ClosedLoop.is_filled`
 
     @property
     def deadband(self) -> Values:
@@ -238,6 +237,10 @@ class Trigger(Rule):
         """The trigger for a design that is trained for a region, in which the plant must bear every held input."""
         return self
 
+    def with_delays(self, delays: int) -> "Trigger":
+        """The trigger for a state with so many past samples, which the first steps have to make up."""
+        return self
+
     def more_cautious(self) -> list["Trigger"]:
         """Variants that rely less and less on the model, for `train` to fall back on."""
         return []
@@ -275,9 +278,22 @@ class DynamicTrigger(StaticTrigger):
     """The dynamic trigger, `"dynamic"`, which saves unused error allowance for later.
 
     It keeps `eta+ = alpha eta + gamma^2 |z|^2 + deadband^2 - |e|^2`, and transmits when that would be negative.
+
+    Args:
+        warm_up: the number of first steps in which it saves nothing. Unless you give it, `design` and `train` set it to
+            `delays`. The past samples of those steps are made up, can lie far outside the data, and would buy a long
+            silence.
+
+    Raises:
+        KoetcError: if `warm_up` is not a whole number.
     """
 
-    name, state_size = "dynamic", 1
+    name, state_size, warm_up = "dynamic", 1, 0
+
+    def __init__(self, warm_up: int = 0) -> None:
+        self.warm_up = checks.whole("warm_up", warm_up)
+        if warm_up:
+            self.state_size = 2  # the savings, and the steps so far
 
     def compare(self, now: Instant) -> tuple[Values, Values]:
         error, threshold = super().compare(now)
@@ -285,9 +301,14 @@ class DynamicTrigger(StaticTrigger):
 
     def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
         left = threshold - (1 - sent) * error  # a message clears the error
-        # A first window that is made up can lie far outside the data, and would buy a long silence.
-        left = left if now.logged is None else left * now.logged
-        return ((left + abs(left)) / 2)[..., None]  # negative only where training explores
+        savings = ((left + abs(left)) / 2)[..., None]  # `left` is negative only where training explores
+        if not self.warm_up:
+            return savings
+        warm = as_number(now.state[..., 1:] >= self.warm_up, savings)
+        return join([warm * savings, now.state[..., 1:] + (1 - warm) + 0 * savings])
+
+    def with_delays(self, delays: int) -> Trigger:
+        return DynamicTrigger(delays) if delays and self.built_in() and not self.config() else self
 
     def guarantee(self, feedback: Feedback, hold: Hold) -> str:
         return decay_in_words("V + η", feedback) + "; V alone may grow for a while"

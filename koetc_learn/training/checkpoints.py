@@ -66,9 +66,9 @@ def load_checkpoint(module: "TrainingModule", path: PathLike) -> None:
 
 
 def _named(rule: Rule) -> str:
-    """With its arguments to a few digits, since some are estimated. Caution follows from the rest, and is newer."""
+    """With its arguments to a few digits, since some are estimated. Those left out follow from the rest."""
     numbers = {key: value for key, value in rule.config().items() if isinstance(value, (int, float))}
-    arguments = [f"{key}={value:.4g}" for key, value in numbers.items() if key != "caution"]
+    arguments = [f"{key}={value:.4g}" for key, value in numbers.items() if key not in ("caution", "warm_up")]
     return " ".join([rule.kind(), *arguments])
 
 

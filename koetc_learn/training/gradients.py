@@ -84,7 +84,7 @@ class LikelihoodRatio(ThroughTheLoop):
         y = run["x"][:-1] + scenario.noise[: len(counts)]
         shares = loop.estimator.lifted(y, scenario.setpoint.expand(*y.shape[:-1], -1))[2]
         signals = torch.cat([_ahead(loop, z[:-1], run), run["holding"]], -1)
-        mean, margins = replayed(loop.policy, signals, run, shares, loop.is_filled(run["window"][:-1]))
+        mean, margins = replayed(loop.policy, signals, run, shares)
         explored, tiny = temperature > 0, torch.finfo(z.dtype).tiny ** 0.5
         decisions = explored * logsigmoid((2 * run["sent"] - 1) * margins / temperature.where(explored, 1))
         inputs = ((run["level"] - mean) / (dither * self._size(run["window"][:-1])).clamp_min(tiny)).square().sum(-1)
@@ -102,7 +102,6 @@ def replayed(
     signals: Tensor,
     run: Rollout,
     share: Tensor | None = None,
-    logged: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The inputs before their dither, and log(error / threshold) or 0 where a message was due anyway.
 
@@ -113,7 +112,7 @@ def replayed(
     delivered = run["delivered"] > 0 if apart else heard
     silence, held = _since(sent).to(signals.dtype), _held(policy, signals, heard, run["believed"])
     error, threshold = _compared(
-        Instant(policy, signals, held, signals[..., :0], silence, share, logged), policy, heard.to(silence)
+        Instant(policy, signals, held, signals[..., :0], silence, share), policy, heard.to(silence)
     )
     free = (silence > 0) & (silence < (policy.heartbeat or len(sent))) & ~(sent & ~heard).roll(1, 0)
     tiny = torch.finfo(signals.dtype).tiny ** 0.5
@@ -164,8 +163,9 @@ def _compared(every: Instant, policy: Policy, sent: Tensor) -> list[Tensor]:
         return compare(every)
     state, pairs = policy.first_memory(sent[0]).state, []
     for step, (signal, held) in enumerate(zip(every.signal.unbind(), every.held.unbind(), strict=True)):
-        facts = (None if part is None else part[step] for part in (every.silence, every.share, every.logged))
-        now = Instant(policy, signal, held, state, *facts)
+        now = Instant(
+            policy, signal, held, state, every.silence[step], None if every.share is None else every.share[step]
+        )
         pairs.append(compare(now))
         state = trigger.update(now, sent[step], *pairs[-1])
     return [torch.stack(part) for part in zip(*pairs, strict=True)]
