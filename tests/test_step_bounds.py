@@ -94,14 +94,14 @@ def test_the_surrogate_is_enclosed_with_all_of_its_error_bound(log):
     )
     assert np.linalg.norm(points[bounds(centres, radii).void, 2:].reshape(-1, 2, 2), axis=2).max(1).min() > 1
 
-    # One that reaches across knots must hold the largest error of its far end.
-    centre = np.array([[0.5, 0, 0, 0, 1, 0, 0]]).T
-    wide, far = (
-        bounds._stepped(centre + [[shift]] * np.eye(7, 1), radius * np.eye(7, 1))[1]
-        for shift, radius in ((0, 0.45), (0.45, 0))
+    # A narrow one that reaches across a knot must hold the larger error beyond it.
+    edge = error.distances[4] / np.linalg.norm(bounds.shape[0] / error.scale[:2])
+    across, beyond = (
+        bounds._stepped(np.array([[edge + shift, 0, 0, 0, 1, 0, 0]]).T, radius * np.eye(7, 1))[1]
+        for shift, radius in ((0, 1e-6), (5e-7, 0))
     )
-    assert (wide.bounds()[0] <= far.centre).all()
-    assert (far.centre <= wide.bounds()[1]).all()
+    assert (across.bounds()[0] <= beyond.centre).all()
+    assert (beyond.centre <= across.bounds()[1]).all()
 
 
 def test_the_fresh_input_of_the_lyapunov_trigger_has_boxes_of_its_own(log):

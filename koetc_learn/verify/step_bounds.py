@@ -172,15 +172,16 @@ class StepBounds:
     def _axis(self, centres: Array, radii: Array, x: Affine, w: Affine, next_w: Affine) -> Indices:
         """The one that moves w and the next w most. No bound rests on this choice."""
         effects = sum(np.nan_to_num(np.abs(one.slopes).sum(0), nan=0, posinf=0) for one in (w, next_w))
-        effects += (UNSEEN_EFFECT * np.nan_to_num(np.linalg.norm(w.centre, axis=0), posinf=0) + 1e-150) * radii[:-1]
+        size = np.linalg.norm(np.abs(w.centre) + w.spread(), axis=0)  # not zero about the origin, or an axis starves
+        effects += (UNSEEN_EFFECT * np.nan_to_num(size, posinf=0) + 1e-150) * radii[:-1]
         # A spoilt bound, as at a narrow flaw, has no slopes to go by. A trial shows whether the state is to blame.
         if len(spoilt := np.flatnonzero(_is_spoilt(next_w))):
             of_state = np.arange(len(radii))[:, None] < self.coords.n
             narrow = self._stepped(centres[:, spoilt], radii[:, spoilt] * of_state)[3][0].with_fewer_slopes(len(x))
-            still = _is_spoilt(narrow)
             rest = np.nan_to_num(next_w.rest.sum(0)[spoilt], nan=np.inf, posinf=np.inf)
-            effects[: self.coords.n, spoilt[~still]] = 0
-            effects[self.coords.n :, spoilt[still & ~(2 * narrow.rest.sum(0) < rest)]] = 0
+            others = 2 * narrow.rest.sum(0) < rest
+            effects[: self.coords.n, spoilt[others & ~_is_spoilt(narrow)]] = 0
+            effects[self.coords.n :, spoilt[~others]] = 0
         effects[self.coords.n :, self._may_wrap(x)] = 0
         return effects.argmax(0)
 
