@@ -5,10 +5,14 @@ INSTALL = $(BIN)/python -m pip install --constraint constraints.txt
 CPU_WHEELS = https://download.pytorch.org/whl/cpu
 SUPPORTED = import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 
-.PHONY: demo test lint wheel-test environment
+.PHONY: demo docs test lint wheel-test environment
 
 demo: $(VENV)/.base
 	$(BIN)/koetc train plant=pendulum dictionary=autoencoder hold=predictive objective=region deadband=auto
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html. Its search needs a server: $(BIN)/mkdocs serve"
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -40,6 +44,10 @@ $(VENV)/.base: pyproject.toml $(VENV)/.torch
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml $(VENV)/.torch
-	$(INSTALL) --editable ".[dev,control,gym,hdf5,joblib,onnx,parquet,submitit,tdms,tensorboard,xlsx]"
+$(VENV)/.docs: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable ".[docs]"
 	touch $@ $(VENV)/.base
+
+$(VENV)/.dev: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable ".[dev,control,docs,gym,hdf5,joblib,onnx,parquet,submitit,tdms,tensorboard,xlsx]"
+	touch $@ $(VENV)/.base $(VENV)/.docs

@@ -1,5 +1,5 @@
 """The gene network of Yang, Zhang, Zhu and Lin, "Neural Event-Triggered Control with Optimal Scheduling" (ICML 2025),
-for the table in docs/benchmarks.md. It is to be moved from one of its stable states to another.
+for the table in docs/method/benchmarks.md. It is to be moved from one of its stable states to another.
 
 python experiments/gene_network.py
 """
@@ -65,7 +65,9 @@ def measure(options: dict, seed: int) -> list[float]:
 
 
 def main() -> None:
-    rows = [["Setting", "Messages", "For each seed", "Largest final distance", "Lost", "Seeds with the second claim"]]
+    rows = [
+        ["Setting", "Messages", "For each seed", "Largest final distance", "Lost", "Seeds that pass the held-out test"]
+    ]
     for name, options in SETTINGS.items():
         messages, distance, lost, consistent = np.transpose([measure(options, seed) for seed in SEEDS])
         each = ", ".join(f"{count:.1f}" for count in messages)

@@ -1,4 +1,4 @@
-"""Join the ablations of the eight benchmark plants into the tables and the plot of docs/benchmarks.md.
+"""Join the ablations of the eight benchmark plants into the tables and the plot of docs/method/benchmarks.md.
 
 python experiments/headline.py OUT    # OUT holds headline, pushes and attribution, with a folder for each plant
 """

@@ -1,4 +1,4 @@
-"""Error, attempts and bytes against the link's loss, beside a clock. Draws the figure of docs/deployment.md.
+"""Error, attempts and bytes against the link's loss, beside periodic transmission, for docs/method/packet-loss.md.
 
 python experiments/link_faults.py docs/images/links.png
 """
@@ -49,12 +49,12 @@ def main(path: str) -> None:
         # The clock has acknowledgements too, and a gain for its period. It gets the least error for as many attempts.
         clocks = [measured(rig, linear, periodic_policy(linear, period, problem.Q), told) for period in PERIODS]
         fair = [one for one in clocks if one[1] <= 1.1 * found["trained, acknowledged"][1]] or clocks[-1:]
-        found["clock, acknowledged"] = min(fair, key=lambda one: one[0])
+        found["periodic, acknowledged"] = min(fair, key=lambda one: one[0])
         for name, row in found.items():
             curves.setdefault(name, []).append(row / [ideal, 1, 1])
             print(loss, name, curves[name][-1].round(2), flush=True)
     figure, axes = figures.new_figure(1, 3, (11, 3.2))
-    labels = "error, relative to the ideal", "attempts in 100 steps", "bytes in 100 steps"
+    labels = "error, relative to a perfect link", "attempts in 100 steps", "bytes in 100 steps"
     for column, (panel, label) in enumerate(zip(axes, labels, strict=True)):
         for name, rows in curves.items():
             panel.plot(100 * np.array(LOSSES), np.array(rows)[:, column], "o-", label=name)

@@ -1,4 +1,4 @@
-"""Join the ablations of the wide rigs into the table of docs/observer.md.
+"""Join the ablations of the wide rigs into the table of docs/method/benchmarks-tracking.md.
 
 for plant in titration cone_tank mixing_tank; do koetc ablate plant=$plant experiment=maps out=OUT/$plant; done
 python experiments/maps.py OUT

@@ -1,4 +1,4 @@
-"""The figures of docs/microcontrollers.md: size and instructions on an emulated Cortex-M4F, and rounding.
+"""The figures of docs/method/speed.md: size and instructions on an emulated Cortex-M4F, and rounding.
 
 python experiments/microcontroller.py [FOLDER_OF_LOGS]    # with the logs, the QUBE too
 """

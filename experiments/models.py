@@ -1,4 +1,4 @@
-"""The figures of docs/models.md: free runs on public logs, and `fit` beside pykoop, if that is installed.
+"""The figures of docs/method/benchmarks-models.md: free runs on public logs, and `fit` beside any pykoop.
 
 python experiments/models.py [FOLDER OF THE LOGS]
 """

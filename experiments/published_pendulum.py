@@ -1,5 +1,5 @@
 """The pendulum of Funk, Baumann, Berenz and Trimpe, "Learning event-triggered control from data through joint
-optimization" (2021), for the table in docs/benchmarks.md.
+optimization" (2021), for the table in docs/method/benchmarks.md.
 
 python experiments/published_pendulum.py
 """

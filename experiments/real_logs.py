@@ -1,4 +1,4 @@
-"""Train on three public logs, judge on physical models, and print the tables of docs/logs.md.
+"""Train on three public logs, judge on physical models, and print the tables of docs/method/benchmarks-tracking.md.
 
 python experiments/real_logs.py FOLDER_OF_LOGS [zoh|predictive]
 """

@@ -1,4 +1,4 @@
-"""The speed figures of docs/speed.md. Each ratio is measured side by side in one run, on one thread.
+"""The speed figures of docs/method/speed.md. Each ratio is measured side by side in one run, on one thread.
 
 python experiments/speed.py [layers large batch designs paper logs step simulator runtime command scaling sweep]
 python experiments/speed.py beside COMMIT

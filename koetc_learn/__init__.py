@@ -1,6 +1,6 @@
 """Event-triggered controllers from logged data, with Koopman lifts trained through an LMI layer.
 
-The names in `__all__` are the public interface; docs/api.md describes them.
+The names in `__all__` are the public interface; docs/reference/index.md describes them.
 """
 
 import importlib

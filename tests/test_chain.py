@@ -333,7 +333,7 @@ class WrongShape(kl.Trigger):
         (lambda data: scalar_loop(K=-0.1).controller(), "does not meet alpha"),
         (lambda data: scalar_loop([0.1, 0.2]).controller(), "index chooses one design"),
         (lambda data: scalar_loop([0.1, 0.2]).controller(index=2), "below 2"),
-        (lambda data: scalar_loop().controller(data), "The model has the states"),
+        (lambda data: scalar_loop().controller(data), "The model has the state columns"),
         (lambda data: kl.rollout(scalar_plant, scalar_loop(), [1.0, 2.0]), r"one start \(1,\)"),
         (lambda data: kl.rollout(scalar_plant, scalar_loop([0.1, 0.2]), np.ones((3, 4, 1))), r"\(2, N, 1\)"),
         (

@@ -252,7 +252,7 @@ def test_reproduce_agrees_with_the_docs(tmp_path):
     assert main(["reproduce", "out=paper"]) == 0
     table, page = (
         pd.read_csv("paper/results.csv"),
-        (ROOT / "docs/paper.md").read_text("utf-8").replace("\\", ""),
+        (ROOT / "docs/method/paper.md").read_text("utf-8").replace("\\", ""),
     )
     assert len(list(tmp_path.glob("paper/*.png"))) == 7
     for row in table[~table.quantity.str.contains("times")].itertuples():

@@ -169,9 +169,7 @@ def test_a_linear_log_keeps_the_linear_model_and_says_why():
 
 @pytest.mark.parametrize("name", ["titration", "cone_tank", "mixing_tank", "arm"])
 def test_the_whole_range_is_held_with_few_messages(name):
-    # `design` does not tune the deadband, and the whole of it leaves the mixing tank 0.13 off.
-    deadband = designed(name).deadband * (0.5 if name == "mixing_tank" else 1)
-    run, setpoints = toured(name, replace(designed(name), deadband=deadband))
+    run, setpoints = toured(name, designed(name))
     assert worst_offset(run, setpoints) < 0.1
     assert run.sent.mean() < 0.12
 
@@ -324,7 +322,9 @@ def test_the_report_draws_the_maps_and_a_tour(tmp_path):
 
 def test_a_linear_design_that_does_not_settle_over_the_range_is_warned_of():
     options = {"Q": 25, "R": 0.1, "track": [0], "input_limits": (-30, 30), "hold": "predictive"}
-    controller = linear_design(arm_log(), 0.88, **options)
+    narrowed = linear_design(arm_log(), 0.88, **options)
+    assert worst_offset(*toured("arm", narrowed)) < 0.1
+    controller = linear_design(arm_log(), 0.88, deadband=4 * narrowed.deadband, **options)
     assert worst_offset(*toured("arm", controller)) > 0.12
     assert any("does not settle" in doubt and "nonlinear" in doubt for doubt in controller.warnings)
 

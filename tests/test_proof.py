@@ -11,7 +11,9 @@ from rules import BoundedError
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
+from koetc_learn.report.run_plots import plot_phase
 from koetc_learn.verify import proof as proofs
+from koetc_learn.verify.proof import ProvedRegion
 
 QUIET = {"progress": False, "seconds": 20}
 
@@ -247,3 +249,12 @@ def test_the_command_reports_the_proof_beside_the_samples(controller, tmp_path, 
     assert 0 < regions["proved"]["inner_level"] < regions["proved"]["level"] <= 1.01 * regions["plant"]["level"]
     assert "Region proved on the plant's model" in capsys.readouterr().out
     assert "bounded disturbance" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_phase_portrait_shows_the_edge_of_a_proved_region_beyond_the_runs():
+    controller = kl.design(linear_log(0.5 * np.eye(2), np.eye(2), 5, 20), kl.Polynomial(2, 1), 0.8)
+    run = kl.simulate(lambda x, u: 0.5 * x + u, controller, [[1.0, 0.0]], 20)
+    edge = 1.5 * plot_phase(run).axes[0].get_xlim()[1]
+    level = float(value(controller, np.array([edge, 0])))
+    proof = ProvedRegion(controller, True, "", level, 0.0, np.zeros((0, 2)), np.zeros((0, 2)), 0.0, True)
+    assert plot_phase(run, [proof]).axes[0].get_xlim()[1] > edge

@@ -1,4 +1,4 @@
-"""Public logs that are not part of the repository; docs/logs.md says where they come from."""
+"""Public logs that are not part of the repository; docs/method/benchmarks-tracking.md says where they come from."""
 
 import os
 import shlex

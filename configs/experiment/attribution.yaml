@@ -1,5 +1,5 @@
 # @package _global_
-# Where the saving comes from; see docs/benchmarks.md. The torch backend gives the same numbers sooner.
+# Where the saving comes from; see docs/method/benchmarks.md. The torch backend gives the same numbers sooner.
 seeds: [0]
 cells:
   - {name: "Lyapunov, design", method: fixed, dictionary: &linear {_target_: koetc_learn.Polynomial, degree: 1}, trigger: lyapunov}

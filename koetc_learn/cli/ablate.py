@@ -52,7 +52,7 @@ def run(settings: Named, out: Path) -> str:
 
 def _in_short(record: Named) -> str:
     spent = f"{measure(record).labels[measure(record).spent]} {record[measure(record).spent]:.3g}"
-    return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs lost"
+    return f"{spent}, {lost([record])[0]:.0f} of {record['runs']} runs failed"
 
 
 def _cell(settings: Named, entry: Named, seed: int, with_baselines: bool) -> Cell:

@@ -127,11 +127,13 @@ def after_a_trial(
         means = runs.errors[-len(runs.errors) // 4 :, :, 0][..., columns].mean(0)
         return np.median(np.nan_to_num(np.abs(means) / size, nan=np.inf), 0) * bool(found.aim.tracked)
 
-    for factor in () if isinstance(deadband, float) or not first else NARROWER:
-        if accepted < offsets(trace).max() < 1:
-            other = _tried(narrower := replace(controller, deadband=factor * first), judge, judge.plausible())[0]
-            if offsets(other).max() < (1 + factor * first / controller.deadband) / 2 * offsets(trace).max():
-                controller, trace = narrower, other
+    if not isinstance(deadband, float) and first and accepted < (offset := offsets(trace).max()) < 1:
+        narrower = [replace(controller, deadband=factor * first) for factor in NARROWER]
+        trials = [(one, _tried(one, judge, judge.plausible())[0]) for one in narrower]
+        least = min(offsets(runs).max() for _, runs in trials)
+        # A slow plant's tail looks like an offset too, and more messages would hardly shorten that.
+        if least < offset / 2 or least < LARGE_OFFSET < offset:
+            controller, trace = next(trial for trial in trials if offsets(trial[1]).max() <= max(accepted, least))
     errors = rms(trace.errors[-len(trace.errors) // 4 :, :, 0][..., columns])
     # What most of the models agree on.
     left = np.median(np.nan_to_num((errors - NOISE_MARGIN * found.noise[columns]) / size, nan=np.inf), 0)
@@ -142,14 +144,14 @@ def after_a_trial(
             controller.coords.state_names[columns[column]],
             (goals + controller.coords.state)[run, columns[column]],
         )
-        how = f"is still off by {np.median(errors[:, run, column]):.2g}" if left.max() < 1 / UNSETTLED else "is lost"
+        how = f"is still off by {np.median(errors[:, run, column]):.2g}" if left.max() < 1 / UNSETTLED else "runs away"
         remedy = (
             "Use train, or a smaller deadband or a heartbeat."
             if judge is found
             else "The log is nonlinear: use a dictionary that can follow it, such as Autoencoder, or a narrower range."
         )
         warnings.append(
-            f"The loop does not settle on the models that the data allow: two settling times after it is sent to "
+            f"The loop does not settle on the models that fit the data: two settling times after it is sent to "
             f"{level:.4g}, {name!r} {how}. {remedy}"
         )
     if (
@@ -158,7 +160,7 @@ def after_a_trial(
         and (sent := float(trace["sent"].mean())) > NEARLY_ALWAYS
     ):
         warnings.append(
-            f"The controller sends on {sent:.0%} of the steps on the models that the data allow. Give a larger "
+            f"The controller sends on {sent:.0%} of the steps on the models that fit the data. Give a larger "
             "deadband, ask for a slower loop, or use train."
         )
     return controller, warnings

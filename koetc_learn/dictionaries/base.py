@@ -56,7 +56,7 @@ class Dictionary(Rebuildable, nn.Module):
         Returns:
             The features, of shape (..., q).
         """
-        raise ArgumentError(f"{type(self).__name__} must implement features(x); see docs/extending.md.")
+        raise ArgumentError(f"{type(self).__name__} must implement features(x); see docs/guides/own-dictionary.md.")
 
     def adapt(self, states: Tensor) -> None:
         """Set centres or scales from the data. Keep them in buffers, so that they are saved and moved with the module.

@@ -1,4 +1,7 @@
-"""How a design gets to see the plant: its measured state, or an observer's estimate of it."""
+"""What the dictionary sees of the plant: its measured state, or an observer's estimate of it.
+
+The two classes give the LMIs and the triggers the same interface. Only the estimate has a filter, models and events.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

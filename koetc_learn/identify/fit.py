@@ -117,7 +117,10 @@ def _observed(log: PreparedLog, dictionary: Dictionary, order: int | str) -> Mod
     if models is linear or abs(model.eigenvalues[0]) >= 1:
         return model
     without = _core_model(
-        linear, log, dictionary, ["The model is linear: with maps, its free run over the log goes astray."]
+        linear,
+        log,
+        dictionary,
+        ["The model is linear: with static nonlinearities, its simulation of the log diverges."],
     )
     with without_warnings():
         return max((model, without), key=lambda one: one.score(_pieces(log.pairs)).fit.mean())
@@ -127,7 +130,9 @@ def _core_model(models: PlantModels, log: PreparedLog, dictionary: Dictionary, n
     core = next((fit.model for fit in models.fits if fit.model.order == models.order), models.simplest)
     model = models.as_model(core, models.operating_coords(log.input_is_estimated), dictionary, log.state_range)
     late = f"dead times of {list(core.dead_times)} samples" if any(core.dead_times) else "no dead time"
-    notes.append(f"The core has order {core.order} and {late}. The residuals are of the log that it was fitted to.")
+    notes.append(
+        f"The state-space model has order {core.order} and {late}. The residuals are of the log that it was fitted to."
+    )
     return replace(model, info=model.info | {"notes": notes, "residuals": model.spectrum(_pieces(log.pairs)).residuals})
 
 

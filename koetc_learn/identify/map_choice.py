@@ -66,11 +66,17 @@ def with_maps(
         centre: whether to estimate the input that holds the operating point.
         coupled: whether the inputs' effect may depend on the outputs. With measured disturbances it never does.
     """
-    shapes, source = shapes_of(dictionary, KNOTS), f"maps from the {type(dictionary).__name__} dictionary"
+    shapes, source = (
+        shapes_of(dictionary, KNOTS),
+        f"static nonlinearities from the {type(dictionary).__name__} dictionary",
+    )
     if shapes.shape[1] == 1:
         return linear, []
     if not linear.coords.m:
-        return linear, ["The model is linear: maps need an input. For a nonlinear one, give delays and no observer."]
+        return linear, [
+            "The model is linear: a Hammerstein–Wiener model needs an input. For a nonlinear one, give delays "
+            "and no observer."
+        ]
     search, worth_it, linear.maps_were_tried = MapSearch(linear, purpose), purpose.worth_it, True
     if len(found := search.candidates(shapes, coupled and not linear.coords.uncontrolled)) < 2:
         return linear, [f"The model is linear: the log is too short to fit {source}."]
@@ -89,7 +95,7 @@ def with_maps(
             + MODEST
             * bool(purpose is CONTROL and np.exp(errors[index]) > MODEST_GAIN)
         ]
-    return linear, [f"The model is linear: no core of the order asked for fits between the {source}."]
+    return linear, [f"The model is linear: no linear block of the order asked for fits between the {source}."]
 
 
 class MapSearch:

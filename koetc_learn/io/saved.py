@@ -1,4 +1,4 @@
-"""Controllers and models on disk. docs/files.md specifies the formats, which later releases must keep reading."""
+"""Controllers and models on disk. docs/reference/files.md has the formats, which later releases must read."""
 
 from dataclasses import asdict, fields
 

@@ -188,7 +188,7 @@ class Rule(Rebuildable, Convertible):
     """Its methods get NumPy arrays or torch tensors with any leading axes, and must keep to what both share.
 
     Attributes:
-        anchored: asks `design` for the anchored fit of docs/method.md, and nothing else. Set it if the rule runs the
+        anchored: asks `design` for the anchored fit, and nothing else. Set it if the rule runs the
             model. `train` anchors every fit.
         feature_ridge: how much `train` holds back the features' dynamics. Lower it if the rule runs the model.
         loss_weights: factors on the weights of `Objective`, by name.

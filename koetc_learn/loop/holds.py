@@ -92,7 +92,7 @@ class Hold(Rule):
         Returns:
             The lifted state (..., p) to use in the next step, unless a message comes.
         """
-        raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/extending.md.")
+        raise ArgumentError(f"{type(self).__name__} must implement advance(now); see docs/guides/own-trigger.md.")
 
     def state_size(self, p: int) -> int:
         """Give the size of the hold's memory.

@@ -1,4 +1,4 @@
-"""How many messages in a row a loop provably stands to lose. docs/links.md has the argument."""
+"""How many messages in a row a loop provably stands to lose. docs/method/packet-loss.md has the argument."""
 
 from dataclasses import dataclass, replace
 
@@ -44,7 +44,7 @@ def why_no_proof(loop: RigLoop) -> str | None:
     if not loop.policy.hold.built_in():
         return "the proof covers the built-in holds alone"
     if loop.policy.coupled:
-        return "the maps let a held input's effect drift, and during an outage nothing bounds that"
+        return "the static nonlinearities let a held input's effect drift, and during an outage nothing bounds that"
     if loop.link.blind and remembers_inputs(loop):
         return "without acknowledgements, the sensor's estimate is fed inputs that never acted"
     return None

@@ -186,7 +186,8 @@ def check_rules(policy: Policy) -> None:
         except Exception as error:
             raise ArgumentError(
                 f"{rule.label}.{method} failed on a batch of {'tensors' if is_tensor(ones) else 'arrays'}: {error!r}. "
-                "Keep to operators that NumPy and torch share, and reduce with .sum(-1); see docs/extending.md."
+                "Keep to operators that NumPy and torch share, and reduce with .sum(-1); see "
+                "docs/guides/own-trigger.md."
             ) from error
         if shape != (*BATCH, *columns):
             raise ArgumentError(

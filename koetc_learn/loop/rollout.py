@@ -57,6 +57,7 @@ def rollout(
         KoetcError: if a shape is wrong, or the plant is not written in torch.
 
     Examples:
+        >>> import torch
         >>> import koetc_learn as kl
         >>> K = torch.tensor([[-1.0]], dtype=torch.float64, requires_grad=True)
         >>> loop = kl.ClosedLoop(kl.Polynomial(1, degree=1), [[1.5]], [[1.0]], K, gamma=0.1, alpha=0.9)

@@ -110,7 +110,7 @@ class Scenario(NamedTuple):
 
 def checked_interval(given: Given) -> int | str | None:
     if isinstance(given, str) and given != "auto":
-        raise ArgumentError(f'pushes must be the mean number of steps between two pushes, or "auto"; got {given!r}.')
+        raise ArgumentError(f'pushes must be the mean number of steps between two impulses, or "auto"; got {given!r}.')
     return given if given is None or isinstance(given, str) else checks.whole("pushes", given, 2)
 
 
@@ -127,7 +127,9 @@ def drawn_pushes(interval: int, size: Array, shape: tuple[int, int], rng: np.ran
     """
     runs, steps = shape
     if steps < 2 * interval:
-        raise ArgumentError(f"A push every {interval} steps needs runs of {2 * interval} steps or more, not {steps}.")
+        raise ArgumentError(
+            f"An impulse every {interval} steps needs runs of {2 * interval} steps or more, not {steps}."
+        )
     chance = rng.random((runs, 2 * steps // interval, 1 + len(size)))
     times = (interval * ((chance[..., 0] + 0.5).cumsum(1) - 0.5)).astype(int)
     run, count = np.nonzero(times < steps - interval)

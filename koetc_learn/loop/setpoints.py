@@ -80,7 +80,7 @@ def unreachable(loop: RigLoop, holding: Array) -> str:
     inputs = ", ".join(f"{name!r} = {u:.4g}" for name, u in zip(loop.coords.input_names, needed, strict=True))
     return (
         f"The set-point cannot be reached within the input limits: under the present load it needs {inputs}. "
-        "The input stays at its limit and nothing winds up. Move the set-point towards the operating point."
+        "The input stays at its limit and anti-windup is active. Move the set-point towards the operating point."
     )
 
 

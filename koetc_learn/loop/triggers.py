@@ -159,7 +159,7 @@ class Trigger(Rule):
             The error and the threshold, each (...) and at least zero, and best squared. The trigger fires when the
             error is the larger.
         """
-        raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/extending.md.")
+        raise ArgumentError(f"{type(self).__name__} must implement compare(now); see docs/guides/own-trigger.md.")
 
     def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
         """Advance the trigger's memory.

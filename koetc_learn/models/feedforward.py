@@ -2,7 +2,7 @@
 
 The filter turns d into a *reference trajectory* of the plant: outputs and inputs that a well controlled plant would
 have under d. Less that trajectory, a linear plant has no disturbance. So the feedback is designed on the log less its
-references, and at run time its input is added to the reference input. docs/disturbances.md has the method.
+references, and at run time its input is added to the reference input. docs/method/output-feedback.md has the method.
 """
 
 from dataclasses import dataclass, field, replace

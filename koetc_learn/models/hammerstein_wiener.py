@@ -1,4 +1,4 @@
-"""The Hammerstein–Wiener model: a linear core between static maps. docs/observer.md explains it.
+"""The Hammerstein–Wiener model: a linear core between static maps. docs/method/output-feedback.md explains it.
 
     w = φ(y)    v = g(w) h(u) + f(w, ẇ)
 

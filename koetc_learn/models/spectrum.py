@@ -55,7 +55,7 @@ class Spectrum(Tabular):
                 f"{abs(constant):.3g}" + ", growing" * bool(constant < 0),
                 f"{frequency:.3g}" if frequency else "",
                 "" if np.isnan(residual) else f"{residual:.2g}",
-                "doubtful" * bool(doubtful),
+                "possibly spurious" * bool(doubtful),
             ]
             for value, constant, frequency, residual, doubtful in zip(*columns, strict=True)
             if value.imag >= 0

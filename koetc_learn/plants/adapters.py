@@ -100,7 +100,7 @@ class GymEpisode(Dynamics):
         return np.full(state.shape, np.nan) if terminated else following[None, None]
 
     def pushed(self, state: Array, push: Array) -> Array:
-        raise ArgumentError("A GymPlant takes no disturbance or push here. Add it with a Gymnasium wrapper.")
+        raise ArgumentError("A GymPlant takes no disturbance or pushes here. Add it with a Gymnasium wrapper.")
 
 
 class OutputPlant(Rig):

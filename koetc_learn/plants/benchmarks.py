@@ -1,4 +1,4 @@
-"""The built-in plants. docs/benchmarks.md lists their equations and settings."""
+"""The built-in plants. docs/reference/plants.md lists their equations and settings."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Built-in plants as a lab has them: few outputs, with noise. docs/benchmarks.md lists their equations."""
+"""Built-in plants as a lab has them: few outputs, with noise. docs/reference/plants.md lists their equations."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -45,12 +45,13 @@ _SETTLING_COLUMNS = ("settled", "messages", "settling", "bytes", "default_bytes"
 _PUSHED_COLUMNS = {"pushed_over_clock": SAME_LIFT, "pushed_over_send_on_delta": ON_DELTA}
 _ABOUT = (
     "Medians over seeds, with the range in brackets. Ratios are to the linear baseline on the same data and starts. "
-    "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does is lost, "
+    "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does has failed, "
     "and counts as sending on every step. Under noise, the steady rate and its error stand in for messages and "
-    "settling, and a run is lost if it does not converge; with an observer, the share of steps sent and the rms error "
-    "do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the model's error "
-    "on held-out data. 'Pushed / clock' is the messages under pushes at random times, over those of the best clock "
-    "with the same model, hold and cost."
+    "settling, and a run fails if it does not converge; with an observer, the transmission rate and the rms "
+    "error do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the "
+    "model's error "
+    "on held-out data. 'Impulses / periodic' is the messages under impulse disturbances at random times, over "
+    "those of the best periodic transmission with the same model, hold and cost."
 )
 
 
@@ -135,7 +136,9 @@ def write_summary(records: Sequence[Named], out: Path, plant: str) -> tuple[Verd
 
 def table(records: Sequence[Named]) -> Rows:
     relative = [f"{name} / baseline" for name in ("messages", "settling", "cost")]
-    rows = [["cell", "γ*", "messages", "bytes", "sent", *relative, "pushed / clock", "lost", "consistent", "note"]]
+    rows = [
+        ["cell", "γ*", "messages", "bytes", "sent", *relative, "impulses / periodic", "failed", "consistent", "note"]
+    ]
     for name, seeds in by_cell(records).items():
         good, notes = solved(seeds), []
         if failed := [record for record in seeds if record["problem"]]:
@@ -175,11 +178,14 @@ def _verdict(records: Sequence[Named]) -> Verdict:
         if seeds == solved(seeds) and (lost(seeds) <= lost(seeds, baseline=True)).all()
     }
     if not (winners := {name: tuple(r) for name, r in safe.items() if r[0] < 1 and r[1] <= LEEWAY and r[2] <= 1}):
-        return Verdict("caution", "No cell sends less than the linear baseline without being slower, dearer or unsafe.")
+        return Verdict(
+            "caution", "No variant sends less than the linear baseline without being slower, costlier or unsafe."
+        )
     name = min(winners, key=winners.__getitem__)
     return Verdict(
         "good",
-        f"Of the cells that keep the linear baseline's pace, cost no more and lose no run, '{name}' sends least: "
+        f"Of the variants that settle as fast as the linear baseline, cost no more and fail no run, '{name}' "
+        "sends least: "
         f"{winners[name][0]:.2f} of the baseline's messages at {winners[name][2]:.2f} of its cost.",
     )
 
@@ -209,7 +215,7 @@ def draw_ablation(axes: Axes, records: Sequence[Named], plant: str) -> None:
         costs.append(middle[1])
         points = np.where(np.isfinite(points), points, middle)
         spans = np.abs(np.array([points.min(0), points.max(0)]) - middle)
-        remarks = [", steady rate"] * (measure(seeds[0]) is STEADY) + [" (loses runs)"] * bool(
+        remarks = [", steady rate"] * (measure(seeds[0]) is STEADY) + [" (runs fail)"] * bool(
             (lost(seeds) > lost(seeds, True)).any()
         )
         axes.errorbar(

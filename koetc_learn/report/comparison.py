@@ -100,7 +100,7 @@ class Comparison:
     @property
     def title(self) -> str:
         if self.measure is PUSHES:
-            return "Under pushes at random times"
+            return "Under impulse disturbances at random times"
         return "Against the baselines" if self.rows else "Result"
 
     def _compare(self, outcome: Outcome, problem: Problem, curve_starts: int) -> None:

@@ -27,12 +27,11 @@ from koetc_learn.verify.proof import ProvedRegion
 from koetc_learn.verify.region import Region, region
 from koetc_learn.verify.worst_step import why_no_region
 
-CURVES = (
-    "Lower left is better. Each rival is drawn over those of its settings that lose no more runs than the baseline."
-)
+CURVES = "Lower left is better. A curve leaves out the settings at which more runs fail than under the baseline."
 MAPS = (
-    "The model is linear between these curves. Thin lines are other maps that the data allow, and the curves go on "
-    "straight beyond the log. Beside a sensor's curve, each point is a measurement against the linear core's "
+    "The Hammerstein–Wiener model is linear between these curves. Thin lines are other curves that the data "
+    "allow, and the curves go on "
+    "straight beyond the log. Beside a sensor's curve, each point is a measurement against the linear block's "
     "prediction of it, many steps ahead."
 )
 
@@ -157,7 +156,7 @@ class Judgement:
             yield _drawn(f"Messages against {price}", about, figure, out / name)
         if comparison is self.pushed:
             comparison.run.plot(out / "pushes.png")
-            yield Section("A pushed loop", "Grey lines mark the pushes.", image=out / "pushes.png")
+            yield Section("A run under impulse disturbances", "Grey lines mark the impulses.", image=out / "pushes.png")
 
     def _loop_sections(self, out: Path) -> Iterator[Section]:
         controller, rows, coords = self.controller, self.main.rows, self.controller.coords
@@ -170,7 +169,7 @@ class Judgement:
             yield Section(TITLE, self.disturbed.about, self.disturbed.table(), out / "disturbances.png")
         found = self.problem and self.problem.observed
         if found and found.models.maps:
-            yield _drawn("The learned maps", MAPS, plot_maps(found), out / "maps.png")
+            yield _drawn("The static nonlinearities", MAPS, plot_maps(found), out / "maps.png")
         if found and (check := ModelCheck.of(found)):
             figure = check.plot()
             yield _drawn("Measured against predicted", check.describe(), figure, out / "prediction.png")

@@ -129,7 +129,12 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
     axes.plot(circle.real, circle.imag, color=COLOURS[7], linewidth=0.8)
     axes.plot(values[~spectrum.doubtful].real, values[~spectrum.doubtful].imag, "o", markersize=5)
     if spectrum.doubtful.any():
-        axes.plot(values[spectrum.doubtful].real, values[spectrum.doubtful].imag, "x", label="doubtful: large residual")
+        axes.plot(
+            values[spectrum.doubtful].real,
+            values[spectrum.doubtful].imag,
+            "x",
+            label="possibly spurious: large residual",
+        )
         axes.legend(fontsize=8, frameon=False, loc="center left")
     axes.set(title="eigenvalues", xlabel="real", ylabel="imaginary")
     axes.set_aspect("equal", adjustable="datalim")
@@ -192,13 +197,13 @@ class _Panels:
         y, home = _along(self.y, index), self.coords.state[index]
         axes.scatter(self.members[0].lifted(predicted)[:, index], measured[:, index] + home, **CLOUD)
         self._lines(axes, lambda maps: (maps.lifted(y)[:, index], y[:, index] + home))
-        axes.set(title="the sensor's curve", xlabel="w = φ(y)", ylabel=self._output(index))
+        axes.set(title="output nonlinearity (sensor)", xlabel="w = φ(y)", ylabel=self._output(index))
 
     def _actuator(self, index: int, axes: Axes) -> None:
         u, home = _along(self.u, index), self.coords.input[index]
         self._lines(axes, lambda maps: (u[:, index] + home, maps.level(u)[:, index]))
         _logged(axes, self.u[:, index] + home)
-        axes.set(title="the actuator's curve", xlabel=self._input(index), ylabel="h(u)")
+        axes.set(title="input nonlinearity (actuator)", xlabel=self._input(index), ylabel="h(u)")
 
     def _coupling(self, term: int, index: int, axes: Axes) -> None:
         y, home = _along(self.y, index), self.coords.state[index]
@@ -209,9 +214,7 @@ class _Panels:
 
             self._lines(axes, curve, column)
         _logged(axes, self.y[:, index] + home)
-        axes.set(
-            title=("the input's gain", "what adds to the input")[term], xlabel=self._output(index), ylabel="gf"[term]
-        )
+        axes.set(title=("the input's gain", "the input's offset")[term], xlabel=self._output(index), ylabel="gf"[term])
         if self.coords.m > 1:
             axes.legend(fontsize=8, frameon=False)
 

@@ -26,8 +26,9 @@ from koetc_learn.verify.simulator import run_policies
 
 LEEWAY = 1.15  # over the baseline's settling time and cost, within which a saving counts
 _MATCHED = (
-    " Cost is the sum of x'Qx + u'Ru, and 'sent' the share of steps in one horizon. A rival has the period or "
-    f"threshold, in brackets, with the fewest messages that loses no run and stays within {LEEWAY} times the "
+    " Cost is the sum of x'Qx + u'Ru, and 'sent' is the transmission rate: the share of steps in one horizon "
+    "that transmit. Each alternative has the period or "
+    f"threshold, in brackets, with the fewest messages that lets no run fail and stays within {LEEWAY} times the "
     "baseline's cost and its settling time or error. One that has none is left out."
 )
 
@@ -109,10 +110,12 @@ OPERATION = Measure(
         "offset": lambda one: "" if one.offset is None else f"{one.offset:.1%}",
     } | _OF_ALL,
     lambda one: f"sending on {one.sent:.1%} of steps",
-    "Each has a push and, with tracking, a set-point step, or with maps a tour, and a load. The error is the rms of "
+    "Each run meets an impulse disturbance. With tracking, it also meets set-point steps and a load disturbance. "
+    "The error is the rms of "
     "the outputs less their "
     "targets, weighted by Q. The offset is the worst mean error at the end of a phase, as a share of the set-point "
-    "step. A rival has the same observer and hold, an LQR gain, and the fewest messages that give about this error. "
+    "step. Each alternative has the same observer and hold, an LQR gain, and the fewest messages that give about "
+    "this error. "
     "For fewer messages at more error, train with a higher objective.error_ceiling.",
     horizons=1, curve_starts=12, leeway=1.05, matches_ours=True,
 )  # fmt: skip
@@ -121,9 +124,11 @@ PUSHES = Measure(
     {"sent": "messages", "cost": "cost"},
     _OF_ALL,
     lambda one: f"sending on {one.sent:.1%} of steps",
-    "Each begins at rest and is pushed at random times, about three times, as far as the starts lie. Cost is the sum "
-    "of x'Qx + u'Ru. A rival has the same model and hold, and the period or threshold, in brackets, with the fewest "
-    "messages that loses no run and costs at most 1.05 times as much as this controller.",
+    "Each run begins at rest. About three times, an impulse disturbance makes its state jump by as much as the "
+    "starts spread. Cost is the sum "
+    "of x'Qx + u'Ru. Each alternative has the same model and hold, and the period or threshold, in brackets, "
+    "with the fewest "
+    "messages that lets no run fail and costs at most 1.05 times as much as this controller.",
     horizons=1, curve_starts=25, leeway=1.05, matches_ours=True,
 )  # fmt: skip
 MEASURES = {"settling": SETTLING, "steady": STEADY, "operation": OPERATION}
@@ -181,7 +186,9 @@ class Protocol:
 
     @property
     def where(self) -> str:
-        return "the surrogate" if self.plant is None else f"the {self.plant.name} plant"
+        if self.plant is None:
+            return "the surrogate"
+        return "the plant" if self.plant.name == "plant" else f"the {self.plant.name} plant"
 
     def check(self, n: int, m: int) -> None:
         if self.plant is not None and (self.plant.outputs, self.plant.m) != (n, m):
@@ -236,9 +243,11 @@ class Protocol:
     def phase_names(self, controller: Controller) -> list[str]:
         """With an observer."""
         if not controller.track:
-            return ["push"]
+            return ["impulse"]
         count = len(self._phases(controller)[0])
-        return ["push", "set-point step", "load"] if count == 3 else ["tour of set-points", *[""] * (count - 2), "load"]
+        return (
+            ["impulse", "set-point step", "load"] if count == 3 else ["set-point sequence", *[""] * (count - 2), "load"]
+        )
 
     def _phases(self, controller: Controller) -> tuple[Array, Array]:
         """The set-point of each of the equally long phases, and the load that comes in the last.

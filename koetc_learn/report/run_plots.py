@@ -33,6 +33,7 @@ MOST_LABELS = 18  # a longer legend would cover the curves
 
 RUNS, MOST_SAMPLES, GRID = 12, 2500, 161
 LEVELS = (0.01, 0.04, 0.12, 0.25, 0.45, 0.7, 0.9)  # shares of the picture that the level sets enclose
+WIDEST_VIEW = 2.0  # times the width of the runs and the log, on each side, to which a proved region is followed
 
 MOST_OUTPUTS, MOST_INPUTS = 4, 2  # that get a panel
 
@@ -117,13 +118,13 @@ def plot_training(controller: Controller) -> Figure:
     steps, lost = (np.array([entry[name] for entry in history]) for name in ("step", "lost"))
     titles = {"gamma_star": "γ*"} | {name: f"{name} / baseline" for name in ("messages", "settling", "cost")}
     if "error" in final:
-        titles = {"gamma_star": "γ*", "sent": "share of steps sent", "error": "error / sending on every step"}
+        titles = {"gamma_star": "γ*", "sent": "transmission rate", "error": "error / sending on every step"}
     figure, axes = new_figure(1, len(titles), (10, 3.3))
     for panel, (name, title) in zip(axes, titles.items(), strict=True):
         values = np.array([entry.get(name) for entry in history], dtype=float)
         panel.plot(steps, values, ".-", label="validation")
         if lost.any():
-            panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="lost a run")
+            panel.plot(steps[lost > 0], values[lost > 0], "x", color=COLOURS[1], label="a run failed")
         panel.plot(steps[-1], final.get(name, np.nan), "*", color=COLOURS[2], markersize=12, label="delivered")
         panel.set(xlabel="training step", ylabel=title)
         if np.nanmax(values, initial=0) > WIDE_RANGE:
@@ -157,10 +158,14 @@ def plot_phase(run: Run, regions: Sequence[Region] = (), logged: Array | None = 
         logged = logged[:: len(logged) // MOST_SAMPLES + 1, :2]
         axes.plot(*logged.T, ".", color="#bbbbbb", markersize=2.5, label="logged states")
         shown.append(np.quantile(logged, [0.002, 0.998], axis=0))
+    for proof in (one for one in regions if isinstance(one, ProvedRegion)):  # which may hold the whole view
+        reach = np.ptp(np.vstack(shown), axis=0) * WIDEST_VIEW
+        wide = _cut(np.meshgrid(*np.linspace(-reach, reach, GRID).T + coords.state[:2, None]), coords.state)
+        shown.append(wide[proof.contains(wide)][:, :2])
     margin = 0.08 * np.ptp(np.vstack(shown), axis=0)
     low, high = np.vstack(shown).min(0) - margin, np.vstack(shown).max(0) + margin
     plane = np.meshgrid(*np.linspace(low, high, GRID).T)
-    z = controller.lift(np.stack([*plane, *(np.full_like(plane[0], value) for value in coords.state[2:])], -1))
+    z = controller.lift(_cut(plane, coords.state))
     V = ((z @ controller.lyapunov) * z).sum(-1)
     axes.contour(*plane, V, np.unique(np.quantile(V, LEVELS)), colors="#999999", linewidths=0.5)
     axes.plot([], [], color="#999999", linewidth=0.5, label="level sets of V")
@@ -193,6 +198,11 @@ def plot_phase(run: Run, regions: Sequence[Region] = (), logged: Array | None = 
     title = "Phase portrait" + f": two of {coords.n} states, with V cut at the operating point" * (coords.n > 2)
     figure.suptitle(title + f"\n{SURROGATE_NOTE}" * run.on_surrogate, fontsize=11)
     return figure
+
+
+def _cut(plane: Sequence[Array], state: Array) -> Array:
+    """Whole states, whose further entries are those of `state`."""
+    return np.stack([*plane, *(np.full_like(plane[0], value) for value in state[2:])], -1)
 
 
 def plot_responses(runs: Mapping[str, Run], events: Sequence[str]) -> Figure:

@@ -34,7 +34,7 @@ def verdict_of(main: Comparison, pushed: Comparison | None, claims: Claims) -> V
     warnings = [
         (main.protocol.plant is None, f" {optimism(controller)} Nothing has been tested on the real plant."),
         (not claims.certified.holds, " The certificate does not cover this loop."),
-        (claims.consistent.holds is False, " The data do not back the certificate everywhere."),
+        (claims.consistent.holds is False, " V does not decrease everywhere on held-out data."),
         (bool(controller.warnings), " Read the warnings."),
     ]
     caveats = "".join(warning for applies, warning in warnings if applies)
@@ -65,10 +65,17 @@ def _pushes(comparison: Comparison | None) -> str:
         return ""
     ours, shares = comparison.figures, comparison.at_equal_cost()
     if ours.converged < ours.runs:
-        return f" Under pushes at random times it loses {ours.runs - ours.converged} of {ours.runs} runs."
-    named = {"the best clock's messages": shares.get(SAME_LIFT), "send-on-delta's": shares.get(ON_DELTA)}
+        return f" Under impulse disturbances, {ours.runs - ours.converged} of {ours.runs} runs fail."
+    named = {
+        "the messages of the best periodic transmission": shares.get(SAME_LIFT),
+        "those of send-on-delta": shares.get(ON_DELTA),
+    }
     parts = [f"{share:.2f}× {name}" for name, share in named.items() if share and math.isfinite(share)]
-    return f" Under pushes at random times, and at equal cost, it needs {' and '.join(parts)}." if parts else ""
+    return (
+        f" Under impulse disturbances at random times, and at equal cost, it needs {' and '.join(parts)}."
+        if parts
+        else ""
+    )
 
 
 class Findings:
@@ -84,7 +91,9 @@ class Findings:
         reading = [f"Read the {'warning' if count == 1 else f'{count} warnings'} first."] * bool(count)
         if faults:
             return Advice("bad", "Change it before you use it.", [*reading, *faults, *gains])
-        trial = "Only a model of your log has judged it. On the rig, limit the inputs and be ready to take over."
+        trial = (
+            "It has been tested only on a model of your log. On the rig, limit the inputs and be ready to take over."
+        )
         steps = [
             *reading,
             *gains,
@@ -102,17 +111,17 @@ class Findings:
         if lost := self.figures.runs - self.figures.converged + int(ends.growing.sum()):
             wider = "a log that covers those starts" if controller.observer is None else "a longer settling_time"
             remedies = [*better_link, *careful, *self._learning, wider]
-            yield f"It loses {lost} of {self.figures.runs} runs. {_try(remedies)}"
+            yield f"It fails in {lost} of {self.figures.runs} runs. {_try(remedies)}"
         elif self.pushed and (lost := self.pushed.figures.runs - self.pushed.figures.converged):
             remedies = [*self._for_a_region, *careful, "a log that reaches further"]
-            yield f"Under pushes it loses {lost} of {self.pushed.figures.runs} runs. {_try(remedies)}"
+            yield f"Under impulse disturbances it fails in {lost} of {self.pushed.figures.runs} runs. {_try(remedies)}"
         if ends.offset.mean() > RARE_OFFSET:
             yield self._offset()
         if not self.claims.certified.holds and not certified_without_losses(controller).holds:
             yield f"The certificate does not cover this loop. {_try([*careful, 'a new design'])}"
         if self.claims.consistent.holds is False:
             remedies = [*(self._for_a_region or careful), *self._learning, "a longer settling_time"]
-            yield f"The data do not back the certificate everywhere. {_try(remedies)}"
+            yield f"V does not decrease everywhere on held-out data. {_try(remedies)}"
 
     def _gains(self) -> Iterator[str]:
         controller, rate = self.controller, self.figures.steady_rate
@@ -130,12 +139,13 @@ class Findings:
             remedies = [*self._training, *self._predictive, *lyapunov * (not controller.noise.any()), *self._learning]
             yield f"It saves less than {simpler}. {_try(remedies or ['a higher ceiling in the objective'])}"
         if self.region is not None and self.region < SMALL_REGION and self._for_a_region:
-            share = f"only {self.region:.0%}" if self.region >= 0.01 else "next to none"
+            share = f"only {self.region:.0%}" if self.region >= 0.01 else "almost none"
             yield f"Its region of attraction holds {share} of the starts. {_try(self._for_a_region)}"
 
     def _offset(self) -> str:
         remedies = [*["a smaller deadband"] * bool(self.controller.deadband), *self._training, "a heartbeat"]
-        return f"It rests off its target in {self.endings.offset.sum()} of {self.figures.runs} runs. {_try(remedies)}"
+        runs = f"{self.endings.offset.sum()} of {self.figures.runs} runs"
+        return f"It keeps a steady-state offset in {runs}. {_try(remedies)}"
 
     def _simpler_and_better(self) -> str | None:
         """The baseline or a clock. Send-on-delta has no certificate, so to send more than it is no fault."""
@@ -146,8 +156,12 @@ class Findings:
             return main.against
         clocks = [one.figures for name, one in main.matched.items() if name.startswith("periodic")]
         if any(main.measure.beats(clock, main.figures) for clock in clocks):
-            return "a clock"
-        return "a clock, also under pushes" if pushed and pushed.at_equal_cost().get(SAME_LIFT, 0) > 1 else None
+            return "periodic transmission"
+        return (
+            "periodic transmission, also under impulse disturbances"
+            if pushed and pushed.at_equal_cost().get(SAME_LIFT, 0) > 1
+            else None
+        )
 
     @property
     def _training(self) -> list[str]:

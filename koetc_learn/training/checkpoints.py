@@ -1,4 +1,4 @@
-"""Saving and resuming a training run, also of an earlier release. docs/files.md specifies the format."""
+"""Saving and resuming a training run, also of an earlier release. docs/reference/files.md specifies the format."""
 
 import hashlib
 from dataclasses import replace

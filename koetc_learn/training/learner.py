@@ -66,7 +66,7 @@ class Learner(nn.Module):
     """Holds `z = [W s; M features(s)]` and the free gain K0, where s is the window at unit size.
 
     K0 starts at the linear design and ignores the features, so the first design is feasible. In each step A and B
-    are fitted anew, tied to the `prior`, and with this `ridge` on the features; see docs/method.md.
+    are fitted anew, tied to the `prior`, and with this `ridge` on the features; see docs/method/design.md.
     """
 
     feature_basis: Tensor

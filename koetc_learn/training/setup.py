@@ -231,7 +231,8 @@ def set_up(
     if schedule.pushes is not None:
         if problem.estimation.estimator.tracked:
             raise ArgumentError(
-                "With track, training meets pushes anyway, beside set-points and loads. Leave out pushes."
+                "With track, training meets impulse disturbances anyway, beside set-point steps and loads. Leave "
+                "out pushes."
             )
         make_task, gradient = (
             partial(PushedRegulation, interval=mean_interval(schedule.pushes, problem.alpha)),

@@ -1,4 +1,4 @@
-"""Training from top to bottom. docs/training.md explains each stage.
+"""Training from top to bottom. docs/method/training.md explains each stage.
 
 1. Set up: the linear design to start from, the ensemble that stands in for the plant, and the task.
 2. Fit the first features.

@@ -92,13 +92,13 @@ class Validation:
         warnings, task, saved = [], self.task, self.trials.saved
         if (share := float(saved.float().mean())) < WELL_SAVED:
             warnings.append(
-                f"On the {where}, {task.baseline_name} loses {1 - share:.0%} of the runs, and training says nothing "
+                f"On the {where}, {task.baseline_name} fails in {1 - share:.0%} of the runs, and training says nothing "
                 "about those. Check the fit, alpha and input_limits."
             )
         if result["lost"]:
             warnings.append(
-                f"On the {where}, the controller loses {result['lost']:.0f} of {saved.numel()} validation runs that "
-                f"{task.baseline_name} saves. {task.remedy}"
+                f"On the {where}, the controller fails in {result['lost']:.0f} of {saved.numel()} validation runs "
+                f"in which {task.baseline_name} succeeds. {task.remedy}"
             )
         return warnings + self._link_warnings(controller, where)
 
@@ -115,7 +115,7 @@ class Validation:
         cost = float(task.ratios(real, ideal, torch.sum)["cost"].nan_to_num(WORST_RATIO, WORST_RATIO))
         if lost < POOR_LINK_LOST and cost < POOR_LINK_COST:
             return []
-        effect = f"{lost:.1%} of the runs are lost" if lost >= POOR_LINK_LOST else f"they cost {cost:.2g} times as much"
+        effect = f"{lost:.1%} of the runs fail" if lost >= POOR_LINK_LOST else f"they cost {cost:.2g} times as much"
         remedy = ["acknowledgements"] * link.blind + ['hold="predictive"'] * (not task.problem.hold.runs_model)
         return [
             f"The link is too poor for this plant: with its outages, on the {where}, {effect}. Try "

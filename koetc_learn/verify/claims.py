@@ -70,7 +70,10 @@ class Claims(NamedTuple):
         return "\n".join(map(str, self))
 
     def _repr_html_(self) -> str:
-        return html_table("Three claims", [(claim.title, f"{claim.answer}. {claim.detail}") for claim in self])
+        return html_table(
+            "Certificate, held-out test and simulation",
+            [(claim.title, f"{claim.answer}. {claim.detail}") for claim in self],
+        )
 
 
 def claims(controller: Controller, run: Run | None = None) -> Claims:
@@ -131,7 +134,7 @@ def certified_without_losses(controller: Controller) -> Claim:
     if controller.feedforward is not None:
         detail += ". The state and the input are taken less the feedforward's reference trajectories"
         if controller.link.loses or not (trigger.sees_the_error and _covers_every_input(controller)):
-            detail += ", for as long as the measured disturbances and those references rest"
+            detail += ", for as long as the measured disturbances and those references are constant"
     if controller.policy.coupled and not _covers_every_input(controller):
         return Claim(TITLES["certified"], False, "The gain cannot account for the drift of every held input's effect.")
     if not controller.certificate.valid:  # an earlier release checked it in float64 alone
@@ -157,8 +160,8 @@ def _over_the_link(controller: Controller, lossless: Claim) -> Claim:
 def _while_the_target_rests(controller: Controller) -> str:
     if not controller.track:
         return ""
-    text = ", for as long as the set-point and the estimate of the load rest, which noise keeps moving"
-    return text if _covers_every_input(controller) else f"{text}, from the first message after they do"
+    text = ", for as long as the set-point and the estimate of the load are constant (noise moves that estimate)"
+    return text if _covers_every_input(controller) else f"{text}, from the first message after they are"
 
 
 def _covers_every_input(controller: Controller) -> bool:
@@ -169,9 +172,9 @@ def _covers_every_input(controller: Controller) -> bool:
 def _in_lifted_coordinates(controller: Controller) -> str:
     if controller.policy.maps is None:
         return ""
-    text = ". All of this is in the lifted coordinates w = φ(y) and v, and takes the learned maps as exact"
+    text = ". All of this is in the lifted coordinates w = φ(y) and v, and takes the static nonlinearities as exact"
     drift = (
-        "; the trigger counts the drift of a held input's effect, and the observer's rate is that of the linear core"
+        "; the trigger counts the drift of a held input's effect, and the observer's rate is that of the linear block"
     )
     return text + drift * controller.policy.coupled
 
@@ -196,7 +199,7 @@ def _consistent(controller: Controller) -> Claim:
     detail += (
         " under the worst input that the trigger lets through"
         if own_inputs
-        else " with the model's error under the logged inputs. The controller's own inputs were not judged"
+        else " with the model's error under the logged inputs. The controller's own inputs were not tested"
     )
     fits = "" if fit is None else f"; the one-step fit is {fit:.0%}"
     if fit is not None and "fit_own_inputs" in record:  # the claim is about the loop, so its own inputs decide
@@ -224,7 +227,9 @@ def _observed(controller: Controller, run: Run | None) -> Claim:
     if not _same_law(controller, checks.instance("run", run, Run, "the result of simulate").controller):
         return Claim(title, None, "That run is of another controller. Simulate this one.")
     if not run.own_trigger:
-        return Claim(title, None, "That run sent on a clock, so it says nothing of the trigger. Leave out period.")
+        return Claim(
+            title, None, "That run transmitted periodically, so it says nothing of the trigger. Leave out period."
+        )
     ends, target = endings_of(run), "their targets" if controller.track else "the operating point"
     if not ends.moved.any():
         return Claim(title, None, "Every run began at the operating point and stayed there. Start further off.")
@@ -233,13 +238,13 @@ def _observed(controller: Controller, run: Run | None) -> Claim:
         starts = np.hstack([starts, run.pushed.reshape(len(ends.moved), -1)[ends.moved]])
     group = np.unique(starts, axis=0, return_inverse=True)[1].ravel()
     count, failed = group.max() + 1, len(set(group[~ends.converged[ends.moved]]))
-    kind = "start" if run.pushed is None else "pushed run"
+    kind = "start" if run.pushed is None else "disturbed run"
     detail = f"{count - failed} of {count} distinct {kind}{'s' * int(count > 1)} converged"
     if ends.converged.any():
         distance = ends.distance[ends.converged].max()
         detail += f": after {run.sent.shape[-1]} steps, to within {distance:.2g} of {target} in every state"
     faults = {"diverged": run.diverged, "came near, but were growing at the end": ends.growing}
-    faults["rested or cycled at an offset"] = ends.offset
+    faults["kept an offset or a limit cycle"] = ends.offset
     detail += "".join(f"; {flags.sum()} runs {what}" for what, flags in faults.items() if flags.any())
     if run.on_surrogate:
         return Claim(title, None, f"On the surrogate, which is not the plant, {detail}. {optimism(controller)}")
@@ -282,12 +287,14 @@ def outages_in_words(controller: Controller) -> str:
     if not outage.covers_pushes(controller.loop):
         return (
             f"From the first delivery on, {decay} through any outage{premise}. That is only because the model "
-            "predicts itself exactly, so it does not cover a push."
+            "predicts itself exactly, so it does not cover a disturbance."
         )
     ends = "from one delivery or silent step to the next" if outage.from_silence else "from one delivery to the next"
     ends += ", down to a level that the deadband sets" * bool(outage.from_silence and controller.deadband)
     lost = f"{outage.losses} lost {'step' if link.acknowledged else 'message'}{'s' * (outage.losses > 1)}"
-    return f"It stands an outage of {lost} in a row: {decay} {ends}{premise}. {_how_often(controller, outage.losses)}"
+    return (
+        f"It tolerates an outage of {lost} in a row: {decay} {ends}{premise}. {_how_often(controller, outage.losses)}"
+    )
 
 
 def _how_often(controller: Controller, losses: int) -> str:
@@ -296,7 +303,7 @@ def _how_often(controller: Controller, losses: int) -> str:
         chance = link.loss * max(link.down_again(1), link.down_again(2)) ** losses
         return f"On this link, up to {100 * chance:.2g}% of the messages begin a longer run of losses."
     if (share := link.stays_down**losses) < 1e-15:
-        return "This link has next to no longer ones."
+        return "This link has almost no longer ones."
     steps = link.burst / link.loss / share
     return f"{100 * share:.2g}% of this link's outages are longer: one in {steps:.3g} steps" + (
         f", or {steps * period:.3g} s." if period else "."

@@ -15,7 +15,7 @@ _REMEMBERS_INPUTS = {"observer", "delays", "delay"}
 _ANY_TRIGGER = {"period", "own trigger"}
 ARGUMENTS = (
     # Both ends hold the same, and the trigger's own guarantee applies.
-    _ALWAYS | _REMEMBERS_INPUTS | _ANY_TRIGGER | {"input_rates", "own hold", "coupled maps"},
+    _ALWAYS | _REMEMBERS_INPUTS | _ANY_TRIGGER | {"input_rates", "own hold", "output-dependent input nonlinearities"},
     # A message that is not acknowledged is followed by fresh ones, under which V falls, until the ends agree again.
     # That would change a period, and would not mend a memory that has been fed the wrong input.
     _ALWAYS | {"lost_acknowledgements"},
@@ -34,7 +34,7 @@ def options_of(controller: Controller) -> set[str]:
     given |= {
         "deadband": controller.deadband,
         "delays": controller.coords.delays,
-        "coupled maps": controller.policy.coupled,
+        "output-dependent input nonlinearities": controller.policy.coupled,
         "own hold": not controller.hold_rule.built_in(),
         "own trigger": not trigger.built_in(),
         "period": not trigger.sees_the_error,

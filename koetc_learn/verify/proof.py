@@ -1,4 +1,4 @@
-"""A proof that V falls on a plant, by bounds and bisection. docs/proofs.md has the statement and its assumptions."""
+"""A proof that V falls on a plant, by bounds and bisection. docs/method/proofs.md states it, with its assumptions."""
 
 import math
 import sys

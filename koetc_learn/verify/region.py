@@ -380,7 +380,7 @@ def _assumptions(error: ErrorBound) -> str:
     samples, episodes = error.counts
     return (
         "This assumes a plant with no hidden state, an exact measurement, no disturbance and no lost message, and "
-        f"that the mean of the surrogate's members errs by at most {SAFETY:g} times the most that was seen on "
+        f"that the mean of the surrogate's three models errs by at most {SAFETY:g} times the most that was seen on "
         f"{samples:.0f} samples it was not fitted to, also under inputs unlike the logged ones. With {CONFIDENCE:.0%} "
         f"confidence, that bound holds along at least {(1 - CONFIDENCE) ** (1 / episodes):.0%} of episodes like "
         f"those {episodes:.0f}, if they are independent."

@@ -138,7 +138,7 @@ class _Tracer(TorchDispatchMode):
         what = "branches on a value" if called in ("_local_scalar_dense", "is_nonzero") else f"uses torch's {called!r}"
         return ArgumentError(
             f"{self.elements.origin} {what}, which cannot be exported to C. Write it with arithmetic, elementary "
-            "functions, sums, torch.where and fixed indices; docs/microcontrollers.md lists them."
+            "functions, sums, torch.where and fixed indices; docs/guides/c-export.md lists them."
         )
 
 

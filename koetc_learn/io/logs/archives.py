@@ -41,7 +41,7 @@ def unpacked(path: Path, scratch: Path, is_log: Callable[[Path], bool]) -> list[
             if len(files) > MOST_MEMBERS:
                 raise DataError(f"{path.name} holds over {MOST_MEMBERS:,} logs. Unpack those that you want.")
     if not files:
-        raise DataError(f"{path.name} holds no log. docs/logs.md lists the formats, by their suffix.")
+        raise DataError(f"{path.name} holds no log. docs/guides/reading-logs.md lists the formats, by their suffix.")
     return files
 
 

@@ -171,7 +171,7 @@ def _mended(table: Table, choice: Choice, late: int) -> list[Recording]:
     signals = [index for column in choice.signals for index in find(column, table)]
     if (step := common_step(table, signals)) and not choice.time and start_apart(table, signals):
         recordings = resampled([table], choice, step)
-        recordings[0].notes.append("Its chosen channels start at different times, and were brought to one clock.")
+        recordings[0].notes.append("Its chosen channels start at different times, and were brought to one time base.")
         return recordings
     recording = recording_of(table, choice)
     if not choice.keep_spikes:

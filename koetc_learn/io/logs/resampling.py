@@ -125,7 +125,7 @@ def _recording(tables: list[Table], choice: Choice, period: float) -> Recording:
             parts.append(np.column_stack([*found, ticks + start - signals[0].time[0], ticks == 0]))
     if not parts:
         spans = ", ".join(f"{one.name!r} from {one.time[0]:.10g} to {one.time[-1]:.10g} s" for one in signals)
-        raise DataError(f"In {source}, the signals do not overlap for two periods: {spans}. Check their clocks.")
+        raise DataError(f"In {source}, the signals do not overlap for two periods: {spans}. Check their time stamps.")
     steps = {one.name: float(np.median(np.diff(one.time))) for one in states if not one.on_change}
     if kept := [repr(one.name) for one in states if one.on_change]:
         notes.append(
@@ -216,7 +216,7 @@ def _timed(table: Table, index: int, choice: Choice, notes: list[str]) -> tuple[
         return frame, choice.sample_time * np.arange(len(frame), dtype=float), apart
     if not segments:
         raise DataError(
-            f"resample needs a clock for {table.names[index]!r} of {table.source}: list a column of its length as "
+            f"resample needs time stamps for {table.names[index]!r} of {table.source}: list a column of its length as "
             f"time, or give sample_time alone. Its columns are {table.names[:30]}."
         )
     return frame, timed(segments, rows)[0], apart

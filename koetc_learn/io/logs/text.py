@@ -44,7 +44,8 @@ class TextFile:
         # A serial capture may begin with a few bytes of line noise.
         if not text.strip() or text.rstrip("\0").count("\0") > min(len(text) // 500, 20):
             raise DataError(
-                f"{path.name} is empty or not a text file. docs/logs.md lists the formats, by their suffix."
+                f"{path.name} is empty or not a text file. docs/guides/reading-logs.md lists the formats, by "
+                "their suffix."
             )
         lines = re.split(r"\r\n|\r|\n", text)
         if len(head) == HEAD_BYTES:
