@@ -45,7 +45,9 @@ class Trajectories:
         KoetcError: if the shapes do not fit each other, or a value is not finite.
 
     Examples:
-        >>> data = Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
+        >>> import numpy as np
+        >>> import koetc_learn as kl
+        >>> data = kl.Trajectories([np.ones((5, 2)), np.ones((3, 2))], [np.ones((4, 1)), np.ones((2, 1))])
         >>> data
         Trajectories(2 episodes, 6 samples, states=['x1', 'x2'], inputs=['u1'])
     """

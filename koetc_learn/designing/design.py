@@ -87,7 +87,7 @@ def design(
         alpha: the decay rate: the factor in (0, 1] by which the Lyapunov function V must shrink in each step. Give at
             most one of `alpha`, `time_constant` and `settling_time`. Without any, a rate is chosen from the log.
         gain: "lqr", "max_gamma" for a local search for the largest γ*, or a matrix (m, p) to certify.
-        gamma: the threshold to run with, up to γ*. The default is just below γ*.
+        gamma: the threshold to run with, up to γ*. The default is just below that.
         scale: whether to scale the observables to size one. Otherwise they are used exactly as given.
         time_constant: the closed loop's time constant, for `alpha = exp(-2 dt / time_constant)`. It is in seconds if
             the log has a sample time dt, and otherwise in samples.

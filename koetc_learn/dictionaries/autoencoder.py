@@ -33,7 +33,9 @@ class Autoencoder(Scaled):
         KoetcError: if a size is not a positive whole number.
 
     Examples:
-        >>> Autoencoder(2, latent=3)(torch.zeros(5, 2)).shape
+        >>> import torch
+        >>> import koetc_learn as kl
+        >>> kl.Autoencoder(2, latent=3)(torch.zeros(5, 2)).shape
         torch.Size([5, 5])
     """
 

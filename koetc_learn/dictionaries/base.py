@@ -26,7 +26,9 @@ class Dictionary(Rebuildable, nn.Module):
         n: the number of logged states. With delays or an observer, the dictionary is resized for you.
 
     Examples:
-        >>> class Sine(Dictionary):
+        >>> import torch
+        >>> import koetc_learn as kl
+        >>> class Sine(kl.Dictionary):
         ...     def features(self, x):
         ...         return torch.sin(x) - x
         >>> Sine(2)(torch.zeros(5, 2)).shape

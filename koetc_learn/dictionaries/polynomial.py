@@ -22,13 +22,15 @@ class Monomials(Formula):
     """A dictionary of the monomials that you list, in that order. `train` learns how they are mixed.
 
     Args:
-        exponents: a row of n whole exponents for each observable. Every state itself must be among them.
+        exponents: a row of n whole exponents for each observable.
 
     Raises:
-        KoetcError: if a row is repeated or constant, or a state is missing.
+        KoetcError: if a row is repeated, or is the constant.
 
     Examples:
-        >>> Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
+        >>> import torch
+        >>> import koetc_learn as kl
+        >>> kl.Monomials([[1, 0], [0, 1], [2, 0]])(torch.tensor([3.0, 5.0])).tolist()
         [3.0, 5.0, 9.0]
     """
 
@@ -102,7 +104,8 @@ class Polynomial(Monomials):
         KoetcError: if n or the degree is not a positive whole number.
 
     Examples:
-        >>> Polynomial(2, degree=2).exponents
+        >>> import koetc_learn as kl
+        >>> kl.Polynomial(2, degree=2).exponents
         [[1, 0], [0, 1], [2, 0], [1, 1], [0, 2]]
     """
 

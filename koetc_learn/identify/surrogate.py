@@ -58,6 +58,7 @@ def surrogate(
         KoetcError: if the log is too short or lacks excitation.
 
     Examples:
+        >>> import torch
         >>> import koetc_learn as kl
         >>> plant = kl.surrogate(kl.collect("linear", episodes=10), steps=0)
         >>> plant(torch.tensor([1.0, 0.0]).double(), torch.tensor([0.0]).double()).round(decimals=3).tolist()

@@ -67,9 +67,9 @@ class _Layer(nn.Module):
 class GainLayer(_Layer):
     """A differentiable LMI layer that gives the H2-optimal gain with a guaranteed decay rate.
 
-    It minimises `tr(Q P) + tr(X)` subject to `[[alpha (P - I), A P + B Y], [., P]] >= 0` and `[[X, R^(1/2) Y], [., P]]
-    >= 0`, and returns `K = Y P^-1`. This is the LQR gain of `(A, B) / sqrt(alpha)` with the sign `u = K z`, opposite to
-    python-control's.
+    It minimises `tr(Q P) + tr(X)` subject to `[[alpha (P - I), A P + B Y], [., P]] >= 0` and
+    `[[X, R^(1/2) Y], [., P]] >= 0`, and returns `K = Y P^-1`. This is the LQR gain of `(A, B) / sqrt(alpha)` with the
+    sign `u = K z`, opposite to python-control's.
 
     Args:
         alpha: the factor in (0, 1] by which the Lyapunov function must shrink in each step.
@@ -78,7 +78,8 @@ class GainLayer(_Layer):
         R: the weight on the inputs: a scalar or a matrix (m, m).
 
     Examples:
-        >>> GainLayer(alpha=1.0)([[2.0]], [[1.0]]).round(decimals=3).tolist()
+        >>> import koetc_learn as kl
+        >>> kl.GainLayer(alpha=1.0)([[2.0]], [[1.0]]).round(decimals=3).tolist()
         [[-1.618]]
     """
 
@@ -141,7 +142,8 @@ class ThresholdLayer(_Layer):
         backend: "auto", "cvxpylayers" or "torch", as in `design`.
 
     Examples:
-        >>> round(ThresholdLayer(alpha=1.0)([[1.2]], [[1.0]], [[-1.0]]).item(), 4)
+        >>> import koetc_learn as kl
+        >>> round(kl.ThresholdLayer(alpha=1.0)([[1.2]], [[1.0]], [[-1.0]]).item(), 4)
         0.8
     """
 

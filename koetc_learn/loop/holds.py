@@ -64,7 +64,8 @@ class Hold(Rule):
         anchored: as for a `Trigger`. So are `feature_ridge` and `loss_weights`.
 
     Examples:
-        >>> class Fading(Hold):
+        >>> import koetc_learn as kl
+        >>> class Fading(kl.Hold):
         ...     def advance(self, now):
         ...         return 0.9 * now.z
     """

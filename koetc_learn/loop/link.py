@@ -27,7 +27,8 @@ class Link:
         KoetcError: if a value lies outside its range, or `burst` is too short for that `loss`.
 
     Examples:
-        >>> Link(loss=0.5).burst
+        >>> import koetc_learn as kl
+        >>> kl.Link(loss=0.5).burst
         2.0
     """
 

@@ -122,7 +122,8 @@ class Trigger(Rule):
         loss_weights: factors on the weights of `Objective`, by name.
 
     Examples:
-        >>> class SendOnDelta(Trigger):
+        >>> import koetc_learn as kl
+        >>> class SendOnDelta(kl.Trigger):
         ...     def __init__(self, delta):
         ...         self.delta = delta
         ...     def compare(self, now):

@@ -63,6 +63,7 @@ def edmd(
         KoetcError: if the dictionary does not fit the data, or the lifted data lack full rank.
 
     Examples:
+        >>> import numpy as np
         >>> import koetc_learn as kl
         >>> x = np.random.default_rng(0).normal(size=(20, 2))
         >>> data = kl.Trajectories([[[now], [0.5 * now + 2 * u]] for now, u in x], [[[u]] for _, u in x])

@@ -42,7 +42,7 @@ class Model:
     lift of the state estimate, and predictions come from the Hammerstein–Wiener model.
 
     Attributes:
-        info: a record of the fit, such as its `rank`.
+        info: a record of the fit. That of `fit` has its "notes" and "warnings", and for reduced states their "rank".
     """
 
     coords: Coordinates

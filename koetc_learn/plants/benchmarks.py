@@ -130,7 +130,8 @@ def make_plant(name: str) -> Plant:
         KoetcError: if the name is unknown. The message lists the known ones.
 
     Examples:
-        >>> make_plant("slow_manifold")([1.0, 0.0], [0.0]).round(2).tolist()
+        >>> import koetc_learn as kl
+        >>> kl.make_plant("slow_manifold")([1.0, 0.0], [0.0]).round(2).tolist()
         [0.6, -0.84]
     """
     if checks.choice("plant", name, [*_SETTINGS, *RIGS]) in RIGS:

@@ -60,7 +60,8 @@ def collect(
         KoetcError: if the plant is unknown, or every episode escapes in its first step.
 
     Examples:
-        >>> collect("polynomial", episodes=3)
+        >>> import koetc_learn as kl
+        >>> kl.collect("polynomial", episodes=3)
         Trajectories(3 episodes, 30 samples, states=['x1', 'x2'], inputs=['u1'])
     """
     plant, episodes, seed = as_plant(plant), checks.whole("episodes", episodes, 1), checks.whole("seed", seed)

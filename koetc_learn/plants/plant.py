@@ -44,7 +44,8 @@ class Plant:
         KoetcError: if a setting has the wrong length or lies outside its range.
 
     Examples:
-        >>> plant = Plant(lambda x, u: 1.1 * x + u, box=[2.0])
+        >>> import koetc_learn as kl
+        >>> plant = kl.Plant(lambda x, u: 1.1 * x + u, box=[2.0])
         >>> plant.starts(5).shape
         (5, 1)
     """

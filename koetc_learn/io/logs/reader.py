@@ -91,8 +91,9 @@ def read_log(
 
     Examples:
         >>> import pandas as pd
+        >>> import koetc_learn as kl
         >>> table = pd.DataFrame({"t (ms)": [0, 100, 200, 300], "level": [1.0, 1.2, 1.1, 1.3], "valve": [5, 3, 6, 4]})
-        >>> data = read_log(table, states=["level"], inputs=["valve"], time="t")
+        >>> data = kl.read_log(table, states=["level"], inputs=["valve"], time="t")
         >>> data.samples, round(data.sample_time, 6)
         (3, 0.1)
     """
