@@ -11,7 +11,7 @@ sequence: false  # whether C's messages carry a sequence number
 checksum: false  # and a CRC
 timeout: null  # steps of silence, after which C's actuator applies the fallback
 fallback: null
-skip_spikes: false  # whether a single wild reading counts as missing
+skip_spikes: false  # whether a single outlier counts as missing
 on_a_plant: false  # whether the ONNX graph also takes present and applied
 
 hydra:

@@ -1,5 +1,5 @@
 # @package _global_
-# Each dictionary's maps, by design and by train, on a rig with a wide range: titration, cone_tank or mixing_tank.
+# Each dictionary's static nonlinearities, by design and by train, on a rig with a wide range: titration, cone_tank or mixing_tank.
 hold: predictive
 evaluation:
   starts: 8

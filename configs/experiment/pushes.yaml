@@ -1,5 +1,5 @@
 # @package _global_
-# Trained for pushes at random times, under both holds.
+# Trained for impulse disturbances at random times, under both holds.
 cells:
   - {name: "for pushes", method: learned, hold: predictive, deadband: auto, pushes: auto}
   - {name: "for pushes, zoh", method: learned, trigger: lyapunov, deadband: auto, pushes: auto}

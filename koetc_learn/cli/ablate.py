@@ -68,7 +68,7 @@ def _cell(settings: Named, entry: Named, seed: int, with_baselines: bool) -> Cel
     del merged["trainer"]["progress"], merged["trainer"]["tensorboard"]
     protocol = protocol_of(merged)
     if protocol.plant is None:
-        raise ArgumentError("An ablation needs a plant to judge on, such as plant=pendulum.")
+        raise ArgumentError("An ablation needs a plant to test on, such as plant=pendulum.")
     return Cell(
         str(entry["name"]), entry.get("method", "learned"), merged, protocol, partial(problem_of, merged, protocol),
         dictionary_of(merged, protocol.plant.outputs), objective_of(merged), schedule_of(merged),

@@ -25,20 +25,20 @@ class WorstStep(NamedTuple):
 
 def why_no_region(loop: ClosedLoop) -> str | None:
     if loop.policy.rates is not None:
-        return "With input_rates, the next state depends on the last input too. Judge the loop with simulate."
+        return "With input_rates, the next state depends on the last input too. Test the loop with simulate."
     if loop.link.loss or loop.link.delay:
-        return "Over a link that loses or delays messages, V need not fall in each step. Judge the loop with simulate."
+        return "Over a link that loses or delays messages, V need not fall in each step. Test the loop with simulate."
     if loop.link.lost_acknowledgements:
         return "With lost acknowledgements the actuator may hold an input that the trigger has not seen."
     if isinstance(loop.estimator, Observer) or loop.coords.delays:
         return (
             "With an observer, tracking or delays, V depends on the controller's memory too, so no set of measured "
-            "states says where it falls. Judge the loop with simulate."
+            "states says where it falls. Test the loop with simulate."
         )
     if loop.feedforward is not None:
-        return "With measured disturbances, the state that the loop returns to moves. Judge the loop with simulate."
+        return "With measured disturbances, the state that the loop returns to moves. Test the loop with simulate."
     if loop.lift_module.encoder is not None:
-        return "With reduced states, V does not bound the directions that were left out. Judge the loop with simulate."
+        return "With reduced states, V does not bound the directions that were left out. Test the loop with simulate."
     if not loop.policy.trigger.bounds_the_input:
         return (
             f"Under the {loop.policy.trigger.label} trigger, V need not fall in each step, and the state alone does "
