@@ -373,7 +373,8 @@ class Model:
         growth = float(np.abs(self.eigenvalues[0]))
         cause = f": the model is unstable, with an eigenvalue of modulus {growth:.4g}" * (growth > 1)
         warn([
-            f"The free run diverges{cause}. That of an unstable plant does so even with a good model. Score it at a horizon instead, as with score(data, horizon=10)."
+            f"The free run diverges{cause}. That of an unstable plant does so even with a good model. Score it at "
+            "a horizon instead, as with score(data, horizon=10)."
         ])  # fmt: skip
 
 
