@@ -37,3 +37,17 @@ def polynomial_data():
 @pytest.fixture(scope="session")
 def controller(pendulum_data):
     return kl.design(pendulum_data, kl.Polynomial(2, 3), 0.95, Q=1, R=0.1)
+
+
+@pytest.fixture(autouse=True)
+def shared_fits(request):
+    """Not for a test that patches the product, that watches its devices and modes, or that is about repeating it."""
+    module, name = request.module.__name__ if request.module else "", request.node.name
+    patches = "monkeypatch" in request.fixturenames and module not in ("test_cli", "test_docs")  # these change folders
+    own = patches or module in ("", "test_devices", "test_objects") or "seed" in name
+    with pytest.MonkeyPatch.context() as patch:
+        if not own:
+            from shared_fits import share
+
+            share(patch, module)
+        yield

@@ -27,7 +27,7 @@ def test_a_loop_that_never_rests_is_told_how_to_and_then_does():
     quiet = kl.design(DATA, EXACT, **TASK, deadband="auto", hold="predictive")
     assert kl.simulate(PLANT, quiet, PLANT.starts(10), 400).metrics().steady_rate < 0.01
     assert advice(quiet) == ("good", "Use it.", ["To get C: koetc export controller=run format=c"])
-    assert "Only a model of your log" in advice(quiet, Protocol(starts=10)).steps[-2]
+    assert "tested only on a model of your log" in advice(quiet, Protocol(starts=10)).steps[-2]
 
 
 def test_an_automatic_deadband_is_the_default_one_on_a_noisy_log():
@@ -41,7 +41,7 @@ def test_an_automatic_deadband_is_the_default_one_on_a_noisy_log():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"deadband": 1e3}, "It loses 10 of 10 runs"),
+        ({"deadband": 1e3}, "It fails in 10 of 10 runs"),
         ({"trigger": "periodic", "period": 30}, "The certificate does not cover this loop. Try trigger=static"),
     ],
 )
@@ -52,7 +52,7 @@ def test_a_fault_says_what_to_change_and_offers_no_export(options, words):
 
 def test_lost_runs_are_not_mistaken_for_a_loop_that_sends_at_rest():
     found = str(advice(kl.design(DATA, EXACT, **TASK, input_limits=(-1e-3, 1e-3))))
-    assert ("It loses" in found, "At rest" in found) == (True, False)
+    assert ("It fails" in found, "At rest" in found) == (True, False)
 
 
 def test_the_advice_for_a_proof_about_outages_gives_one(tmp_path, capsys):
@@ -95,5 +95,5 @@ def test_the_export_that_is_advised_runs(tmp_path, capsys, monkeypatch):
     kl.design(DATA, EXACT, **TASK, deadband="auto", hold="predictive").save("my controller")
     assert main(["simulate", "controller=my controller", "plant=slow_manifold", "pushes=50", "out=judged"]) == 0
     summary = capsys.readouterr().out
-    assert "Under pushes at random times" in summary
+    assert "Under impulse disturbances at random times" in summary
     assert main(shlex.split(summary.split("To get C: koetc ")[1])) == 0

@@ -46,7 +46,7 @@ def test_the_held_out_claim_judges_the_worst_input_that_the_trigger_lets_through
 
 
 def test_with_an_observer_the_claim_says_that_it_judges_the_logged_inputs():
-    assert "own inputs were not judged" in kl.claims(linear_design(TWO_LAGS.log(600), observer=2)).consistent.detail
+    assert "own inputs were not tested" in kl.claims(linear_design(TWO_LAGS.log(600), observer=2)).consistent.detail
 
 
 def test_only_the_samples_that_were_tested_are_counted():

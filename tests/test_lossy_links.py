@@ -244,7 +244,7 @@ def test_the_commands_take_a_link(tmp_path, capsys):
         ["evaluation.starts=5", "evaluation.steps=30"],
     )
     assert main(["design", "plant=linear", "dictionary=linear", *link, *few, f"out={tmp_path}"]) == 0
-    assert "stands an outage" in (tmp_path / "report.html").read_text("utf-8")
+    assert "tolerates an outage" in (tmp_path / "report.html").read_text("utf-8")
     assert (
         main(
             [

@@ -315,7 +315,7 @@ def test_training_needs_far_fewer_messages_than_with_a_linear_model(tmp_path):
 def test_the_report_draws_the_maps_and_a_tour(tmp_path):
     settings = ["plant=mixing_tank", "dictionary=polynomial", "collect.episodes=15", "evaluation.starts=2"]
     assert main(["design", *settings, "evaluation.steps=280", f"out={tmp_path}"]) == 0
-    assert "The learned maps" in (tmp_path / "report.html").read_text("utf-8")
+    assert "The static nonlinearities" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "maps.png").stat().st_size > 20_000
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["observer"]["maps"].startswith("w = φ(y)")
 

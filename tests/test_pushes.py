@@ -62,7 +62,7 @@ def test_random_pushes_fill_the_box_and_leave_the_noise_as_it_was(predictive, tm
     assert jumps.max((0, 1)) == pytest.approx([1, 2], rel=0.05)
     before = run.pushed[0].argmax() + 1
     np.testing.assert_array_equal(run.inputs[0, :before], calm.inputs[0, :before])
-    assert "50 of 50 distinct pushed runs" in kl.claims(predictive, run).observed.detail
+    assert "50 of 50 distinct disturbed runs" in kl.claims(predictive, run).observed.detail
     assert len(run.plot(tmp_path / "run.png").axes[0].lines) == 2 + run.pushed[0].sum()
 
 

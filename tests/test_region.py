@@ -189,7 +189,7 @@ def test_the_bound_holds_for_what_the_text_says_and_its_confidence_counts_episod
     used = np.linalg.norm(missed.numpy() @ np.linalg.inv(error.axes), axis=1) / error.radius(now, u).numpy()
     assert used.max() == pytest.approx(1 / 1.5, rel=0.1)
     detail = kl.region(controller).detail
-    assert "the mean of the surrogate's members" in detail
+    assert "the mean of the surrogate's three models" in detail
     assert f"at least {0.05 ** (1 / len(x)):.0%} of episodes like those {len(x)}," in detail
 
 

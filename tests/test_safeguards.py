@@ -93,12 +93,12 @@ def test_the_refinement_stops_once_it_gains_nothing(polynomial_data):
 
 def test_training_warns_when_even_the_baseline_fails(pendulum_data):
     controller = kl.train(pendulum_data, LINEAR, 0.95, input_limits=(-1, 1), **QUICK | {"steps": 0})
-    assert any("the linear baseline loses" in warning for warning in controller.warnings)
+    assert any("the linear baseline fails" in warning for warning in controller.warnings)
 
 
 def test_training_warns_of_lost_runs(pendulum_data):
     never = kl.train(pendulum_data, LINEAR, 0.95, trigger="periodic", period=60, **QUICK | {"steps": 0})
-    assert any("validation runs that the linear baseline saves" in warning for warning in never.warnings)
+    assert any("validation runs in which the linear baseline succeeds" in warning for warning in never.warnings)
 
 
 @pytest.mark.parametrize(("name", "weakened"), [("settling", 0.6), ("coverage", 0.1)])

@@ -315,7 +315,7 @@ def test_unseen_pushes_keep_the_filter_from_ignoring_its_measurements():
 
 
 def test_the_claim_is_about_the_estimate_of_the_load(tracker):
-    assert "the estimate of the load rest" in kl.claims(tracker).certified.detail
+    assert "the estimate of the load are constant" in kl.claims(tracker).certified.detail
     spare_input = linear_design(LinearRig(0.9, [[0.1, 0.1]], 1).log(noise=0.001), observer=1, track=[0])
     assert ["first message" in kl.claims(one).certified.detail for one in (tracker, spare_input)] == [False, True]
 
