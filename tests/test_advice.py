@@ -72,7 +72,7 @@ def test_an_offset_is_a_fault_unless_it_is_rare(stuck, level):
     controller = kl.design(DATA, EXACT, **TASK, deadband="auto", hold="predictive")
     judged = Judgement(controller, Protocol(PLANT, starts=100))
     judged.main.run = kl.simulate(loaded, controller, [[2.0, 0]] * stuck + [[-2.0, 0]] * (100 - stuck), 200)
-    assert (judged.advice("run").level, f"target in {stuck} of 100 runs" in str(judged.advice("run"))) == (level, True)
+    assert (judged.advice("run").level, f"offset in {stuck} of 100 runs" in str(judged.advice("run"))) == (level, True)
     assert judged.verdict().text.endswith(f"came near, but {stuck} of 100 kept an offset.")
 
 

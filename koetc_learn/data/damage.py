@@ -80,7 +80,8 @@ def check_columns_vary(data: Trajectories) -> None:
 def refusing_degenerate_logs() -> Iterator[None]:
     """For those that no check foresees."""
     try:
-        yield
+        with np.errstate(divide="ignore", invalid="ignore"):  # the NaN ends in the error below, which says more
+            yield
     except np.linalg.LinAlgError as error:
         raise DataError(
             f"The log is too degenerate to fit a model to ({error}). Look for columns that hardly vary, or that copy "

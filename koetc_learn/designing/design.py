@@ -202,7 +202,8 @@ class FixedModel(LiftedLog):
             lift.mixing = to_tensor(np.eye(len(lift.mixing), problem.coords.size))
             if not plain_metric:
                 lift.scaling, scale = to_tensor(found.turned_to_the_gain(scaling)), False
-        z = lift(samples.now)
+        with np.errstate(invalid="ignore"):  # a feature that gives NaN is refused by name
+            z = lift(samples.now)
         unit = np.maximum(rms(z), 1e-300) if scale else np.ones(z.shape[1])
         if scale and problem.statistics.redundant:  # what such a delay adds is rounding, and must not be scaled up
             unit = np.where(~lift.nonlinear.numpy() & (unit < REDUNDANT_SIZE), 1, unit)

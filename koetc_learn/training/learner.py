@@ -90,7 +90,8 @@ class Learner(nn.Module):
         self.lift = Lift.as_given(dictionary, problem.logged.coords, training.sample(batch_samples).now, scaling)
         # The batch has a bounded size however long the log, and no held-out sample.
         samples = training.sample(max(batch_samples, SAMPLES_PER_COLUMN * (len(self.lift.mixing) + problem.coords.m)))
-        states, features = np.hsplit(self.lift.mixed(to_tensor(np.eye(len(self.lift.mixing))))(samples.now), [size])
+        with np.errstate(invalid="ignore"):  # a feature that gives NaN is refused by name
+            states, features = np.hsplit(self.lift.mixed(to_tensor(np.eye(len(self.lift.mixing))))(samples.now), [size])
         count = features.shape[1]
         check_sample_count(len(samples.now), size + count, problem.coords.m)
         _check_observables(np.hstack([states[:, : problem.coords.n], features]))
