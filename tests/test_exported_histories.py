@@ -230,3 +230,18 @@ def test_disturbances_and_no_input(options):
     np.testing.assert_allclose(data.exogenous[0][:, 0], frame.d[:-1])
     alone = kl.read_log(frame, "x", time="t", **options)
     assert (data.exogenous_names, alone.m, alone.inputs[0].shape) == (("d",), 0, (79, 0))
+
+
+@pytest.mark.parametrize("column", ["x", "u"])
+def test_resampling_names_an_unreadable_cell_and_passes_over_an_empty_one(column, tmp_path):
+    def warnings_with(cell):
+        frame = pd.DataFrame({"t": STEPS, "x": X, "u": U}).astype(object)
+        frame.loc[40, column] = cell
+        frame.to_csv(tmp_path / "a.csv", index=False)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert kl.read_log(tmp_path / "a.csv", ["x"], ["u"], time="t", resample=1.0).samples == 79
+        return [str(one.message) for one in caught]
+
+    assert warnings_with("") == []
+    assert warnings_with("ERR") == [f"a.csv: '{column}' has no usable value at line 42, which counts as not logged."]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from koetc_learn._support.aliases import Array
+from koetc_learn._support.display import places
 from koetc_learn.data.coordinates import within_half_a_turn
 from koetc_learn.data.damage import spikes_in, wrapping_period
 from koetc_learn.data.labels import matches
@@ -160,8 +161,12 @@ def _signals(column: Column, tables: list[Table], choice: Choice, notes: list[st
         if known.sum() < 2:
             raise DataError(f"Too few samples: in {table.source}, {table.names[index]!r} has under two values.")
         on_change = _is_stored_on_change(time[known], values[known])
+        words = ~known & frame[index].notna().to_numpy() & np.isfinite(time)
         if on_change:  # a word such as "unavailable" ends the hold
-            known |= frame[index].notna().to_numpy() & np.isfinite(time)
+            known |= words
+        elif words.any():
+            where = places(frame.index[words].to_numpy(), table.where)
+            notes.append(f"{table.names[index]!r} has no usable value at {where}, which counts as not logged.")
         time, values, lines = time[known], values[known], frame.index[known]
         # A clock that goes back to its first half begins a new run. A smaller step back is a late message.
         begins = np.r_[False, time[1:] - time.min() < (time[:-1] - time.min()) / 2]
