@@ -28,7 +28,7 @@ import koetc_learn as kl
 from koetc_learn.cli.main import main
 from koetc_learn.loop.feedback import holding_error
 from koetc_learn.loop.policy import Memory
-from koetc_learn.report.comparison import send_on_delta
+from koetc_learn.report.comparison import Comparison, send_on_delta
 from koetc_learn.report.protocol import Protocol
 
 HOLDS = ["zoh", "predictive"]
@@ -242,6 +242,19 @@ def test_training_on_the_built_in_rigs(name, hold, most):
     assert errors[0] < 1.3 * errors[1]
     assert np.abs(ours.deviations()[0][:, -30:].mean(1) / ours.setpoint[0, -1]).mean() < 0.08
     assert not controller.warnings
+
+
+def test_the_periodic_baseline_does_not_depend_on_when_the_set_point_steps():
+    rig = kl.make_plant("heated_room")
+    data, options = kl.collect(rig, 10), {"alpha": 0.9, "observer": "auto", "track": [0], "hold": "predictive"}
+    controller, problem = kl.design(data, kl.Polynomial(1, 1), **options), problem_of(data, **options)
+    errors = []
+    for phase in (60, 61):  # a period of 12 transmits just at the first step, and 11 samples after the second
+        curve = Comparison(controller, Protocol(rig, starts=12, steps=3 * phase), problem).curves["periodic"]
+        figures = next(point.figures for point in curve if point.setting == 12)
+        assert figures.sent == pytest.approx(1 / 12, rel=0.1)
+        errors.append(figures.rms_error)
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
 
 
 def test_the_error_ceiling_trades_error_for_messages():

@@ -35,6 +35,7 @@ DELTAS, DEADBAND_FACTORS = np.geomspace(0.003, 3, 25), np.geomspace(1 / 8, 8, 13
 SAME_LIFT, PERIODIC, ON_DELTA = "periodic, same lift", "periodic, linear", "send-on-delta"
 DEADBAND, EVERY_STEP, OWN_CURVE = "baseline + deadband", "linear, every step", "this controller, other deadbands"
 HOPELESS = 5.0  # times the price at its first setting, at which a curve ends
+GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 are evenly spread, however many there are
 BATCH = 1200  # runs that are simulated together. More would gain little, and mostly lie beyond a curve's end
 
 STYLES = (("-", "."), ("--", "x"), (":", "+"), ("-.", "1"), ((0, (5, 1, 1, 1, 1, 1)), "2"))
@@ -240,7 +241,7 @@ def _in_tracking(controller: Controller, problem: Problem, protocol: Protocol) -
             "periodic",
             linear,
             PERIODS,
-            lambda period: periodic_policy(linear, period, problem.Q),
+            lambda period: replace(periodic_policy(linear, period, problem.Q), trigger=_Staggered()),
             "every {setting:g} step{s}",
         ),
         Baseline(ON_DELTA, linear, DELTAS, lambda delta: send_on_delta(linear, delta, spread), "{name}"),
@@ -305,6 +306,23 @@ def periodic_policy(linear: Controller, period: int, Q: Array | None = None) -> 
     if not policy.hold.constant_input:
         return policy
     return policy.with_gain(sampled_gain(linear, period, linear.Q if Q is None else Q))
+
+
+class _Staggered(Trigger):
+    """Cuts the first period of each run short by another share, and leaves the rest to the heartbeat.
+
+    All runs meet their set-point step at one instant. Whether a period divides that instant must not decide its error.
+    """
+
+    name, state_size = "staggered", 1
+    known: ClassVar[dict[str, Any]] = {}
+
+    def compare(self, now: Instant) -> tuple[Values, Values]:
+        shares = np.arange(now.silence.shape[-1]) * GOLDEN % 1
+        return 1.0 * (now.state[..., 0] == np.floor(shares * now.feedback.heartbeat)), 0.5
+
+    def update(self, now: Instant, sent: Values, error: Values, threshold: Values) -> Values:
+        return now.state + 1
 
 
 class _SendOnDelta(Trigger):

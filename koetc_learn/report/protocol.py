@@ -111,11 +111,9 @@ OPERATION = Measure(
     } | _OF_ALL,
     lambda one: f"sending on {one.sent:.1%} of steps",
     "Each run meets an impulse disturbance. With tracking, it also meets set-point steps and a load disturbance. "
-    "The error is the rms of "
-    "the outputs less their "
-    "targets, weighted by Q. The offset is the worst mean error at the end of a phase, as a share of the set-point "
-    "step. Each alternative has the same observer and hold, an LQR gain, and the fewest messages that give about "
-    "this error. "
+    "The error is the rms of the outputs less their targets, weighted by Q. The offset is the worst mean error at the "
+    "end of a phase, as a share of the set-point step. Each alternative has the same observer and hold, an LQR gain, "
+    "and the fewest messages that give about this error. Periodic transmission has another phase in each run. "
     "For fewer messages at more error, train with a higher objective.error_ceiling.",
     horizons=1, curve_starts=12, leeway=1.05, matches_ours=True,
 )  # fmt: skip
