@@ -85,6 +85,19 @@ def test_an_inner_level_that_sampling_missed_is_never_claimed(options, uncertain
     assert proof.empty or reach(proof, proof.inner_level) > 0.01
 
 
+@pytest.mark.usefixtures("misled")
+def test_a_loose_bound_on_v_where_it_rises_costs_no_region(monkeypatch):
+    """A network's bounds are this loose on wide boxes far from the operating point."""
+    tight = proofs.StepBounds.__call__
+
+    def loose(self, centres, radii):
+        found = tight(self, centres, radii)
+        return found._replace(before=(found.before[0] / (1 + 1000 * radii[0]), found.before[1]))
+
+    monkeypatch.setattr(proofs.StepBounds, "__call__", loose)
+    assert 0.9 * 0.6**0.5 < reach(kl.prove(scalar(), lambda x, u: 1.2 * x + u + x**3, **QUIET)) < 0.6**0.5
+
+
 def test_a_disturbance_sets_the_inner_and_the_final_level():
     """V falls where 0.4 |x| + 0.06 < |x|, and from within that a step ends within it."""
     proof = kl.prove(scalar(), lambda x, u: 1.2 * x + u, disturbance=0.06, **QUIET)

@@ -189,12 +189,14 @@ class _Bisection:
         size = radii[axis, np.arange(len(axis))] / np.maximum(np.abs(centres[state]).max(0), NEAREST**0.5)
         if (resists := left & ((size < SMALLEST) | ((change[0] >= 0) & (least > self.inner)))).any():
             nearest = np.flatnonzero(resists)[least[resists].argmin()]
-            self.resisting.insert(0, self.bounds.states(centres[:, [nearest]]))
             if self.inner < least[nearest] < INNER_ROOM * self.inner:
                 self.inner *= INNER_ROOM**2
                 self.final = max(self.final, self.inner)
-            else:
+            elif size[nearest] < SMALLEST or OUTER_ROOM * before[1][nearest] <= least[nearest]:
                 self.ceiling = OUTER_ROOM * float(least[nearest])
+                self.resisting.insert(0, self.bounds.states(centres[:, [nearest]]))
+            else:  # a wide box may lie far above its lower bound, so it is split further
+                self.ceiling = float(np.fmin(self.ceiling, before[1][nearest]))
         left &= least < self.ceiling
 
         step = np.eye(len(radii))[:, axis[left]] * radii[:, left] / 2
