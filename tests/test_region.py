@@ -39,6 +39,16 @@ def test_a_cubic_plant_has_the_region_of_its_closed_form():
     assert not found.contains(x).any()
 
 
+def test_a_v_of_high_degree_has_the_same_region_in_a_wider_box():
+    def step(x, u):
+        return 1.1 * x + 0.2 * x**3 + u
+
+    controller = kl.design(kl.collect(kl.Plant(step, [1.0]), 10), kl.Polynomial(1, 3), 0.8)
+    narrow, wide = (kl.region(controller, kl.Plant(step, [size])).level for size in (3.0, 50.0))
+    assert wide == pytest.approx(narrow, rel=0.03)
+    assert narrow > V(controller, [0.3])
+
+
 def test_limits_end_the_region_where_the_input_no_longer_holds_the_plant():
     controller = scalar(input_limits=(-0.15, 0.15))
     assert kl.region(controller, lambda x, u: 1.1 * x + u).level == pytest.approx(V(controller, [1.5]), rel=0.03)

@@ -53,8 +53,8 @@ class DecreaseTest(NamedTuple):
     growth: Callable[[Array], Array]  # the most that V can be a step later, over V. It fails from 1 on
 
 
-def search_levels(test: DecreaseTest, shape: Array, ceiling: float, with_inner: bool) -> Band:
-    """`shape` (n, n) is such that `V <= |x|^2` only for states `x @ shape`. No level exceeds `ceiling`.
+def search_levels(test: DecreaseTest, shape: Array, ceiling: float, with_inner: bool, depth: float = NEAREST) -> Band:
+    """`shape` (n, n) is such that `V <= |x|^2` only for states `x @ shape`. V is tried from `depth^2 ceiling` upward.
 
     `with_inner` allows failures next to the operating point, provided that they do not jump out of the band.
     """
@@ -66,7 +66,7 @@ def search_levels(test: DecreaseTest, shape: Array, ceiling: float, with_inner: 
         points = np.vstack([even, own * np.linalg.norm(shape, axis=0) @ np.linalg.inv(shape)])
         return points / np.linalg.norm(points, axis=1, keepdims=True) @ shape
 
-    radii = NEAREST ** ((np.arange(POINTS_PER_RAY)[:, None] + rng.random((POINTS_PER_RAY, RAYS))) / POINTS_PER_RAY)
+    radii = depth ** ((np.arange(POINTS_PER_RAY)[:, None] + rng.random((POINTS_PER_RAY, RAYS))) / POINTS_PER_RAY)
     search.add((np.sqrt(ceiling) * radii[..., None] * rays(RAYS)).reshape(-1, n))
     for _ in range(DENSE_ROUNDS):
         # The shape may be far larger than the set, so points are moved along their rays to the level that they are for.
@@ -80,7 +80,7 @@ def search_levels(test: DecreaseTest, shape: Array, ceiling: float, with_inner: 
         size = np.linalg.norm(suspects @ np.linalg.inv(shape), axis=1, keepdims=True)
         moves = rays(len(suspects)) * size * rng.random((len(suspects), 1))
         search.add(suspects * np.exp(step * rng.normal(size=(len(suspects), 1))) + step * moves)
-    return search.result(NEAREST**2 * ceiling)
+    return search.result(depth**2 * ceiling)
 
 
 class _Search:
@@ -346,8 +346,10 @@ def on_plants(controller: Controller, plant: Given, variants: list[Given], rests
         box = np.abs(support.cells).max(0) * support.scale
     box = np.maximum(box, plant.box) if isinstance(plant, Plant) else box
     corners = box * np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (EDGE_RAYS, coords.n))
-    ceiling = BEYOND * float(steps.value(corners).max())
-    levels = _levels(DecreaseTest(steps.value, steps.growth), steps, ceiling, controller, rests_apart)
+    near, far = (float(steps.value(share * corners).max()) for share in (NEAREST, 1))
+    # A V of high degree spans more orders of magnitude than a quadratic one does over the same states.
+    depth = min(NEAREST, (near / far) ** 0.5) if far > 0 else NEAREST
+    levels = _levels(DecreaseTest(steps.value, steps.growth), steps, BEYOND * far, controller, rests_apart, depth)
 
     states = levels.failures[:MOST_COUNTEREXAMPLES].reshape(-1, coords.n)
     if levels.outer:
@@ -363,11 +365,16 @@ def on_plants(controller: Controller, plant: Given, variants: list[Given], rests
 
 
 def _levels(
-    test: DecreaseTest, steps: WorstSteps, ceiling: float, controller: Controller, rests_apart: bool = False
+    test: DecreaseTest,
+    steps: WorstSteps,
+    ceiling: float,
+    controller: Controller,
+    rests_apart: bool = False,
+    depth: float = NEAREST,
 ) -> Band:
     if not ceiling > 0:
         return Band(0.0, 0.0, np.zeros((0, controller.coords.n)), 0)
-    return search_levels(test, steps.shape(), ceiling, rests_apart or controller.deadband > 0)
+    return search_levels(test, steps.shape(), ceiling, rests_apart or controller.deadband > 0, depth)
 
 
 def _in_words(levels: Band) -> str:
