@@ -43,7 +43,7 @@ def main(path: str) -> None:
     for loss in LOSSES:
         told, blind = (kl.Link(loss, BURST, acknowledged=acknowledged) for acknowledged in (True, False))
         found = {"trained for a perfect link": measured(rig, unaware, unaware.policy, blind)}
-        for name, link in (("trained, blind", blind), ("trained, acknowledged", told)):
+        for name, link in (("trained, unacknowledged", blind), ("trained, acknowledged", told)):
             made = kl.train(log, kl.Polynomial(1, 1), link=link, progress=False, **TASK) if loss else unaware
             found[name] = measured(rig, made, made.policy, link)
         # The clock has acknowledgements too, and a gain for its period. It gets the least error for as many attempts.

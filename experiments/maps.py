@@ -20,7 +20,7 @@ YARDSTICK = "autoencoder, train"  # errors are relative to this cell's baseline,
 def main(out: Path) -> None:
     rigs = [by_cell(records_of(out / rig)) for rig in RIGS]
     ideal = [np.median(values(rig[YARDSTICK], "rms_error", baseline=True)) for rig in rigs]
-    rows = [["Share of steps sent", *RIGS, "Mean", "Error", "Offset", "Lost", "Send-on-delta", "Clock"]]
+    rows = [["Share of steps sent", *RIGS, "Mean", "Error", "Offset", "Lost", "Send-on-delta", "Periodic"]]
     for name in rigs[0]:
         cells = [rig[name] for rig in rigs]
         sent, error, offset = (

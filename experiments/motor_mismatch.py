@@ -1,4 +1,4 @@
-"""Is the autoencoder's result on the hoop motor the method's fault, or does the test model differ from the motor?
+"""The autoencoder against the linear dictionary on the hoop motor, for docs/method/benchmarks-tracking.md.
 
 Both dictionaries are trained on the real log, and on the test model's response to the same inputs.
 
