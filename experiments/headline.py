@@ -73,7 +73,7 @@ def rivals(plants: list[list[dict]], cell: str) -> str:
 def pushed(plants: list[list[dict]]) -> str:
     """Our messages over each rival's, at equal cost and when the rival may cost a little more. Medians over seeds."""
     cells = [by_cell(records) for records in plants]
-    rows = [["Under pushes", *PLANTS, "Clock", "with leeway", "Send-on-delta", "with leeway", "Sent", "Lost"]]
+    rows = [["Under pushes", *PLANTS, "Periodic", "with leeway", "Send-on-delta", "with leeway", "Sent", "Lost"]]
     for name in cells[0]:
         seeds = [plant[name] for plant in cells]
         shares = [
