@@ -19,6 +19,7 @@ from scipy.interpolate import make_interp_spline
 
 import koetc_learn as kl
 from koetc_learn.cli.main import main
+from koetc_learn.designing import evidence
 from koetc_learn.designing.design import solve
 from koetc_learn.designing.problem import Options, Problem
 from koetc_learn.identify.map_family import KNOTS, MapFamily, shapes_of
@@ -354,3 +355,26 @@ def test_design_narrows_a_deadband_that_leaves_an_offset_and_warns_of_one_that_w
     assert not free.warnings
     assert free.deadband < 0.8 * (usual := problem.deadband_for(free.lift_module))
     assert "still off" in solve(replace(problem, deadband=1.5 * usual), dictionary).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("offsets", "factor"),
+    [
+        ([0.15, 0.08, 0.05, 0.02, 0.01], 0.5),
+        ([0.12, 0.095, 0.09, 0.092, 0.082], 0.7),
+        ([0.09, 0.073, 0.065, 0.06, 0.06], 1),
+    ],
+    ids=["its cause", "a slow tail besides", "a slow tail alone"],
+)
+def test_a_deadband_is_narrowed_no_further_than_helps(offsets, factor, monkeypatch):
+    tried, offsets, deadbands = evidence._tried, iter(offsets), []
+
+    def scripted(controller, *models):
+        runs, goals, size = tried(controller, *models)
+        runs.errors[..., 0] = next(offsets) * size[0]
+        deadbands.append(controller.deadband)
+        return runs, goals, size
+
+    monkeypatch.setattr(evidence, "_tried", scripted)
+    monkeypatch.setattr(evidence, "_with_every_bend", lambda found: found)
+    assert linear_design(TWO_LAGS.log(), track=[0]).deadband == factor * deadbands[0]

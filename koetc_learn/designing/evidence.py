@@ -133,7 +133,8 @@ def after_a_trial(
         least = min(offsets(runs).max() for _, runs in trials)
         # A slow plant's tail looks like an offset too, and more messages would hardly shorten that.
         if least < offset / 2 or least < LARGE_OFFSET < offset:
-            controller, trace = next(trial for trial in trials if offsets(trial[1]).max() <= max(accepted, least))
+            enough = accepted if least <= accepted else max(least, LARGE_OFFSET)
+            controller, trace = next(trial for trial in trials if offsets(trial[1]).max() <= enough)
     errors = rms(trace.errors[-len(trace.errors) // 4 :, :, 0][..., columns])
     # What most of the models agree on.
     left = np.median(np.nan_to_num((errors - NOISE_MARGIN * found.noise[columns]) / size, nan=np.inf), 0)
