@@ -45,13 +45,12 @@ _SETTLING_COLUMNS = ("settled", "messages", "settling", "bytes", "default_bytes"
 _PUSHED_COLUMNS = {"pushed_over_clock": SAME_LIFT, "pushed_over_send_on_delta": ON_DELTA}
 _ABOUT = (
     "Medians over seeds, with the range in brackets. Ratios are to the linear baseline on the same data and starts. "
-    "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does has failed, "
-    "and counts as sending on every step. Under noise, the steady rate and its error stand in for messages and "
-    "settling, and a run fails if it does not converge; with an observer, the transmission rate and the rms "
-    "error do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the "
-    "model's error "
-    "on held-out data. 'Impulses / periodic' is the messages under impulse disturbances at random times, over "
-    "those of the best periodic transmission with the same model, hold and cost."
+    "Messages and bytes count until the state stays within 1 % of its starting norm; a run that never does has "
+    "failed, and counts as sending on every step. Under noise, the steady rate and its error stand in for messages "
+    "and settling, and a run fails if it does not converge; with an observer, the transmission rate and the rms error "
+    "do, against sending on every step. 'Consistent' counts the seeds whose certificate tolerates the model's error "
+    "on held-out data. 'Impulses / periodic' is the messages under impulse disturbances at random times, over those "
+    "of the best periodic transmission with the same model, hold and cost."
 )
 
 
@@ -184,9 +183,8 @@ def _verdict(records: Sequence[Named]) -> Verdict:
     name = min(winners, key=winners.__getitem__)
     return Verdict(
         "good",
-        f"Of the variants that settle as fast as the linear baseline, cost no more and fail no run, '{name}' "
-        "sends least: "
-        f"{winners[name][0]:.2f} of the baseline's messages at {winners[name][2]:.2f} of its cost.",
+        f"Of the variants that settle as fast as the linear baseline, cost no more and fail no run, '{name}' sends "
+        f"least: {winners[name][0]:.2f} of the baseline's messages at {winners[name][2]:.2f} of its cost.",
     )
 
 

@@ -29,10 +29,9 @@ from koetc_learn.verify.worst_step import why_no_region
 
 CURVES = "Lower left is better. A curve leaves out the settings at which more runs fail than under the baseline."
 MAPS = (
-    "The Hammerstein–Wiener model is linear between these curves. Thin lines are other curves that the data "
-    "allow, and the curves go on "
-    "straight beyond the log. Beside a sensor's curve, each point is a measurement against the linear block's "
-    "prediction of it, many steps ahead."
+    "The Hammerstein–Wiener model is linear between these curves. Thin lines are other curves that the data allow, "
+    "and the curves go on straight beyond the log. Beside a sensor's curve, each point is a measurement against the "
+    "linear block's prediction of it, many steps ahead."
 )
 
 

@@ -26,10 +26,10 @@ from koetc_learn.verify.simulator import run_policies
 
 LEEWAY = 1.15  # over the baseline's settling time and cost, within which a saving counts
 _MATCHED = (
-    " Cost is the sum of x'Qx + u'Ru, and 'sent' is the transmission rate: the share of steps in one horizon "
-    "that transmit. Each alternative has the period or "
-    f"threshold, in brackets, with the fewest messages that lets no run fail and stays within {LEEWAY} times the "
-    "baseline's cost and its settling time or error. One that has none is left out."
+    " Cost is the sum of x'Qx + u'Ru, and 'sent' is the transmission rate: the share of steps in one horizon that "
+    "transmit. Each alternative has the period or threshold, in brackets, with the fewest messages that lets no run "
+    f"fail and stays within {LEEWAY} times the baseline's cost and its settling time or error. One that has none is "
+    "left out."
 )
 
 INTERVALS = 4  # of the pushes, in one run
@@ -122,11 +122,10 @@ PUSHES = Measure(
     {"sent": "messages", "cost": "cost"},
     _OF_ALL,
     lambda one: f"sending on {one.sent:.1%} of steps",
-    "Each run begins at rest. About three times, an impulse disturbance makes its state jump by as much as the "
-    "starts spread. Cost is the sum "
-    "of x'Qx + u'Ru. Each alternative has the same model and hold, and the period or threshold, in brackets, "
-    "with the fewest "
-    "messages that lets no run fail and costs at most 1.05 times as much as this controller.",
+    "Each run begins at rest. About three times, an impulse disturbance makes its state jump by as much as the starts "
+    "spread. Cost is the sum of x'Qx + u'Ru. Each alternative has the same model and hold, and the period or "
+    "threshold, in brackets, with the fewest messages that lets no run fail and costs at most 1.05 times as much as "
+    "this controller.",
     horizons=1, curve_starts=25, leeway=1.05, matches_ours=True,
 )  # fmt: skip
 MEASURES = {"settling": SETTLING, "steady": STEADY, "operation": OPERATION}

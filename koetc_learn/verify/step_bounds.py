@@ -237,7 +237,6 @@ def _condition(gram: Array) -> float:
 def refusal(what: str, errors: list[Exception]) -> ArgumentError:
     causes = [cause for error in errors for cause in (error, error.__cause__) if isinstance(cause, UnboundedError)]
     return ArgumentError(
-        f"{what} cannot be bounded, since it has {causes[0] if causes else repr(errors[0])}. "
-        "docs/method/proofs.md lists the "
-        "operations that can. region takes any function, but only samples it."
+        f"{what} cannot be bounded, since it has {causes[0] if causes else repr(errors[0])}. docs/method/proofs.md "
+        "lists the operations that can. region takes any function, but only samples it."
     )

@@ -74,9 +74,8 @@ def recording_of(table: Table, choice: Choice) -> Recording:
     if any(len(column) not in (longest, longest - (index not in found[0])) for index, column in cells.items()):
         lengths = {table.names[index]: len(column) for index, column in cells.items()}
         raise DataError(
-            f"In {table.source}, the chosen columns differ in length: {lengths}. If they have time columns of "
-            "their own, "
-            "list those as time, and give resample."
+            f"In {table.source}, the chosen columns differ in length: {lengths}. If they have time columns of their "
+            "own, list those as time, and give resample."
         )
     frame, broken = rows_of(table, cells, choice.rows)
     x, u = np.hsplit(np.column_stack([numbers_of(frame, index, table, choice) for index in signals]), [len(found[0])])
